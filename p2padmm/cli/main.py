@@ -1,0 +1,101 @@
+"""The entry point: finds the command, and imports that command alone.
+
+A command is a module of this package with `add_arguments(parser)` and `execute(args) -> int`. It may
+raise `Stop`, which becomes one message and an exit code here.
+"""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from typing import NoReturn
+
+from p2padmm import __version__
+from p2padmm.errors import BadInput, Stop
+from p2padmm.text import suggestion
+
+COMMANDS = {
+    "run": "fit a model with one process per agent on this machine",
+    "simulate": "the same fit in one process, with no sockets",
+    "init": "write a job file to edit and hand round",
+    "keygen": "make keys for a job's agents and observer",
+    "check": "test a job, this site's data and key, and its links",
+    "agent": "run one agent of a job",
+    "observe": "watch a job's run: the rate, the trace, the dashboard",
+    "deploy": "write files for Compose, Kubernetes, systemd or Slurm",
+    "graph": "measure, draw or convert a topology",
+    "paper": "reproduce the paper's experiments",
+    "predict": "apply a fitted model to new rows",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise BadInput(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def _overview() -> str:
+    commands = "".join(f"  {name:<9} {purpose}\n" for name, purpose in COMMANDS.items())
+    return (
+        "usage: p2padmm COMMAND [OPTIONS]\n\nFit one model across sites that cannot pool their data.\n\n"
+        f"commands:\n{commands}\n`p2padmm COMMAND --help` lists a command's options."
+    )
+
+
+def _dispatch(name: str, words: Sequence[str], started: float) -> int:
+    if name not in COMMANDS:
+        raise BadInput(f"There is no command {name!r}.{suggestion(name, COMMANDS)} See `p2padmm --help`.")
+    command = importlib.import_module(f"p2padmm.cli.{name}")
+    parser = _Parser(prog=f"p2padmm {name}", description=command.__doc__, allow_abbrev=False)
+    command.add_arguments(parser)
+    args, unknown = parser.parse_known_intermixed_args(words)
+    if unknown:
+        near = suggestion(unknown[0].split("=")[0], parser._option_string_actions)
+        raise BadInput(f"`p2padmm {name}` does not take {unknown[0]!r}.{near} See `p2padmm {name} --help`.")
+    args.started = started
+    code: int = command.execute(args)
+    return code
+
+
+def _report(stop: Stop, as_json: bool) -> int:
+    from p2padmm.cli.output import announce
+    from p2padmm.result import Result
+
+    result = Result(status=stop.status, message=stop.message)
+    announce(result, as_json=as_json)
+    return result.exit_code
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.time()
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words or words[0] in ("-h", "--help", "help"):
+        print(_overview())
+        return 0
+    if words[0] == "--version":
+        print(f"p2padmm {__version__}")
+        return 0
+    if argv is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        for stream in (sys.stdout, sys.stderr):
+            if reconfigure := getattr(stream, "reconfigure", None):
+                reconfigure(errors="backslashreplace")
+    try:
+        code = _dispatch(words[0], words[1:], started)
+        sys.stdout.flush()
+    except Stop as stop:
+        return _report(stop, "--json" in words)
+    except KeyboardInterrupt:
+        return _report(Stop("interrupted", "Interrupted."), "--json" in words)
+    except MemoryError:
+        return _report(
+            BadInput("This machine ran out of memory. Use fewer columns or agents."), "--json" in words
+        )
+    except BrokenPipeError:
+        # The reader left, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return code

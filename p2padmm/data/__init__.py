@@ -1,0 +1,1 @@
+"""A site's table, as numbers."""

@@ -1,0 +1,1 @@
+"""Files for Compose, Kubernetes, systemd and Slurm."""

@@ -1,0 +1,48 @@
+"""The ways a run can end, and the exceptions that end it early."""
+
+from typing import Literal, TypeAlias
+
+Status: TypeAlias = Literal[
+    "converged", "bad_input", "round_limit", "no_optimum", "singular", "peer_lost", "partial", "interrupted"
+]
+
+EXIT_CODES: dict[Status, int] = {
+    "converged": 0,
+    "bad_input": 2,
+    "round_limit": 3,
+    "no_optimum": 3,
+    "singular": 3,
+    "peer_lost": 4,
+    "partial": 5,
+    "interrupted": 130,
+}
+
+
+class Stop(Exception):
+    """Ends a run with a status and a sentence that names the cause and the remedy.
+
+    `message` is for the person at this site. `public` is what other sites are told: pass it whenever
+    the message quotes a cell's value.
+    """
+
+    def __init__(self, status: Status, message: str, public: str | None = None) -> None:
+        super().__init__(message)
+        self.status: Status = status
+        self.message = message
+        self.public = message if public is None else public
+
+
+class BadInput(Stop):
+    """A file, an option or a job that cannot be used."""
+
+    def __init__(self, message: str, public: str | None = None) -> None:
+        super().__init__("bad_input", message, public)
+
+
+class PeerFault(Exception):
+    """A neighbour sent something that the protocol does not allow."""
+
+    def __init__(self, reason: str, peer: int | None = None) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.peer = peer

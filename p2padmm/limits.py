@@ -1,0 +1,7 @@
+"""The sizes beyond which a request is refused."""
+
+MAX_COLUMNS = 2_000
+MAX_LEVELS = 1_000
+MAX_MESSAGE_BYTES = 64 * 2**20
+MAX_PROCESSES = 1_000
+MAX_SIMULATED_AGENTS = 100_000

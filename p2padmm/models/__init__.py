@@ -1,0 +1,1 @@
+"""Losses, regularisers and local solvers."""

@@ -1,0 +1,1 @@
+"""Rates, the trace, the dashboard and the report."""

@@ -1,0 +1,1 @@
+"""The agent's program: agree, iterate, check. It has no socket, clock or await."""

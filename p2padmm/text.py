@@ -1,0 +1,39 @@
+"""Users' text, compared loosely and shown safely."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: letter case, stray spaces and Unicode form are ignored."""
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """` Did you mean 'x'?` for the nearest known name, or nothing when none is near."""
+    spellings = {fold(each): each for each in known}
+    nearest = difflib.get_close_matches(fold(name), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """`a, b and c`, or `a, b and 5 more`."""
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 row`, `4,898 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def spreadsheet_text(text: str) -> str:
+    """The text as a CSV cell that no spreadsheet takes for a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r") else text

@@ -1,0 +1,106 @@
+"""The iterates of one set of agents, from their round 1: the live errors, and the trace at the end."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from p2padmm.arrays import Floats, Integers
+from p2padmm.observer import rates
+from p2padmm.observer.news import Outline
+from p2padmm.observer.spool import Spool
+from p2padmm.result import Trace
+
+
+class Epoch:
+    """A run has one epoch, and one more each time that survivors go on without someone.
+
+    `optimum` is x* if it is known in advance. `warn` is told when the disk cannot hold the iterates.
+    """
+
+    def __init__(
+        self, outline: Outline, members: Sequence[int], optimum: Floats | None, warn: Callable[[str], None]
+    ) -> None:
+        self.outline = outline
+        self.optimum = optimum
+        self.held = dict.fromkeys(members, 0)
+        self._warn = warn
+        self._latest = {agent: np.zeros(len(outline.coefficients)) for agent in members}
+        self._spool = Spool(len(outline.coefficients))
+        self._spooling = True
+        # At the sampled rounds, over the agents heard so far: ‖x^k − x*‖, or ‖x^k‖ and ‖x^k − x^(k−1)‖.
+        self._distances = np.zeros(len(rates.SAMPLED_ROUNDS))
+        self._steps = np.zeros(len(rates.SAMPLED_ROUNDS))
+        self._errors = np.zeros(0)
+
+    @property
+    def rounds(self) -> int:
+        """The last round that every member has delivered."""
+        return min(self.held.values(), default=0)
+
+    def add(self, agent: int, rows: Floats) -> None:
+        """Take the rounds that follow those held from this agent."""
+        held = self.held[agent]
+        sampled = slice(rates.samples_until(held), rates.samples_until(held + len(rows)))
+        at = rates.SAMPLED_ROUNDS[sampled] - held - 1
+        if len(at) and self.optimum is not None:
+            rates.stack(self._distances[sampled], rates.distances(rows[at], self.optimum))
+        elif len(at):
+            before = rows[at - 1]
+            before[at == 0] = self._latest[agent]
+            rates.stack(self._distances[sampled], rates.distances(rows[at], 0.0))
+            rates.stack(self._steps[sampled], rates.distances(rows[at], before))
+        self._latest[agent] = rows[-1].copy()
+        self.held[agent] += len(rows)
+        if self._spooling:
+            try:
+                self._spool.append(agent, rows)
+            except OSError as error:
+                self._spooling = False
+                self._warn(
+                    f"The trace is cut short, because the observer could not store the iterates: "
+                    f"{error.strerror}. Set TMPDIR to a folder with more room."
+                )
+
+    def errors(self) -> tuple[Integers, Floats]:
+        """The sampled rounds so far and their relative errors, which are estimates if x* is unknown."""
+        count = rates.samples_until(self.rounds)
+        rounds = rates.SAMPLED_ROUNDS[:count]
+        if count != len(self._errors):
+            self._errors = (
+                rates.estimated_errors(rounds, self._steps[:count], self._distances[:count])
+                if self.optimum is None
+                else rates.relative_errors(self._distances[:count], self.optimum, len(self.held))
+            )
+        return rounds, self._errors
+
+    def trace(self, point: Floats | None, *, estimated: bool) -> Trace | None:
+        """Every round's error against `point`, or from successive differences if there is none.
+
+        Agents are summed in order, so the bits do not depend on how their batches were cut or interleaved.
+        """
+        count = min(map(self._spool.rounds, self.held), default=0)
+        if not count:
+            return None
+        rounds = np.arange(1, count + 1, dtype=np.int64)
+        distances, steps = np.zeros(count), np.zeros(count)
+        for agent in self.held:
+            following: Floats | None = None
+            for first_round, batch in self._spool.batches(agent):
+                if first_round > count:
+                    continue
+                start, rows = first_round - 1, batch[: count - first_round + 1]
+                lengths = rates.distances(rows, 0.0 if point is None else point)
+                rates.stack(distances[start : start + len(rows)], lengths)
+                if point is None:
+                    path = rows if following is None else np.vstack([rows, following])
+                    rates.stack(steps[start + 1 : start + len(path)], rates.distances(path[1:], path[:-1]))
+                    following = rows[0]
+        if point is None:
+            steps[0] = distances[0]
+            errors = rates.estimated_errors(rounds, steps, distances)
+        else:
+            errors = rates.relative_errors(distances, point, len(self.held))
+        return Trace(errors, rates.average_rates(rounds, errors), estimated)
+
+    def close(self) -> None:
+        self._spool.close()

@@ -1,0 +1,86 @@
+"""The arithmetic of convergence: distances, ρ̄_k, and an estimate of the error while x* is unknown.
+
+Nothing here raises or warns when a run diverges: what is too large for a float is `inf`.
+"""
+
+import math
+
+import numpy as np
+
+from p2padmm.arrays import Floats, Integers
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_PER_DOUBLING = 256
+
+# The rounds that are plotted: each one up to 512, then 256 for every doubling. The set is fixed in advance,
+# so a live figure needs the same memory however long the run is and however far apart the agents report.
+SAMPLED_ROUNDS: Integers = np.concatenate(
+    [
+        np.arange(1, _PER_DOUBLING, dtype=np.int64),
+        *(np.arange(_PER_DOUBLING, 2 * _PER_DOUBLING, dtype=np.int64) << shift for shift in range(23)),
+    ]
+)
+
+
+def samples_until(last_round: int) -> int:
+    """How many of `SAMPLED_ROUNDS` are `last_round` or earlier."""
+    return int(SAMPLED_ROUNDS.searchsorted(last_round, side="right"))
+
+
+@np.errstate(all="ignore")
+def distances(rows: Floats, origins: Floats | float) -> Floats:
+    """‖row − origin‖ for each row."""
+    differences = rows - origins
+    lengths: Floats = np.sqrt(np.square(differences).sum(axis=1))
+    extreme = ~((lengths > 1e-140) & (lengths < 1e140))
+    if extreme.any():
+        # Their squares leave the range of a float. `hypot` is slower and has no such limit.
+        careful = np.hypot.reduce(differences[extreme], axis=1, initial=0.0)
+        lengths[extreme] = np.where(np.isnan(careful), np.inf, careful)
+    return lengths
+
+
+@np.errstate(all="ignore")
+def stack(totals: Floats, lengths: Floats) -> None:
+    """Extend, in place, the norms of stacked vectors by one more agent's part."""
+    np.hypot(totals, lengths, out=totals)
+
+
+@np.errstate(all="ignore")
+def relative_errors(errors: Floats, optimum: Floats, agents: int) -> Floats:
+    """‖x^k − x*‖ / ‖x⁰ − x*‖ with x⁰ = 0. Where x* is 0 as well, the errors stay absolute."""
+    return errors / (math.sqrt(agents) * math.hypot(*optimum) or 1.0)
+
+
+@np.errstate(all="ignore")
+def average_rates(rounds: Integers, errors: Floats) -> Floats:
+    """ρ̄_k = (relative error in round k)^(1/k)."""
+    return errors ** (1.0 / rounds)
+
+
+@np.errstate(all="ignore")
+def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
+    """The relative error in each round, from the steps ‖x^k − x^(k−1)‖ and the sizes ‖x^k‖ up to then.
+
+    Steps that shrink by q a round have step·q/(1 − q) left to go. q is measured over the last third of the
+    run. Where the steps do not shrink, the run is taken to need as many rounds again.
+    """
+    earlier = np.maximum(rounds.searchsorted(rounds * 2 // 3, side="right") - 1, 0)
+    shrink = (steps / steps[earlier]) ** (1.0 / np.maximum(rounds - rounds[earlier], 1))
+    steps_left = np.where(shrink < 1, np.minimum(shrink / (1 - shrink), 1e6 * rounds), rounds)
+    rounding_only = steps <= 16 * _EPSILON * sizes
+    left = steps * np.where(rounding_only, 1.0, steps_left)
+    errors = np.nan_to_num(left / (sizes + left), nan=1.0)
+    return np.where(np.isfinite(sizes), np.maximum(errors, _EPSILON), np.inf)
+
+
+def rounds_to_reach(tolerance: float, rounds: Integers, errors: Floats) -> float:
+    """How many more rounds the error needs at its recent pace; `inf` if it is not falling."""
+    earlier = max(int(rounds.searchsorted(rounds[-1] * 2 // 3, side="right")) - 1, 0)
+    before, latest = float(errors[earlier]), float(errors[-1])
+    if latest <= tolerance:
+        return 0.0
+    if not latest < before < math.inf:
+        return math.inf
+    fall = (math.log(before) - math.log(latest)) / int(rounds[-1] - rounds[earlier])
+    return (math.log(latest) - math.log(tolerance)) / fall if fall else math.inf

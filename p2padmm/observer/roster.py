@@ -1,0 +1,170 @@
+"""Each agent's state, and who holds the others up, worked out from their pulses."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from p2padmm.observer.news import Pulse
+from p2padmm.observer.snapshot import AgentView, Phase, State
+from p2padmm.result import Result
+
+_LONGEST_BEAT = 2.5  # Seconds between two pulses of a healthy agent.
+_LEAST_SILENCE = 2.0  # Seconds without a pulse that never look suspect.
+_STUCK_AFTER = 0.75  # Seconds in one step, after which a wait is more than the usual lockstep.
+_LOAD_WINDOW = 1.5  # Seconds over which the share of time spent computing is measured.
+_COUNTS = ("computing_seconds", "waiting_seconds", "reconnections", "bytes_sent")
+
+
+@dataclass
+class _Record:
+    """What has been heard from one agent."""
+
+    pulse: Pulse
+    heard: float
+    step_since: float
+    window: tuple[float, float]  # When the load's window opened, and the seconds computed by then.
+    load: float = 0.0
+    beat: float = _LONGEST_BEAT
+    earlier: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_COUNTS, 0))
+
+    def update(self, pulse: Pulse, now: float) -> None:
+        last = self.pulse
+        if pulse.bytes_sent < last.bytes_sent:
+            # A new process counts from 0 again.
+            self.earlier = {count: self.total(count) for count in _COUNTS}
+            self.window = (now, pulse.computing_seconds)
+        if (pulse.step, pulse.lost) != (last.step, last.lost):
+            self.step_since = now
+        opened, computed = self.window
+        if now - opened >= _LOAD_WINDOW:
+            self.load = (pulse.computing_seconds - computed) / (now - opened)
+            self.window = (now, pulse.computing_seconds)
+        gap = min(now - self.heard, _LONGEST_BEAT)
+        # Only time wears the beat down, so a burst of pulses that were queued does not.
+        self.beat = max(gap, self.beat * math.exp(-gap))
+        self.pulse, self.heard = pulse, now
+
+    def total(self, count: str) -> float:
+        latest: float = getattr(self.pulse, count)
+        return self.earlier[count] + latest
+
+    @property
+    def stuck(self) -> bool:
+        return bool(self.pulse.waiting_for) and self.heard - self.step_since >= _STUCK_AFTER
+
+
+class Roster:
+    """The agents of a run. One that is silent for `timeout` seconds is lost."""
+
+    def __init__(self, names: Sequence[str], timeout: float) -> None:
+        self._names = names
+        self._timeout = timeout
+        self._records: dict[str, _Record] = {}
+        self._dead: set[str] = set()
+        self._left_out: set[str] = set()
+        self._ending: dict[str, State] | None = None
+
+    @property
+    def seen(self) -> int:
+        return len(self._records)
+
+    @property
+    def phase(self) -> Phase:
+        """The furthest phase that any agent has reached, short of the end."""
+        phases = {record.pulse.phase for record in self._records.values()}
+        return "rounds" if phases & {"rounds", "done"} else "setup" if "setup" in phases else "connecting"
+
+    def pulse(self, name: str, pulse: Pulse, now: float) -> None:
+        if name in self._records:
+            self._records[name].update(pulse, now)
+        else:
+            self._records[name] = _Record(pulse, now, now, (now, pulse.computing_seconds))
+        self._dead.discard(name)
+        self.leave_out(pulse.lost)
+
+    def lose(self, name: str) -> None:
+        self._dead.add(name)
+
+    def leave_out(self, names: Iterable[str]) -> None:
+        """The run has gone on without these agents, so no pulse brings them back."""
+        self._left_out.update(names)
+
+    def finish(self, result: Result) -> None:
+        missing = self._left_out.union(result.missing_agents)
+        if not result.coefficients and not result.missing_agents:
+            missing |= {name for name in self._dead if not self._done(name)}
+        self._ending = {
+            name: "lost" if name in missing else "done" if name in self._records or result.rows else "unseen"
+            for name in self._names
+        }
+
+    def assess(self, now: float) -> tuple[dict[str, State], tuple[str, ...]]:
+        """Every agent's state, and the agents that the others are waiting for."""
+        if self._ending is not None:
+            return self._ending, ()
+        states = {name: self._liveness(name, now) for name in self._names}
+        running = {name: self._records[name] for name, state in states.items() if state == "running"}
+        awaited = (_blockers(running) or _stragglers(running)) - self._left_out
+        states.update(dict.fromkeys(awaited & running.keys(), "slow"))
+        return states, tuple(name for name in self._names if name in awaited)
+
+    def views(self, now: float) -> tuple[AgentView, ...]:
+        return tuple(self._view(name, state, now) for name, state in self.assess(now)[0].items())
+
+    def _done(self, name: str) -> bool:
+        return name in self._records and self._records[name].pulse.phase == "done"
+
+    def _liveness(self, name: str, now: float) -> State:
+        if name in self._left_out:
+            return "lost"
+        if self._done(name):
+            return "done"
+        if name in self._dead:
+            return "lost"
+        if name not in self._records:
+            return "unseen"
+        record = self._records[name]
+        silence = now - record.heard
+        if silence > max(self._timeout, 1.5 * record.beat):
+            return "lost"
+        return "silent" if silence > max(_LEAST_SILENCE, 3 * record.beat) else "running"
+
+    def _view(self, name: str, state: State, now: float) -> AgentView:
+        record = self._records.get(name)
+        if record is None:
+            return AgentView(name=name, state=state)
+        return AgentView(
+            name=name,
+            state=state,
+            round=record.pulse.round,
+            rows=record.pulse.rows,
+            computing_seconds=record.total("computing_seconds"),
+            waiting_seconds=record.total("waiting_seconds"),
+            reconnections=int(record.total("reconnections")),
+            bytes_sent=int(record.total("bytes_sent")),
+            silent_seconds=now - record.heard if state in ("silent", "lost") and not self._ending else None,
+            waiting_for=record.pulse.waiting_for if record.stuck and state in ("running", "slow") else (),
+        )
+
+
+def _blockers(running: dict[str, _Record]) -> set[str]:
+    """Where the chains of waiting end when the network stands still.
+
+    That is at an agent that is absent or computing, or at two that wait for each other across a cut link.
+    """
+    stuck = {name: record.pulse.waiting_for for name, record in running.items() if record.stuck}
+    return {
+        awaited
+        for name, neighbours in stuck.items()
+        for awaited in neighbours
+        if awaited not in running or not running[awaited].pulse.waiting_for or name in stuck.get(awaited, ())
+    }
+
+
+def _stragglers(running: dict[str, _Record]) -> set[str]:
+    """Who sets the pace while the network moves: those that compute most of the time, when most do not."""
+    if len(running) < 2:
+        return set()
+    usual = statistics.median_low(record.load for record in running.values())
+    return {name for name, record in running.items() if record.load > max(0.6, 3 * usual)}

@@ -1,0 +1,94 @@
+"""`--out DIR`: result.json, trace.csv and report.html."""
+
+import json
+import tempfile
+from pathlib import Path
+
+from p2padmm.errors import BadInput
+from p2padmm.files import replacing, write_atomically
+from p2padmm.graphs.graph import Graph
+from p2padmm.observer.report import report
+from p2padmm.observer.snapshot import Snapshot
+from p2padmm.observer.view import INSTALL_PLOTS, plotly_script
+from p2padmm.result import Result, Trace
+from p2padmm.settings import Job
+from p2padmm.text import listing
+
+_RESULT, _TRACE, _REPORT = "result.json", "trace.csv", "report.html"
+_ROWS_AT_ONCE = 65_536
+
+
+def prepare(folder: Path) -> None:
+    """Make the folder, and find out before the run whether it can be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except FileExistsError:
+        raise BadInput(f"--out {folder} is a file. Name a folder.") from None
+    except OSError as error:
+        raise BadInput(
+            f"--out {folder} cannot be written: {error.strerror}. Choose a folder you can write to."
+        ) from None
+    for name in (_RESULT, _TRACE, _REPORT):
+        if (folder / name).is_dir():
+            raise BadInput(f"{folder / name} is a folder. Move it away, or choose another --out.")
+
+
+def save(
+    folder: Path,
+    result: Result,
+    *,
+    job: Job | None = None,
+    graph: Graph | None = None,
+    snapshot: Snapshot | None = None,
+) -> list[str]:
+    """Write a run's files, and return the lines that tell the person so.
+
+    Beside an earlier converged result, any other ending goes under `failed/`. Each file is written whole or
+    not at all, and no trace or report ever stands beside another run's result.
+    """
+    lines = []
+    if result.status != "converged" and _holds_converged(folder):
+        lines.append(f"The converged result in {folder} is kept.")
+        folder = folder / "failed"
+    with replacing(folder / _RESULT) as file:
+        file.write(json.dumps(result.to_dict(), indent=2).encode() + b"\n")
+        file.flush()
+        # The new result is on the disk by now, so a full disk has not cost the old run its files.
+        for name in (_TRACE, _REPORT):
+            (folder / name).unlink(missing_ok=True)
+    written = [_RESULT]
+    try:
+        if result.trace is not None:
+            _write_trace(folder / _TRACE, result.trace)
+            written.append(_TRACE)
+        if script := plotly_script():
+            write_atomically(folder / _REPORT, report(result, job, graph, snapshot, script), durable=False)
+            written.append(_REPORT)
+        else:
+            lines.append(f"There is no {_REPORT} without the plots extra. {INSTALL_PLOTS}")
+    except BadInput as error:
+        # The result is safe, and a run that found it has not failed.
+        lines.append(error.message)
+    return [f"Wrote {listing(written)} to {folder}.", *lines]
+
+
+def _holds_converged(folder: Path) -> bool:
+    try:
+        earlier = json.loads((folder / _RESULT).read_bytes())
+    except (OSError, ValueError):
+        return False
+    return isinstance(earlier, dict) and earlier.get("status") == "converged"
+
+
+def _write_trace(path: Path, trace: Trace) -> None:
+    estimated = "true" if trace.estimated else "false"
+    with replacing(path) as file:
+        file.write(b"round,relative_error,rate,estimated\n")
+        for start in range(0, len(trace.rate), _ROWS_AT_ONCE):
+            block = slice(start, start + _ROWS_AT_ONCE)
+            rows = enumerate(
+                zip(trace.relative_error[block].tolist(), trace.rate[block].tolist(), strict=True)
+            )
+            text = "".join(f"{start + k + 1},{error},{rate},{estimated}\n" for k, (error, rate) in rows)
+            file.write(text.encode())

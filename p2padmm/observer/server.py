@@ -1,0 +1,141 @@
+"""The dashboard's web server: the page, its stream of events and /metrics. It only reads the watch.
+
+Every event holds the run's whole state, and each browser is written to by a task of its own. So one that
+joins late has the history at once, and one that stalls costs a single event's memory and misses nothing.
+"""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import socket
+import time
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from p2padmm.observer import metrics, view
+from p2padmm.observer.watch import Watch
+
+_INTERVAL = 1.0  # Seconds between events.
+_FAREWELL = 1.0  # Seconds that open pages are given to take the final state.
+_MOST_PAGES = 64
+_HEADERS = {
+    "Content-Security-Policy": f"{view.POLICY}; script-src 'self'; connect-src 'self'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+# aiohttp logs a traceback for every malformed request. Those belong to whoever sets up logging, not on the
+# terminal of a run.
+_LOG = logging.getLogger(__name__)
+_LOG.addHandler(logging.NullHandler())
+
+
+class Dashboard:
+    """A page at `url` that follows a watch."""
+
+    def __init__(self, watch: Watch, listener: socket.socket, plotly: Path) -> None:
+        host, port = listener.getsockname()[:2]
+        address = ipaddress.ip_address(host)
+        shown = socket.gethostname() if address.is_unspecified else f"[{host}]" if ":" in host else host
+        self.url = f"http://{shown}:{port}/"
+        self._watch = watch
+        self._listener = listener
+        self._local = address.is_loopback
+        self._files = {"plotly.js": plotly} | {name: view.PAGE / name for name in (view.STYLE, *view.SCRIPTS)}
+        self._scene = _event("scene", view.scene(watch.job, watch.graph))
+        self._latest = (-_INTERVAL, b"")
+        self._closing = asyncio.Event()
+        self._pages: set[asyncio.Transport] = set()
+        application = web.Application(middlewares=[self._guard])
+        application.on_response_prepare.append(_add_headers)
+        application.router.add_get("/", self._page)
+        application.router.add_get("/events", self._events, allow_head=False)
+        application.router.add_get("/metrics", self._metrics)
+        application.router.add_get("/{file}", self._file)
+        self._runner = web.AppRunner(
+            application, access_log=None, logger=_LOG, shutdown_timeout=_FAREWELL / 4
+        )
+
+    async def start(self) -> None:
+        await self._runner.setup()
+        await web.SockSite(self._runner, self._listener).start()
+
+    async def close(self) -> None:
+        """Give open pages the final state, wait a bounded time for them to take it, and stop."""
+        if self._closing.is_set():
+            return
+        self._latest = (-_INTERVAL, b"")
+        self._closing.set()
+        deadline = time.monotonic() + _FAREWELL
+        while self._pages and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        for stalled in list(self._pages):
+            stalled.abort()
+        await self._runner.cleanup()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        # A foreign page can point its own name at 127.0.0.1, but the browser still sends that name.
+        if self._local and not _names_loopback(request.host):
+            raise web.HTTPForbidden(text=f"This dashboard answers only as {self.url}\n")
+        return await handler(request)
+
+    async def _page(self, request: web.Request) -> web.Response:
+        scripts = "\n".join(f'<script src="{name}"></script>' for name in (*view.SCRIPTS, "plotly.js"))
+        html = view.page(head=f'<link rel="stylesheet" href="{view.STYLE}">', scripts=scripts)
+        return web.Response(text=html, content_type="text/html")
+
+    async def _file(self, request: web.Request) -> web.FileResponse:
+        if (file := self._files.get(request.match_info["file"])) is None:
+            raise web.HTTPNotFound
+        # Left to guess, aiohttp would ask the system, and some Windows machines call a script text/plain.
+        kind = "text/css" if file.suffix == ".css" else "text/javascript"
+        return web.FileResponse(file, headers={"Content-Type": f"{kind}; charset=utf-8"})
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        body = metrics.exposition(self._watch.snapshot(time.monotonic()))
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    async def _events(self, request: web.Request) -> web.StreamResponse:
+        if (transport := request.transport) is None or len(self._pages) >= _MOST_PAGES:
+            raise web.HTTPServiceUnavailable(text=f"{_MOST_PAGES} pages are open already. Close one.\n")
+        stream = web.StreamResponse(headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
+        self._pages.add(transport)
+        try:
+            with contextlib.suppress(ConnectionError):
+                await stream.prepare(request)
+                await stream.write(self._scene)
+                while not self._closing.is_set():
+                    await stream.write(self._state())
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(self._closing.wait(), _INTERVAL)
+                await stream.write_eof(self._state() + _event("end", None))
+        finally:
+            self._pages.discard(transport)
+        return stream
+
+    def _state(self) -> bytes:
+        """The latest event, made once for all the pages that ask at about the same time."""
+        now = time.monotonic()
+        if now - self._latest[0] > _INTERVAL / 2:
+            self._latest = (now, _event("state", view.state(self._watch.snapshot(now))))
+        return self._latest[1]
+
+
+def _event(kind: str, value: object) -> bytes:
+    return b"event: %s\ndata: %s\n\n" % (kind.encode(), view.encode(value))
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+def _names_loopback(host_header: str) -> bool:
+    host = host_header[1:].partition("]")[0] if host_header.startswith("[") else host_header.partition(":")[0]
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower().removesuffix(".").rpartition(".")[2] == "localhost"

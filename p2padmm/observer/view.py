@@ -1,0 +1,126 @@
+"""What the page is made of, and the JSON that it draws. The dashboard and the report share both."""
+
+import importlib.metadata
+import importlib.util
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import msgspec
+
+from p2padmm import __version__
+from p2padmm.display import coefficient_table, footer
+from p2padmm.graphs.graph import Graph
+from p2padmm.observer.snapshot import Snapshot
+from p2padmm.result import Result
+from p2padmm.settings import Job
+
+PAGE = Path(__file__).parent / "page"
+STYLE = "page.css"
+SCRIPTS = ("format.js", "layout.js", "network.js", "plots.js", "tables.js", "page.js")
+INSTALL_PLOTS = 'To get it, run `pip install ".[plots]"` in the checkout.'
+# Plotly styles its elements inline, and makes a picture of a plot through a blob.
+POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src data: blob:; base-uri 'none'"
+MOST_DRAWN = 1_000  # Agents. A larger graph is described, not drawn.
+
+_MOST_EDGES = 20_000
+_LIBRARIES = ("numpy", "scipy", "pyarrow", "networkx", "pyzmq", "msgpack", "plotly")
+
+
+def plotly_script() -> Path | None:
+    """Where the installed plotly keeps its script. Importing it would cost more than a short run."""
+    spec = importlib.util.find_spec("plotly")
+    script = Path(spec.origin).parent / "package_data" / "plotly.min.js" if spec and spec.origin else None
+    return script if script and script.is_file() else None
+
+
+def page(head: str, scripts: str) -> str:
+    """The page, with the markup that brings its style and its scripts."""
+    return Template((PAGE / "page.html").read_text(encoding="utf-8")).substitute(head=head, scripts=scripts)
+
+
+def scene(job: Job | None, graph: Graph | None) -> dict[str, Any]:
+    """What does not change during a run."""
+    return {
+        "title": _title(job),
+        "graph": _graph(graph) if graph else None,
+        "tolerance": job.solver.tolerance if job else None,
+        "max_rounds": job.solver.max_rounds if job else None,
+        "settings": list(_settings(job)) if job else [],
+        "versions": list(_versions()),
+    }
+
+
+def state(snapshot: Snapshot) -> dict[str, Any]:
+    """What does change."""
+    fields = msgspec.structs.asdict(snapshot)
+    if len(snapshot.agents) > MOST_DRAWN:
+        fields["agents"] = sorted(snapshot.agents, key=lambda agent: agent.state != "lost")[:MOST_DRAWN]
+    if snapshot.result is not None:
+        fields["result"] = _ending(snapshot.result, {agent.name for agent in fields["agents"]})
+        fields["warnings"] = list(dict.fromkeys([*snapshot.result.warnings, *snapshot.warnings]))
+    return fields
+
+
+def encode(value: Any) -> bytes:
+    """JSON on one line, which cannot end a script element. What is not finite becomes null."""
+    return msgspec.json.encode(value).replace(b"<", rb"\u003c")
+
+
+def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "message": result.message,
+        "table": coefficient_table(result) if result.coefficients else None,
+        "estimates": [(value, result.intervals.get(name)) for name, value in result.coefficients.items()],
+        "footer": footer(msgspec.structs.replace(result, sites=[])),
+        "rows": result.rows,
+        "rows_dropped": result.rows_dropped,
+        "error_estimate": result.error_estimate,
+        "sites": [site for site in result.sites if site.name in shown],
+    }
+
+
+def _title(job: Job | None) -> str:
+    if job is None:
+        return ""
+    model = f"{job.model.target}, {job.model.loss} loss" if job.model.target else ""
+    return " · ".join(part for part in (job.path.name if job.path else "", model) if part)
+
+
+def _graph(graph: Graph) -> dict[str, Any]:
+    links = sum(map(len, graph.neighbours)) // 2
+    drawn = len(graph) <= MOST_DRAWN and links <= _MOST_EDGES
+    return {
+        "agents": len(graph),
+        "links": links,
+        "names": graph.names if drawn else None,
+        "edges": list(graph.edges()) if drawn else None,
+    }
+
+
+def _settings(job: Job) -> Iterator[tuple[str, str]]:
+    """The job's settings under their names in the job file, without those that are empty."""
+    for section in (job.model, job.reading, job.solver, job.network):
+        for name, value in msgspec.structs.asdict(section).items():
+            if isinstance(value, dict):
+                value = tuple(f"{column}={level}" for column, level in value.items())
+            if value is not None and value is not False and value != ():
+                yield name, ", ".join(value) if isinstance(value, tuple) else _plain(value)
+
+
+def _plain(value: object) -> str:
+    return "true" if value is True else f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _versions() -> Iterator[tuple[str, str]]:
+    yield "p2padmm", __version__
+    yield "Python", platform.python_version()
+    for library in _LIBRARIES:
+        try:
+            yield library, importlib.metadata.version(library)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    yield "system", f"{platform.system()} {platform.machine()}"

@@ -1,0 +1,179 @@
+"""The observer's view of a run. It is told what the agents send, and has no socket or clock of its own."""
+
+import math
+
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.errors import PeerFault
+from p2padmm.graphs.graph import Graph
+from p2padmm.observer import rates
+from p2padmm.observer.epoch import Epoch
+from p2padmm.observer.news import Outline, Pulse
+from p2padmm.observer.pace import Pace
+from p2padmm.observer.reference import Reference, in_order, mismatch
+from p2padmm.observer.roster import Roster
+from p2padmm.observer.snapshot import History, Progress, Snapshot, finished
+from p2padmm.result import Result, Trace
+from p2padmm.settings import Job
+from p2padmm.text import fold, listing
+
+__all__ = ["Progress", "Snapshot", "Watch"]
+
+
+class Watch:
+    """Turns pulses and iterates into progress, snapshots and the trace.
+
+    Agents are indices into `graph.names`, and `now` is in seconds on any monotonic clock. `reference` is x*,
+    by name or in the coefficients' order. `warnings` collects lines for the person who watches.
+    """
+
+    def __init__(self, graph: Graph, job: Job, *, reference: Reference | None = None) -> None:
+        self.graph = graph
+        self.job = job
+        self.warnings: list[str] = []
+        self._reference = reference
+        self._roster = Roster(graph.names, job.network.timeout)
+        self._pace = Pace()
+        self._epoch: Epoch | None = None
+        self._in_epoch: set[int] = set()
+        self._first_heard: float | None = None
+        self._result: Result | None = None
+        self._trace: Trace | None = None
+
+    def pulse(self, agent: int, pulse: Pulse, now: float) -> None:
+        if self._first_heard is None:
+            self._first_heard = now
+        self._roster.pulse(self.graph.names[agent], pulse, now)
+        if set(pulse.lost) == self._lost:
+            self._pace.reach(pulse.round, now)
+
+    def outline(self, agent: int, outline: Outline) -> None:
+        """Learn what the agent's iterates mean. More lost agents than before start the trace again."""
+        if not outline.coefficients:
+            raise PeerFault("its outline names no coefficients", agent)
+        if self._epoch is None or len(set(outline.lost)) > len(self._lost):
+            self._epoch = self._begin(outline)
+        self._in_epoch.discard(agent)
+        if set(outline.lost) == self._lost and agent in self._epoch.held:
+            if [*map(fold, outline.coefficients)] != [*map(fold, self._epoch.outline.coefficients)]:
+                raise PeerFault("its coefficients are not those of the other agents", agent)
+            self._in_epoch.add(agent)
+
+    def iterates(self, agent: int, first_round: int, values: Floats) -> None:
+        """Take x_i at `first_round` and the rounds after it, one to a row. Repeated rounds are ignored."""
+        if self._epoch is None or agent not in self._in_epoch or self._result is not None:
+            return
+        width = len(self._epoch.outline.coefficients)
+        if values.ndim != 2 or values.shape[1] != width:
+            raise PeerFault(f"its iterates have the shape {values.shape}, not {width} to a row", agent)
+        repeated = self._epoch.held[agent] + 1 - first_round
+        if first_round < 1:
+            raise PeerFault(f"its iterates start at round {first_round}", agent)
+        if repeated < 0:
+            self._warn("The trace is cut short, because some iterates never reached the observer.")
+        elif repeated < len(values):
+            self._epoch.add(agent, np.ascontiguousarray(values[repeated:], dtype=np.float64))
+
+    def lose(self, agent: int) -> None:
+        """The agent is known to be dead, until its next pulse."""
+        self._roster.lose(self.graph.names[agent])
+
+    def finish(self, result: Result) -> Trace | None:
+        """End the watch, and give the trace of the rounds that every agent delivered."""
+        self._result = result
+        self._roster.finish(result)
+        if (epoch := self._epoch) is None:
+            return None
+        point, known = epoch.optimum, True
+        if point is None:
+            # The result says nothing of iterates that came before the last loss of an agent.
+            same_problem = result.status != "partial" or set(result.missing_agents) == self._lost
+            point = in_order(result.coefficients, epoch.outline.coefficients) if same_problem else None
+            known = point is not None and result.status in ("converged", "partial")
+        self._trace = epoch.trace(point, estimated=not known)
+        return self._trace
+
+    def progress(self, now: float) -> Progress:
+        if self._result is not None:
+            return self.snapshot(now).progress
+        solver, epoch = self.job.solver, self._epoch
+        reached = max(self._pace.round, epoch.rounds if epoch else 0)
+        rounds_left = float(max(solver.max_rounds - reached, 0))
+        error = rate = None
+        if epoch and epoch.rounds:
+            rounds, errors = epoch.errors()
+            error, rate = float(errors[-1]), float(rates.average_rates(rounds[-1:], errors[-1:])[0])
+            needed = int(rounds[-1]) + rates.rounds_to_reach(solver.tolerance, rounds, errors)
+            rounds_left = min(rounds_left, max(needed - reached, 0))
+        pace = self._pace.rounds_per_second(now)
+        return Progress(
+            round=reached,
+            error=error,
+            rate=rate,
+            estimated=self._reference is None,
+            rate_bound=epoch.outline.rate_bound if epoch else None,
+            fraction=min(max(reached / solver.max_rounds, _share_of_digits(error, solver.tolerance)), 1.0),
+            seconds_left=rounds_left / pace if pace and error is not None else None,
+            rounds_per_second=pace,
+            seen=self._roster.seen,
+            waiting_for=self._roster.assess(now)[1],
+        )
+
+    def snapshot(self, now: float) -> Snapshot:
+        agents = self._roster.views(now)
+        epoch = self._epoch
+        if self._result is not None:
+            return finished(
+                self._result, self._trace, agents, self.warnings, epoch.outline if epoch else None
+            )
+        return Snapshot(
+            phase=self._roster.phase,
+            progress=self.progress(now),
+            agents=agents,
+            history=History.from_errors(*epoch.errors()) if epoch else History(),
+            penalty=epoch.outline.penalty if epoch else None,
+            bytes_sent=sum(agent.bytes_sent or 0 for agent in agents),
+            seconds=0.0 if self._first_heard is None else now - self._first_heard,
+            warnings=tuple(self.warnings),
+        )
+
+    def close(self) -> None:
+        """Give back the disk that the iterates took."""
+        if self._epoch:
+            self._epoch.close()
+
+    @property
+    def _lost(self) -> set[str]:
+        return set(self._epoch.outline.lost) if self._epoch else set()
+
+    def _begin(self, outline: Outline) -> Epoch:
+        self.close()
+        self._in_epoch.clear()
+        self._roster.leave_out(outline.lost)
+        if outline.lost:
+            self._pace = Pace()
+        optimum = None
+        if self._reference is not None:
+            if outline.lost:
+                objection = f"the run went on without {listing(outline.lost)}, which moves the optimum."
+            else:
+                objection = mismatch(self._reference, outline.coefficients)
+            if objection:
+                self._warn(f"The reference is ignored: {objection}")
+                self._reference = None
+            else:
+                optimum = in_order(self._reference, outline.coefficients)
+        members = [agent for agent, name in enumerate(self.graph.names) if name not in outline.lost]
+        return Epoch(outline, members, optimum, self._warn)
+
+    def _warn(self, line: str) -> None:
+        if line not in self.warnings:
+            self.warnings.append(line)
+
+
+def _share_of_digits(error: float | None, tolerance: float) -> float:
+    """How much of the way from 1 down to the tolerance the error has come, on a log scale."""
+    if error is None or error >= 1:
+        return 0.0
+    return 1.0 if error <= tolerance else math.log(error) / math.log(tolerance)

@@ -1,0 +1,119 @@
+"""CURVE key pairs, and the file that holds one."""
+
+import os
+import stat
+import struct
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from p2padmm.errors import BadInput
+from p2padmm.files import read_text, unreadable
+from p2padmm.settings import Job
+
+KEY_FORMAT = 1
+KEY_CHARACTERS = 40
+
+
+@dataclass(frozen=True)
+class KeyPair:
+    """Both halves in Z85, as ZeroMQ takes them."""
+
+    public: bytes
+    secret: bytes = field(repr=False)
+
+
+def new_keys() -> KeyPair:
+    import zmq
+
+    return KeyPair(*zmq.curve_keypair())
+
+
+def is_key(text: object) -> bool:
+    """Whether `text` is 32 bytes in Z85."""
+    from zmq.utils import z85
+
+    if not isinstance(text, str) or len(text) != KEY_CHARACTERS:
+        return False
+    try:
+        z85.decode(text)
+    except (KeyError, ValueError, struct.error):
+        return False
+    return True
+
+
+def key_path(job: Job, name: str) -> Path:
+    """Where `keygen` puts the secret key of an agent, or of "observer"."""
+    return job.folder / "keys" / f"{name}.key"
+
+
+def _open_to_others(status: os.stat_result) -> bool:
+    if os.name == "nt":
+        return False  # Windows has access lists, and its mode bits say nothing.
+    # Kubernetes and systemd hand a secret over as root's file, with the group's read bit set: the one
+    # for the pod's own group, the other as the mask of an access list.
+    handed_over = status.st_uid == 0 and os.geteuid() != 0
+    allowed = stat.S_IRWXU | (stat.S_IRGRP if handed_over else 0)
+    return bool(status.st_mode & 0o777 & ~allowed)
+
+
+def read_keys(path: Path) -> KeyPair:
+    """The pair in a key file. No message quotes the file."""
+    import zmq
+
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        raise BadInput(
+            f"The key file {path} does not exist. Make it with `p2padmm keygen JOB NAME`, "
+            "or say where it is with --key."
+        ) from None
+    except OSError as error:
+        raise unreadable(path, error, "key file") from None
+    text = read_text(path, "key file")
+    if _open_to_others(status):
+        raise BadInput(
+            f"The key file {path} is open to other users (mode {stat.S_IMODE(status.st_mode):o}). "
+            "Close it with `chmod 600`."
+        )
+    try:
+        entries = tomllib.loads(text)
+    except (ValueError, RecursionError):
+        entries = {}
+    version, public, secret = (entries.get(name, "") for name in ("format", "public", "secret"))
+    if isinstance(version, int) and version > KEY_FORMAT:
+        raise BadInput(
+            f"The key file {path} has format {version}, but this p2padmm reads format {KEY_FORMAT}. "
+            "Upgrade p2padmm."
+        )
+    if version == KEY_FORMAT and is_key(secret) and is_key(public):
+        pair = KeyPair(public.encode(), secret.encode())
+        if zmq.curve_public(pair.secret) == pair.public:
+            return pair
+    raise BadInput(
+        f"The key file {path} is damaged, or is no key file. Restore it, or move it away and make a new "
+        "key with `p2padmm keygen JOB NAME --replace`."
+    )
+
+
+def write_keys(path: Path, pair: KeyPair) -> None:
+    """Make a key file that its owner alone can read. An existing file is never overwritten."""
+    text = (
+        "# A secret p2padmm key. Keep this file on this machine, and send only the public half.\n"
+        f'format = {KEY_FORMAT}\npublic = "{pair.public.decode()}"\nsecret = "{pair.secret.decode()}"\n'
+    )
+    try:
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            with os.fdopen(descriptor, "w", encoding="ascii") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+        except BaseException:
+            path.unlink()
+            raise
+    except OSError as error:
+        raise BadInput(
+            f"The key file {path} cannot be made: {error.strerror}. Put the job in a folder of your own."
+        ) from None

@@ -1,0 +1,145 @@
+"""Reading a job file."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from p2padmm.errors import BadInput
+from p2padmm.files import read_text
+from p2padmm.job.address import parse_address
+from p2padmm.job.keys import KEY_CHARACTERS, is_key
+from p2padmm.job.names import members, name_problem
+from p2padmm.job.syntax import BACKSLASHES, parse_toml
+from p2padmm.job.values import SECTIONS, settings_from, shown, table, unknown_key
+from p2padmm.settings import JOB_FORMAT, Agent, Job, Member, Model, Network, Reading, Solver
+from p2padmm.text import fold
+
+__all__ = ["job_from_text", "read_job", "settings_from"]
+
+M = TypeVar("M", bound=Member)
+
+_TOP_LEVEL = ("format", *SECTIONS, "agents", "observer")
+_LARGEST_BYTES = 64 * 2**20
+
+
+def _check_format(version: object, path: Path) -> None:
+    if isinstance(version, int) and version > JOB_FORMAT:
+        raise BadInput(
+            f"{path} has format {version}, but this p2padmm reads format {JOB_FORMAT}. Upgrade p2padmm."
+        )
+    if isinstance(version, bool) or version not in (JOB_FORMAT, str(JOB_FORMAT)):
+        raise BadInput(f"{path}: format is {shown(version)}. Write `format = {JOB_FORMAT}`.")
+
+
+def _portable(text: str, folder: Path, where: str) -> str:
+    """A path with forward slashes, so that a job written on Windows works everywhere."""
+    if any(char < " " for char in text):
+        raise BadInput(f"{where} is {text!r}, in which a backslash made a control character. {BACKSLASHES}")
+    if "\\" in text and os.sep == "/" and os.path.exists(folder / text):
+        return text
+    return text.replace("\\", "/")
+
+
+def _member(kind: type[M], values: dict[str, object], where: str) -> M:
+    if "secret" in values:
+        raise BadInput(
+            f"{where} holds a secret key, but a job is handed round. Take it out and keep only the public "
+            "`key`. If others have seen this file, make a new key."
+        )
+    # An empty value is a blank that someone has yet to fill in.
+    member = settings_from(kind, {key: value for key, value in values.items() if value != ""}, where)
+    try:
+        address, bind = (text and parse_address(text) for text in (member.address, member.bind))
+    except BadInput as error:
+        raise BadInput(f"{where}: {error.message}") from None
+    if address and address.is_wildcard:
+        raise BadInput(
+            f"{where}: nobody can dial the address {member.address!r}. Give the host that others reach; "
+            "to choose the interface to listen on, use `bind`."
+        )
+    key = member.key and member.key.strip()
+    if key is not None and not is_key(key):
+        raise BadInput(
+            f"{where}: key is not a public key, which is {KEY_CHARACTERS} characters of Z85 (this has "
+            f"{len(key)}). Paste the line that `p2padmm keygen` prints, unchanged."
+        )
+    return replace(member, address=address and str(address), bind=bind and str(bind), key=key)
+
+
+def _agent(name: str, entry: object, path: Path) -> Agent:
+    if not isinstance(entry, dict):
+        raise BadInput(
+            f"{path}: [agents] has {name} = {shown(entry)}. Give each agent a section, [agents.NAME]."
+        )
+    if problem := name_problem(name):
+        raise BadInput(f"{path}: the agent's name {name!r} {problem}. Choose another.")
+    where = f"{path}, [agents.{name}]"
+    for key, value in entry.items():
+        if isinstance(value, dict) and key not in Agent.__struct_fields__ and "separator" not in value:
+            raise BadInput(
+                f'{where} has a section {key!r}. A name with a dot takes quotes: [agents."{name}.{key}"].'
+            )
+    agent = _member(Agent, entry, where)
+    if agent.block and agent.where:
+        raise BadInput(f"{where}: block and where both choose this agent's rows. Leave one out.")
+    return replace(agent, data=agent.data and _portable(agent.data, path.parent, f"{where}: data"))
+
+
+def _check_distinct(job: Job) -> None:
+    names: dict[str, str] = {}
+    addresses: dict[str, str] = {}
+    keys: dict[str, str] = {}
+    for name, member in members(job).items():
+        if (first := names.setdefault(fold(name), name)) != name:
+            raise BadInput(
+                f"{job.path}: the agents {first!r} and {name!r} differ only in letter case or spacing. "
+                "Rename one."
+            )
+        if member.address and (first := addresses.setdefault(member.address.lower(), name)) != name:
+            raise BadInput(
+                f"{job.path}: {first!r} and {name!r} both have the address {member.address}. "
+                "Give each its own host or port."
+            )
+        if member.key and (first := keys.setdefault(member.key, name)) != name:
+            raise BadInput(
+                f"{job.path}: {first!r} and {name!r} have the same key, so neither can be told from the "
+                "other. Each needs its own, from `p2padmm keygen JOB NAME`."
+            )
+
+
+def job_from_text(text: str, path: Path) -> Job:
+    """The job that a file at `path` with this text would hold."""
+    document = parse_toml(text, path)
+    if "secret" in document:
+        raise BadInput(f"{path} is a key file, not a job file. Name the job, and pass a key with --key.")
+    _check_format(document.get("format", JOB_FORMAT), path)
+    for key in document:
+        if key not in _TOP_LEVEL:
+            raise unknown_key(key, _TOP_LEVEL, str(path))
+
+    def section(name: str) -> tuple[dict[str, object], str]:
+        return table(document.get(name, {}), f"{path}: {name}"), f"{path}, [{name}]"
+
+    network = settings_from(Network, *section("network"))
+    job = Job(
+        model=settings_from(Model, *section("model")),
+        reading=settings_from(Reading, *section("reading")),
+        solver=settings_from(Solver, *section("solver")),
+        network=replace(network, topology=_portable(network.topology, path.parent, f"{path}: topology")),
+        agents={name: _agent(name, entry, path) for name, entry in section("agents")[0].items()},
+        observer=_member(Member, *section("observer")) if "observer" in document else None,
+        path=path,
+    )
+    if not job.agents:
+        raise BadInput(f'{path} has no agents. Add a section for each: [agents.NAME], then data = "FILE".')
+    _check_distinct(job)
+    return job
+
+
+def read_job(path: Path) -> Job:
+    """The job in a file. Data, key and topology files are not opened."""
+    if os.path.isfile(path) and os.path.getsize(path) > _LARGEST_BYTES:
+        raise BadInput(f"{path} is too large to be a job file. Check the path.")
+    return job_from_text(read_text(path, "job file"), path)

@@ -1,0 +1,99 @@
+"""Deciding whether a table writes 1.5 or 1,5.
+
+The decision rests on the whole table, never on one agent's share of it, so that all shares agree.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+from p2padmm.data.grid import Coded, Grid, Request
+from p2padmm.data.notation import Notation, marks_that_fit
+from p2padmm.errors import BadInput
+
+Mark: TypeAlias = Literal[".", ","]
+
+_FIRST_CELLS = 1_000
+_HAS_MARK = re.compile(r"[.,]\d")
+
+
+class _Doubt(NamedTuple):
+    """A cell such as 1,234, which is a number with either mark."""
+
+    cell: str
+    place: str
+    beside_whole_numbers: bool
+
+
+class _Evidence:
+    def __init__(self) -> None:
+        self.votes: Counter[str] = Counter()
+        self.doubts: dict[str, _Doubt] = {}
+
+    def gather(self, grid: Grid, positions: Sequence[int], *, whole_table: bool) -> None:
+        """Read on until some cell allows one mark alone."""
+        for places, columns in _runs(grid, positions):
+            for position, column in columns:
+                texts = [(code, cell) for code, cell in enumerate(column.cells) if isinstance(cell, str)]
+                for code, cell in texts:
+                    fits = marks_that_fit(cell) if _HAS_MARK.search(cell) else ""
+                    mark = "," if "," in cell else "."
+                    if len(fits) == 1:
+                        self.votes[fits] += 1
+                    elif fits and mark not in self.doubts:
+                        place = grid.at(places[column.first(code)], position)
+                        whole = any(text.strip().isdigit() for _, text in texts)
+                        self.doubts[mark] = _Doubt(cell.strip(), place, whole)
+            if self.votes or not whole_table:
+                return
+
+    @property
+    def verdict(self) -> Mark | None:
+        if not self.votes:
+            return None
+        return "," if self.votes[","] > self.votes["."] else "."
+
+
+def _runs(grid: Grid, positions: Sequence[int]) -> Iterator[tuple[Sequence[int], list[tuple[int, Coded]]]]:
+    """The columns as text. The first run is short, because it nearly always settles the matter."""
+    positions = [position for position in positions if grid.holds_text(position)]
+    if not positions:
+        return
+    request = Request((), positions, Notation())
+    first = max(5, _FIRST_CELLS // len(positions))
+    for part in grid.parts(positions):
+        if not part.marked:
+            continue
+        for rows in (slice(first), slice(first, None)):
+            if places := part.places[rows].tolist():
+                columns = zip(positions, part.read(rows, request), strict=True)
+                yield places, [(at, column) for at, column in columns if isinstance(column, Coded)]
+        first = 0
+
+
+def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> Mark:
+    """The mark of the columns of numbers; failing them, of the columns of levels."""
+    used, others = _Evidence(), _Evidence()
+    used.gather(grid, numbers, whole_table=True)
+    if used.verdict:
+        return used.verdict
+    if not used.doubts:
+        others.gather(grid, levels, whole_table=False)
+        return others.verdict or "."
+
+    # Other columns may confirm that a mark is decimal. They may hold codes or lists, so they are too
+    # weak to make a number a thousand times larger.
+    others.gather(grid, sorted(set(range(len(grid.names))) - set(numbers)), whole_table=False)
+    if others.verdict and set(used.doubts) == {others.verdict}:
+        return others.verdict
+    doubt = used.doubts.get(",") or used.doubts["."]
+    # Semicolons come from the lands of the decimal comma, and 800 beside 1.200 looks like thousands.
+    suspect = grid.separator == ";" or (grid.separator in ("\t", "|") and doubt.beside_whole_numbers)
+    if "," not in used.doubts and not others.verdict and not suspect:
+        return "."
+    problem = (
+        "could have a decimal mark or a thousands separator, and no other number settles it. "
+        "Name the decimal mark with --decimal . or --decimal ,"
+    )
+    raise BadInput(f"{doubt.place}: {doubt.cell!r} {problem}", f"{doubt.place}: the value {problem}")

@@ -1,0 +1,186 @@
+"""Text tables: CSV, TSV and columns set apart by spaces."""
+
+import io
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from p2padmm.arrays import Integers
+from p2padmm.data.encoding import encoding_of
+from p2padmm.data.grid import Column, Grid, Part, Request, Selection, coded
+from p2padmm.data.layout import SAMPLE_ROWS, Expected, Layout, filled_width, find_layout, fits, refuse_totals
+from p2padmm.data.records import SPACES, Run, Splitter, opened, whole_lines
+from p2padmm.data.storage import is_large
+from p2padmm.errors import BadInput
+from p2padmm.settings import Reading
+from p2padmm.text import counted
+
+# The rarer a character is within cells, the earlier it stands, and the first that fits wins.
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_SPELLINGS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
+_SPELLINGS |= {"space": SPACES, "whitespace": SPACES}
+_DECLARATION = re.compile(r'\ufeff?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
+
+_HEAD_CHARACTERS = 2**16
+_SMALL_RUN, _LARGE_RUN = 2**17, 2**21
+_FEW_CHARACTERS = 2**14
+
+
+class _Attempt(NamedTuple):
+    """The head of the file as one separator splits it. `skip` lines stand above the data."""
+
+    splitter: Splitter
+    layout: Layout
+    skip: int
+    header: str | None
+    quoted: bool
+
+
+def _separator(given: str) -> str:
+    separator = _SPELLINGS.get(given.lower(), given)
+    if len(separator) != 1 or separator.isalnum() or separator in '"\r\n.-':
+        raise BadInput(f"--separator {given!r} cannot be used. Give one sign, such as ';', or tab or space.")
+    return separator
+
+
+class TextGrid(Grid):
+    """A text file. Large ones go through pyarrow, and any run that it cannot read through Python."""
+
+    unit = "line"
+
+    def __init__(self, path: Path, reading: Reading, expected: Expected) -> None:
+        self.label = str(path)
+        self._path, self._expected, self._large = path, expected, is_large(path)
+        self._encoding = encoding_of(path, reading.encoding, () if expected.columns else expected.names)
+        self.guessed_encoding = self._encoding.guess
+        best = self._best_attempt(reading)
+        if best.layout.fault:
+            raise BadInput(f"{path} {best.layout.fault.removesuffix('.')}.")
+        self._splitter, self._skip, self._header = best.splitter, best.skip, best.header
+        self.separator, self.names = best.splitter.separator, best.layout.names
+        self.nameless = best.layout.nameless
+        if best.layout.row_names and not best.quoted:
+            self.notes = (
+                f"The rows of {path} have one cell more than its header, so the first is taken for a row number.",
+            )
+
+    def _best_attempt(self, reading: Reading) -> _Attempt:
+        skip = reading.skip_lines or 0
+        with opened(self._path, self._encoding) as file:
+            first = whole_lines(file, 0, self._path)
+            declared = _DECLARATION.match(first)
+            skip = max(skip, bool(declared))
+            for _ in zip(range(skip - 1), file, strict=False):
+                pass
+            head = ("" if skip else first) + whole_lines(file, _HEAD_CHARACTERS, self._path)
+            head += whole_lines(file, 0, self._path)
+        if skip > bool(declared) and not head.strip() and not self._expected.columns:
+            raise BadInput(f"{self._path} has nothing below line {skip}. Lower --skip-lines.")
+        given = reading.separator or (declared and declared[1])
+        separators = [_separator(given)] if given else [each for each in _SEPARATORS if each in head] or [","]
+        if not given and "\t" in separators and SPACES not in separators:
+            separators.append(SPACES)
+        if not given and "\t" not in separators:
+            separators.append("\t")  # absent, so it reads the file as one column
+
+        attempts, failures = [], []
+        for separator in separators:
+            try:
+                attempts.append(self._attempt(head, separator, skip, reading.skip_lines is None))
+            except BadInput as failure:
+                failures.append(failure)
+        best = max(attempts, key=lambda attempt: attempt.layout.merit, default=None)
+        if best is None or (failures and not best.layout.merit[0]):
+            raise failures[0]
+        return best
+
+    def _attempt(self, head: str, separator: str, skip: int, titled: bool) -> _Attempt:
+        splitter = Splitter(self._path, separator)
+        records: list[str] = []
+        lines: list[int] = []
+        try:
+            for run in splitter.runs(io.StringIO("\n" * min(skip, 1) + head), 0, min(skip, 1), remarks=True):
+                records += run.records
+                lines += (run.lines + max(skip - 1, 0)).tolist()
+                if len(records) >= SAMPLE_ROWS:
+                    break
+        except BadInput:
+            # The head may end within a quoted cell. A true fault is met again when the rows are read.
+            if not records:
+                raise splitter.stray_quote(skip + 1) from None
+        rows = splitter.cells(records, lines)
+        if separator == SPACES:
+            rows = [[f"# {row[1]}", *row[2:]] if row[0] == "#" and row[1:] else row for row in rows]
+        # Between commas, an extra cell is as likely to be the tail of a decimal as a row's name.
+        quoted = bool(records) and records[-1].startswith('"')
+        layout = find_layout(rows, self._expected, titled=titled, row_names=quoted or separator != ",")
+        header = records[layout.start - 1] if layout.has_header else None
+        if layout.start:
+            skip = lines[layout.start - 1] + records[layout.start - 1].count("\n")
+        return _Attempt(splitter, layout, skip, header, quoted)
+
+    def parts(self, positions: Sequence[int]) -> Iterator[Part]:
+        size, keep_empty = _LARGE_RUN if self._large else _SMALL_RUN, self._expected.keep_empty
+        tail: list[str] = []
+        with opened(self._path, self._encoding) as file:
+            for run in self._splitter.runs(file, size, self._skip, keep_empty=keep_empty):
+                run = self._without_header(run)
+                if run.records:
+                    commas = '"' if self.separator == "," else ","
+                    yield Part(run.lines, partial(self._read, run), "." in run.text or commas in run.text)
+                    tail, line = (tail + run.records[-SAMPLE_ROWS:])[-SAMPLE_ROWS:], int(run.lines[-1])
+        if tail and not keep_empty:
+            *above, last = self._splitter.cells(tail, [line] * len(tail))
+            refuse_totals(last, above, self.at(line))
+
+    def _without_header(self, run: Run) -> Run:
+        """Files that were joined end to end repeat their header."""
+        if self._header is None or not {self._header, "\ufeff" + self._header} & {
+            record for record in run.records if len(record) - len(self._header) in (0, 1)
+        }:
+            return run
+        kept = [at for at, record in enumerate(run.records) if record.lstrip("\ufeff") != self._header]
+        return Run([run.records[at] for at in kept], run.lines[kept], run.text)
+
+    def _read(self, run: Run, rows: Selection, request: Request) -> list[Column]:
+        records = run.records[rows] if isinstance(rows, slice) else [run.records[at] for at in rows.tolist()]
+        lines = run.lines[rows]
+        if self._large and len(records) * len(records[0]) > _FEW_CHARACTERS:
+            from p2padmm.data.arrow import read_records
+
+            width = len(self._rows(records[:1], lines)[0])
+            columns = read_records(records, self._splitter.separator, width, len(self.names), request)
+            if columns is not None:
+                return columns
+        cells = list(zip(*self._rows(records, lines), strict=False))
+        numbers = [request.notation.bare_numbers(cells[position]) for position in request.numbers]
+        return [
+            values if isinstance(values, np.ndarray) else coded(cells[position])
+            for position, values in zip(request.positions, numbers + [None] * len(request.texts), strict=True)
+        ]
+
+    def _rows(self, records: list[str], lines: Integers) -> list[list[str]]:
+        rows, width = self._splitter.cells(records, lines), len(self.names)
+        for index, row in enumerate(rows):
+            if fits(row, width):
+                continue
+            if filled_width(row):
+                raise self._ragged(row, lines[index])
+            rows[index] = [""] * width
+        return rows
+
+    def _ragged(self, row: list[str], line: int) -> BadInput:
+        width = len(self.names)
+        if len(row) < width:
+            problem = f"it ends before column {self.names[len(row)]!r}"
+            remedy = "Complete the row, with NA for a missing value, or delete it"
+        else:
+            problem = f"it goes on after the last column, {self.names[-1]!r}"
+            remedy = "Remove the extra cell, or put quotes round a value that holds the separator"
+        return BadInput(
+            f"{self.at(line)} has {counted(len(row), 'cell')} where the table has {width:,}: {problem}. {remedy}."
+        )

@@ -1,0 +1,88 @@
+"""Finding a text file's encoding."""
+
+import codecs
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from p2padmm.data.storage import unpacked
+from p2padmm.errors import BadInput
+from p2padmm.files import marked_encoding
+from p2padmm.text import fold
+
+_SAMPLE_BYTES = 2**16
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950", "euc_jp", "koi8_r", "cp850", "mac_roman"),
+)
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_FIELD = re.compile(rb'[^,;\t\r\n"]+')
+_WESTERN = "p2padmm.western"
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_WESTERN, _as_western)
+
+
+class Encoding(NamedTuple):
+    """The arguments that decode a file. `guess` names the code page where the file left it open."""
+
+    codec: str
+    errors: str = "strict"
+    guess: str | None = None
+
+
+# UTF-8 wherever it is valid, so that a file pasted together from both kinds is read rightly too.
+_MIXED = Encoding("utf-8", _WESTERN, "cp1252")
+
+
+def encoding_of(path: Path, given: str | None, names: Sequence[str]) -> Encoding:
+    """A byte-order mark decides, then `given`, then the content. The file should hold `names`."""
+    if given:
+        try:
+            io.TextIOWrapper(io.BytesIO(), given)
+        except (LookupError, ValueError):
+            raise BadInput(f"--encoding {given!r} is not known. Try utf-8, cp1252 or cp1251.") from None
+    with unpacked(path) as file:
+        piece = file.read(_SAMPLE_BYTES)
+        marked = marked_encoding(piece)
+        if marked not in (None, "utf-8-sig") or (given and not marked):
+            return Encoding(marked or given or "utf-8")
+        if len(_CONTROL.findall(piece.replace(b"\0", b""))) > len(piece) / 50:
+            raise BadInput(f"{path} is not text, Parquet or a workbook. Export the table as CSV.")
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while piece:
+                decoder.decode(piece)
+                piece = file.read(_SAMPLE_BYTES)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return _MIXED if marked else _code_page(piece + file.read(_SAMPLE_BYTES), names)
+    return Encoding("utf-8")
+
+
+def _code_page(sample: bytes, names: Sequence[str]) -> Encoding:
+    if foreign := [fold(name) for name in names if not name.isascii()]:
+        for codec in ("utf-8", *_CODE_PAGES):
+            text = fold(sample.decode(codec, "replace"))
+            if all(name in text for name in foreign):
+                return _MIXED if codec in ("utf-8", "cp1252") else Encoding(codec, "backslashreplace", codec)
+
+    fields = b"\n".join(dict.fromkeys(cell for cell in _FIELD.findall(sample)[:-1] if not cell.isascii()))
+    # Western languages have an accent here and there. Other scripts have whole words of high bytes.
+    runs = re.findall("[\udc80-\udcff]+", fields.decode("utf-8", "surrogateescape"))
+    words = re.findall(rb"[\x80-\xff]{4,}", fields) if runs else []
+    if sum(map(len, words)) <= sum(map(len, runs)) / 4:
+        return _MIXED
+
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(fields, cp_isolation=list(_CODE_PAGES)).best()
+    return Encoding(best.encoding, "backslashreplace", best.encoding) if best else _MIXED

@@ -1,0 +1,37 @@
+"""How the levels of a categorical column are spelled, compared and ordered."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+from p2padmm.text import fold
+
+# Decimal, not float, so that long codes which differ in their last digit stay apart.
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+
+
+def spelled(text: str) -> str:
+    """A level as it is shown: a number in its plainest form, or text without stray spaces."""
+    text = " ".join(text.split())
+    if not _NUMBER.fullmatch(text):
+        return text
+    digits = format(Decimal(text), "f")
+    if "." in digits:
+        digits = digits.rstrip("0").rstrip(".")
+    return "0" if digits == "-0" else digits
+
+
+def canonical(text: str) -> str:
+    """The key by which levels are united: `4.0` is `4`, and letter case and stray spaces are ignored."""
+    return fold(spelled(text))
+
+
+def ordered(levels: Iterable[str]) -> list[str]:
+    """The levels, lowest first: numbers by their value, then text by its canonical form."""
+
+    def rank(level: str) -> tuple[bool, Decimal, str, str]:
+        key = canonical(level)
+        is_number = _NUMBER.fullmatch(key) is not None
+        return not is_number, Decimal(key if is_number else 0), key, level
+
+    return sorted(levels, key=rank)

@@ -1,0 +1,155 @@
+"""Tables that are already in memory: arrays, data frames and dictionaries of columns."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from p2padmm.arrays import Integers
+from p2padmm.data.grid import Cell, Coded, Column, Grid, Part, Request, Selection, coded, rows_in_a_part
+from p2padmm.data.layout import column_name
+from p2padmm.errors import BadInput
+from p2padmm.settings import Model
+from p2padmm.text import counted, fold
+
+_KINDS = "a path, a data frame, a dictionary of columns, an (X, y) pair or a 2-D array"
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Grid):
+    """A table in memory. `target` names y if it came as (X, y); `places` numbers its rows from 1."""
+
+    names: tuple[str, ...]
+    columns: tuple[Column, ...]
+    places: Integers
+    target: str | None = None
+    label: str = "the data"
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def take(self, rows: Selection) -> "Columns":
+        columns = tuple(column[rows] for column in self.columns)
+        return Columns(self.names, columns, self.places[rows], self.target)
+
+    def holds_text(self, position: int) -> bool:
+        return isinstance(self.columns[position], Coded)
+
+    def parts(self, positions: Sequence[int]) -> Iterator[Part]:
+        step = rows_in_a_part(len(positions))
+        for start in range(0, len(self), step):
+            run = slice(start, start + step)
+            yield Part(self.places[run], partial(self._read, run))
+
+    def _read(self, run: slice, rows: Selection, request: Request) -> list[Column]:
+        return [self.columns[position][run][rows] for position in request.positions]
+
+
+def as_cell(value: object) -> Cell:
+    """Any Python value as a cell. Whole numbers become text, which keeps every digit of a long code."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if isinstance(value, numbers.Real | Decimal):
+        return "" if math.isnan(value) else float(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    text = "" if value is None else str(value)
+    return "" if text == "NaT" else text.removesuffix(" 00:00:00")
+
+
+def _array(values: Any, what: str) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise BadInput(f"The rows of {what} differ in length. Give every row the same columns.") from None
+    # A list that mixes text and numbers would turn its numbers into text.
+    return np.asarray(values, object) if array.dtype.kind in "US" and array is not values else array
+
+
+def _column(values: Any, name: str) -> Column:
+    array = values if type(values) is np.ndarray else _array(values, f"column {name!r}")
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise BadInput(f"Column {name!r} has the shape {array.shape}. Give it one value for each row.")
+    if array.dtype.kind in "fiub":
+        return np.asarray(array)
+    if array.dtype.kind == "M":
+        array = array.astype("datetime64[us]").astype(object)
+    elif array.dtype.kind == "m":
+        array = array.astype(str)
+    return coded([as_cell(value) for value in array])
+
+
+def _named(data: Any) -> list[tuple[object, Any]] | None:
+    """The names and columns of anything that has names of its own."""
+    if isinstance(data, np.ndarray):
+        return [(name, data[name]) for name in data.dtype.names] if data.dtype.names else None
+    if hasattr(data, "column_names") and hasattr(data, "schema"):
+        from p2padmm.data.arrow import whole_column
+
+        return list(zip(data.column_names, map(whole_column, data.columns), strict=True))
+    if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
+        return list(data.items())
+    if hasattr(data, "columns"):
+        return [(name, data[name]) for name in data.columns]
+    return None
+
+
+def _unnamed(data: Any, what: str) -> list[Any]:
+    array = _array(data, what)
+    if array.ndim not in (1, 2):
+        raise BadInput(f"A value of type {type(data).__name__} cannot be read as {what}. Pass {_KINDS}.")
+    return [array] if array.ndim == 1 else list(array.T)
+
+
+def _names_for(count: int, given: Sequence[str]) -> Sequence[str]:
+    if given and len(given) != count:
+        raise BadInput(
+            f"The array has {counted(count, 'column')}, but `columns` names {len(given):,}. Name each once."
+        )
+    return given or [f"x{number}" for number in range(1, count + 1)]
+
+
+def in_memory(data: Any, model: Model) -> Columns:
+    """A data frame, an Arrow table, a dictionary, a structured array, (X, y) or a 2-D array as a table.
+
+    Columns with no names of their own take `model.columns`, or else x1, x2, ... Arrays of numbers are
+    not copied.
+    """
+    if isinstance(data, Columns):
+        return data
+    target, given, last = None, model.columns, []
+    if isinstance(data, tuple) and len(data) == 2:
+        target = model.target or "y"
+        given = tuple(name for name in given if fold(name) != fold(target))
+        data, last = data[0], [(target, data[1])]
+    named = _named(data)
+    if named is None or (given and all(isinstance(name, int) for name, _ in named)):
+        arrays = _unnamed(data, "a table") if named is None else [values for _, values in named]
+        named = list(zip(_names_for(len(arrays), given), arrays, strict=True))
+    named += last
+
+    names = tuple(column_name(str(name)) for name, _ in named)
+    columns = tuple(
+        values if isinstance(values, Coded) else _column(values, str(name)) for name, values in named
+    )
+    rows = len(columns[0]) if columns else 0
+    for name, column in zip(names, columns, strict=True):
+        if len(column) != rows:
+            raise BadInput(
+                f"Column {name!r} has {counted(len(column), 'value')}, but {names[0]!r} has {rows:,}. "
+                "Give every column one value for each row."
+            )
+    return Columns(names, columns, np.arange(1, rows + 1), target)

@@ -1,0 +1,125 @@
+"""What a cell means: a number, a level, or a missing value."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2padmm.arrays import Floats, Integers
+from p2padmm.data.grid import Cell, Coded, Column
+from p2padmm.data.levels import canonical, spelled
+
+MISSING = frozenset({"", "?", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
+# These mean something in a column of numbers alone: `None` is a fair level.
+_WORDS = {"true": 1.0, "false": 0.0, "none": math.nan, "n.a.": math.nan}
+_INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
+_BARE = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
+
+# Not NFKC, which would make 102 of 10².
+_LOOKALIKES: dict[int, int | str | None] = {
+    **{code + 0xFEE0: code for code in range(0x21, 0x7F)},
+    **str.maketrans("\u2212\u2013\u2019\u00a0\u2009\u202f", "--'   ", "\0\u200b\u200e\u200f\ufeff"),
+}
+_INVISIBLE = str.maketrans("", "", "\0\u200b\u200e\u200f\ufeff")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    plain = rf"(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|(?:{grouped}{lakhs})(?:[{decimal}]\d*)?)", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def tidy(text: str) -> str:
+    """The text without invisible characters and outer spaces."""
+    return text.translate(_INVISIBLE).strip()
+
+
+def _digits(text: str, decimal: str) -> str | None:
+    text = text.translate(_LOOKALIKES).strip()
+    return text.translate(_TO_PYTHON[decimal]) if _NUMBER[decimal].fullmatch(text) else None
+
+
+def marks_that_fit(text: str) -> str:
+    """The decimal marks with which the text is a number: `.` for 1.5, `.,` for 12 and for 1,234."""
+    return "".join(mark for mark in ".," if _digits(text, mark) is not None)
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(marks_that_fit(cell))
+
+
+class Labels(NamedTuple):
+    """A column of levels: row i has `levels[codes[i]]`, which is None where the value is missing."""
+
+    codes: Integers
+    levels: list[str | None]
+
+    def rows(self, test: Callable[[str | None], bool]) -> NDArray[np.bool_]:
+        """Which rows have a level that passes the test."""
+        return np.array([test(level) for level in self.levels], np.bool_)[self.codes]
+
+    def absent(self) -> NDArray[np.bool_]:
+        return self.rows(lambda level: level is None)
+
+
+class Notation:
+    """One table's decimal mark, and the user's own words for a missing value."""
+
+    def __init__(self, decimal: str = ".", missing: Sequence[str] = ()) -> None:
+        self.decimal = decimal
+        self.missing = MISSING | {canonical(word) for word in missing} if missing else MISSING
+        # A code such as -9.5 is typed with either mark, whichever the file has.
+        codes = (_digits(word, decimal) or _digits(word, ".") for word in missing)
+        self._codes = [float(code) for code in codes if code]
+
+    def number(self, cell: Cell) -> float | None:
+        """The cell's value, NaN if it is missing, or None if it is no number."""
+        if not isinstance(cell, str):
+            return cell
+        if (digits := _digits(cell, self.decimal)) is not None:
+            return float(digits)
+        word = canonical(tidy(cell))
+        if word in self.missing:
+            return math.nan
+        return math.inf if _INFINITY.fullmatch(word) else _WORDS.get(word)
+
+    def bare_numbers(self, cells: Sequence[Cell]) -> Floats | None:
+        """The cells' values at one stroke, if they are all text with nothing but a plain number."""
+        try:
+            texts: Sequence[str] = cells  # type: ignore[assignment]  # join refuses anything else
+            if not _BARE[self.decimal].fullmatch("".join(texts)):
+                return None
+            if self.decimal == ",":
+                texts = [text.replace(",", ".") for text in texts]
+            return np.fromiter(map(float, texts), np.float64, len(texts))
+        except (TypeError, ValueError):
+            return None
+
+    def blank_codes(self, values: Floats) -> None:
+        """Put NaN in place of the numbers that stand for a missing value."""
+        if self._codes:
+            values[np.isin(values, self._codes)] = np.nan
+
+    def level(self, cell: Cell) -> str | None:
+        """The cell as a level, spelled for display, or None if it is missing."""
+        digits = _digits(cell, self.decimal) if isinstance(cell, str) else repr(cell)
+        if digits is not None and float(digits) in self._codes:
+            return None
+        level = spelled(digits or tidy(str(cell)))
+        return None if canonical(level) in self.missing else level
+
+    def levels(self, column: Column) -> Labels:
+        if not isinstance(column, Coded):
+            values, codes = np.unique(column, return_inverse=True)
+            # Through str, so that a 32-bit 0.1 is the level 0.1.
+            typed = column.dtype.kind == "f"
+            column = Coded(codes, [float(str(value)) if typed else str(value) for value in values])
+        return Labels(column.codes, [self.level(cell) for cell in column.cells])

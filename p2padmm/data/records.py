@@ -1,0 +1,143 @@
+"""Cutting a text file into records, each with its true line number, and records into cells."""
+
+import contextlib
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from p2padmm.arrays import Integers
+from p2padmm.data.encoding import Encoding
+from p2padmm.data.storage import unpacked
+from p2padmm.errors import BadInput
+
+# As a separator, this stands for any run of spaces and tabs.
+SPACES = " "
+
+_LONGEST_LINE = 2**24
+_LONGEST_QUOTE = 2**17
+# What is no row: a code fence, a rule such as ---+---, or a remark that stands alone on its line.
+_DECORATION = r"```\w*\s*$|[-=+|:,;\s]*(?:---|===)[-=+|:,;\s]*$"
+_NOTHING = r"\s\0\x1a\ufeff"
+
+
+class Run(NamedTuple):
+    """Consecutive records, the line on which each begins, and the text that they were cut from."""
+
+    records: list[str]
+    lines: Integers
+    text: str
+
+
+@contextlib.contextmanager
+def opened(path: Path, encoding: Encoding) -> Iterator[TextIO]:
+    with unpacked(path) as file:
+        try:
+            with io.TextIOWrapper(file, encoding.codec, encoding.errors) as text:
+                yield text
+        except UnicodeError:
+            raise BadInput(
+                f"{path} is not valid {encoding.codec} text. Name its encoding with --encoding, "
+                "or save it as UTF-8."
+            ) from None
+
+
+def whole_lines(file: TextIO, size: int, path: Path) -> str:
+    """About `size` characters, up to the end of a line."""
+    text = file.read(size)
+    rest = file.readline(_LONGEST_LINE)
+    if len(rest) == _LONGEST_LINE:
+        raise BadInput(f"{path} has a line of over {_LONGEST_LINE:,} characters. Export it as a table.")
+    return text + rest
+
+
+class Splitter:
+    """The records and cells of text with one separator."""
+
+    def __init__(self, path: Path, separator: str) -> None:
+        self.path = path
+        self.separator = separator
+        gap = r" \t" if separator == SPACES else re.escape(separator)
+        quoted = r' *+"(?:[^"]|"")*+'
+        earlier = rf'(?:(?:{quoted}"[^{gap}]*+|(?! *")[^{gap}]*+)[{gap}])*+'
+        self._open_quote = re.compile(earlier + quoted)
+        self._well_quoted = re.compile(rf'(?:(?:{quoted}" *|(?! *")[^{gap}\n]*+)(?:[{gap}]|\Z))*+')
+        self._empty = re.compile(rf'[{_NOTHING}"{gap}]*$|{_DECORATION}')
+        self._blank = re.compile(rf"(?!.*[{gap}])[{_NOTHING}]*$| *$|{_DECORATION}")
+        self._remark = re.compile(r"#(?: |$)" if separator == SPACES else rf"#(?: [^{gap}]*)?$")
+
+    def runs(
+        self, file: TextIO, size: int, skip: int, *, keep_empty: bool = False, remarks: bool = False
+    ) -> Iterator[Run]:
+        """The records after the first `skip` lines. Lines that hold no row are left out."""
+        no_row = (self._blank if keep_empty else self._empty).pattern
+        is_no_row = re.compile(no_row if remarks else f"{no_row}|{self._remark.pattern}").match
+        line = 1 + sum(1 for _ in zip(range(skip), file, strict=False))
+        while text := whole_lines(file, size, self.path):
+            records = text.removesuffix("\n").removesuffix("\x1a").split("\n")
+            if line == 1:
+                records[0] = records[0].lstrip("\ufeff")
+            lines = np.arange(line, line + len(records))
+            line += len(records)
+            if '"' in text and any(record.count('"') % 2 for record in records):
+                records, lines, line = self._join_quoted(records, int(lines[0]), file)
+            if any(map(is_no_row, records)):
+                kept = [index for index, record in enumerate(records) if not is_no_row(record)]
+                records, lines = [records[index] for index in kept], lines[kept]
+            if records:
+                yield Run(records, lines, text)
+
+    def _join_quoted(self, pieces: list[str], line: int, file: TextIO) -> tuple[list[str], Integers, int]:
+        """Join the lines of cells that hold line breaks, reading on if the last is still open."""
+        records, lines = [], []
+        waiting = iter(pieces)
+        for record in waiting:
+            lines.append(line)
+            line += 1
+            while record.count('"') % 2 and self._open_quote.fullmatch(record):
+                more = next(waiting, None)
+                if more is None:
+                    more = file.readline(_LONGEST_QUOTE) or None
+                if more is None or len(record) > _LONGEST_QUOTE:
+                    raise self.stray_quote(lines[-1])
+                record += "\n" + more.removesuffix("\n")
+                line += 1
+            if "\n" in record and not self._is_one_record(record):
+                raise self.stray_quote(lines[-1])
+            records.append(record)
+        return records, np.array(lines), line
+
+    def _is_one_record(self, record: str) -> bool:
+        """False where two stray quotes, such as ditto marks, have swallowed the rows between them."""
+        if not self._well_quoted.fullmatch(record):
+            return False
+        gaps = len(self.cells([record], [0])[0]) - 1
+        swallowed = all(line.count(self.separator) == gaps for line in record.split("\n"))
+        return not (gaps and swallowed)
+
+    def stray_quote(self, line: int) -> BadInput:
+        return BadInput(
+            f'{self.path}, line {line}: a quotation mark (") opens a cell and is not closed. '
+            "Close it, or remove it."
+        )
+
+    def cells(self, records: Sequence[str], lines: Sequence[int] | Integers) -> list[list[str]]:
+        if self.separator == SPACES:
+            records = [record.replace("\t", " ").strip(" ") for record in records]
+        reader = csv.reader(records, delimiter=self.separator, skipinitialspace=True)
+        rows: list[list[str]] = []
+        try:
+            for row in reader:
+                if reader.line_num > len(rows) + 1:
+                    raise self.stray_quote(lines[len(rows)])
+                rows.append(row)
+        except csv.Error:
+            raise BadInput(
+                f"{self.path}, line {lines[len(rows)]}: a cell has over {csv.field_size_limit():,} "
+                "characters. Shorten it, or name the separator with --separator."
+            ) from None
+        return rows

@@ -1,0 +1,81 @@
+"""Sharing one table out among several sites."""
+
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from p2padmm.arrays import Integers
+from p2padmm.data.layout import Expected
+from p2padmm.data.levels import canonical, ordered
+from p2padmm.data.reader import Reader, block_bounds, open_grid
+from p2padmm.data.roles import Header, names_in
+from p2padmm.data.source import Columns, Source
+from p2padmm.data.table import SiteTable
+from p2padmm.errors import BadInput
+from p2padmm.limits import MAX_SIMULATED_AGENTS
+from p2padmm.settings import Model
+
+
+def _settled(source: Source, model: Model) -> Source:
+    """The source with its decimal mark decided on all the rows. The model is checked on the way."""
+    table = SiteTable(source, model)
+    if table.not_excluded:
+        raise BadInput(
+            f"{table.label} has no column {table.not_excluded[0]!r} for --exclude. Correct the name."
+        )
+    return replace(source, reading=structs.replace(source.reading, decimal=table.decimal))
+
+
+def blocks(source: Source, model: Model, n: int) -> list[Source]:
+    """`n` consecutive blocks of the data rows, as `numpy.array_split` cuts them. No file is opened."""
+    if n < 1:
+        raise BadInput(f"--agents is {n}, but it must be 1 or more.")
+    table = source.origin
+    if not isinstance(table, Columns):
+        return [replace(source, block=(block, n)) for block in range(1, n + 1)]
+    reading = _settled(source, model).reading
+    bounds = (block_bounds(len(table), block, n) for block in range(1, n + 1))
+    return [Source(table.take(slice(*each)), reading, where=source.where) for each in bounds]
+
+
+def groups(source: Source, model: Model, column: str) -> dict[str, Source]:
+    """One source for each level of `column`, lowest first.
+
+    Rows with no value there count as dropped at the first site, which warns of them.
+    """
+    settled = _settled(replace(source, where=(column, "")), model)
+    grid = open_grid(source, Expected(names_in(model), model.columns))
+    position = Header(grid.label, grid.names).find(column, "for --split-by")
+    column = grid.names[position]
+    # Each level's number, in order of first sight. Missing values have 0.
+    numbers: dict[str, int] = {"": 0}
+    spellings: dict[str, str] = {}
+    membership: list[Integers] = []
+    for chunk in Reader(replace(settled, where=None), grid, (), [position], {}).chunks():
+        codes, levels = chunk.labels[0]
+        keys = [canonical(level or "") for level in levels]
+        for key, level in zip(keys, levels, strict=True):
+            numbers.setdefault(key, len(numbers))
+            if level is not None:
+                spellings.setdefault(key, level)
+        if len(spellings) > MAX_SIMULATED_AGENTS:
+            raise BadInput(
+                f"Column {column!r} has more than {MAX_SIMULATED_AGENTS:,} values, and each would be an agent. "
+                "Split by a column with fewer."
+            )
+        if isinstance(grid, Columns):
+            membership.append(np.array([numbers[key] for key in keys])[codes])
+    if not spellings:
+        raise BadInput(f"{grid.label} has no value in column {column!r}. Choose another for --split-by.")
+    names = ordered(spellings.values())
+    if not isinstance(grid, Columns):
+        return {name: replace(source, where=(column, name)) for name in names}
+
+    member = np.concatenate(membership)
+    member[member == 0] = numbers[canonical(names[0])]
+    rows = np.split(np.argsort(member, kind="stable"), np.cumsum(np.bincount(member))[:-1])
+    return {
+        name: Source(grid.take(rows[numbers[canonical(name)]]), settled.reading, where=(column, name))
+        for name in names
+    }

@@ -1,0 +1,74 @@
+"""Opening a data file, which is known by its content and not by its name."""
+
+import contextlib
+import importlib
+import stat
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from p2padmm.errors import BadInput
+from p2padmm.files import unreadable
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\0": "lzma"}
+# Below this size, plain Python has read a file before pyarrow has been imported.
+_LARGE_BYTES = 2**20
+
+
+@contextlib.contextmanager
+def stored(path: Path) -> Iterator[BinaryIO]:
+    """The file's bytes as they are on disk."""
+    try:
+        mode = path.stat().st_mode
+        if not stat.S_ISREG(mode):
+            what = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device, which cannot be read twice"
+            raise BadInput(f"{path} is {what}. Name a data file instead.")
+        with path.open("rb") as file:
+            yield file
+    except OSError as error:
+        raise unreadable(path, error, "data file") from None
+
+
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[BinaryIO]:
+    """The file's bytes, decompressed if need be."""
+    with stored(path) as file:
+        head = file.read(8)
+        file.seek(0)
+        name = next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
+        if name is None:
+            yield file
+            return
+        module = importlib.import_module(name)
+        try:
+            with module.open(file) as inner:
+                yield inner
+        except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", EOFError)):
+            raise BadInput(f"{path} is compressed, but damaged or cut short. Copy it again.") from None
+
+
+def kind_of(path: Path) -> Literal["text", "parquet", "workbook"]:
+    with stored(path) as file:
+        head = file.read(8)
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "workbook"
+    # Parquet goes on with a field header, where a column called PAR1 would go on with text.
+    return "parquet" if head.startswith((b"PAR1\x15", b"PAR1\x19")) else "text"
+
+
+def is_large(path: Path) -> bool:
+    compressed = path.suffix.lower() in (".gz", ".bz2", ".xz")
+    try:
+        return path.stat().st_size * (4 if compressed else 1) > _LARGE_BYTES
+    except OSError:
+        return False
+
+
+def version_of(path: Path) -> tuple[int, int]:
+    """What changes when the file is written to."""
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise unreadable(path, error, "data file") from None
+    return status.st_size, status.st_mtime_ns

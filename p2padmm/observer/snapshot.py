@@ -14,6 +14,8 @@ from p2padmm.result import Result, Trace
 # `slow` holds the others up. `silent` has missed a few pulses, and is `lost` once the time-out has passed.
 State: TypeAlias = Literal["unseen", "running", "slow", "silent", "lost", "done"]
 Phase: TypeAlias = Literal["connecting", "setup", "rounds", "done"]
+# `too_slow` is an error that falls, but would not reach the tolerance within the round limit.
+Outlook: TypeAlias = Literal["converging", "too_slow", "not_falling"]
 
 
 class Progress(Struct, frozen=True, kw_only=True):
@@ -32,6 +34,7 @@ class Progress(Struct, frozen=True, kw_only=True):
     fraction: float = 0.0
     seconds_left: float | None = None
     rounds_per_second: float | None = None
+    outlook: Outlook | None = None
     seen: int = 0
     waiting_for: tuple[str, ...] = ()
 

@@ -11,11 +11,12 @@ from typing import Any
 import msgspec
 
 from p2padmm import __version__
-from p2padmm.display import coefficient_table, footer
+from p2padmm.display import coefficient_table
 from p2padmm.graphs.graph import Graph
 from p2padmm.observer.snapshot import Snapshot
 from p2padmm.result import Result
 from p2padmm.settings import Job
+from p2padmm.text import counted
 
 PAGE = Path(__file__).parent / "page"
 STYLE = "page.css"
@@ -75,12 +76,20 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
         "message": result.message,
         "table": coefficient_table(result) if result.coefficients else None,
         "estimates": [(value, result.intervals.get(name)) for name, value in result.coefficients.items()],
-        "footer": footer(msgspec.structs.replace(result, sites=[])),
+        "footer": _footer(result),
         "rows": result.rows,
         "rows_dropped": result.rows_dropped,
         "error_estimate": result.error_estimate,
+        "error_checked": result.error_checked,
         "sites": [site for site in result.sites if site.name in shown],
     }
+
+
+def _footer(result: Result) -> str:
+    """The figures of a result that have no place of their own on the page."""
+    parts = [] if result.deviance is None else [f"deviance {result.deviance:.10g}"]
+    parts += [] if result.penalty is None else [f"penalty c = {result.penalty:.4g}"]
+    return " · ".join([*parts, counted(result.exchanges, "exchange")])
 
 
 def _title(job: Job | None) -> str:

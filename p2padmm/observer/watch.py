@@ -13,12 +13,14 @@ from p2padmm.observer.news import Outline, Pulse
 from p2padmm.observer.pace import Pace
 from p2padmm.observer.reference import Reference, in_order, mismatch
 from p2padmm.observer.roster import Roster
-from p2padmm.observer.snapshot import History, Progress, Snapshot, finished
+from p2padmm.observer.snapshot import History, Outlook, Progress, Snapshot, finished
 from p2padmm.result import Result, Trace
 from p2padmm.settings import Job
 from p2padmm.text import fold, listing
 
 __all__ = ["Progress", "Snapshot", "Watch"]
+
+_ROUNDS_TO_JUDGE = 30  # The error may well rise in the first rounds of a healthy run.
 
 
 class Watch:
@@ -101,11 +103,16 @@ class Watch:
         reached = max(self._pace.round, epoch.rounds if epoch else 0)
         rounds_left = float(max(solver.max_rounds - reached, 0))
         error = rate = None
+        outlook: Outlook | None = None
         if epoch and epoch.rounds:
             rounds, errors = epoch.errors()
             error, rate = float(errors[-1]), float(rates.average_rates(rounds[-1:], errors[-1:])[0])
             needed = int(rounds[-1]) + rates.rounds_to_reach(solver.tolerance, rounds, errors)
             rounds_left = min(rounds_left, max(needed - reached, 0))
+            if needed <= solver.max_rounds:
+                outlook = "converging"
+            elif rounds[-1] >= _ROUNDS_TO_JUDGE:
+                outlook = "too_slow" if needed < math.inf else "not_falling"
         pace = self._pace.rounds_per_second(now)
         return Progress(
             round=reached,
@@ -116,6 +123,7 @@ class Watch:
             fraction=min(max(reached / solver.max_rounds, _share_of_digits(error, solver.tolerance)), 1.0),
             seconds_left=rounds_left / pace if pace and error is not None else None,
             rounds_per_second=pace,
+            outlook=outlook,
             seen=self._roster.seen,
             waiting_for=self._roster.assess(now)[1],
         )

@@ -52,7 +52,22 @@ def whole_column(array: Any) -> Column:
         if array.null_count:
             codes[~_present(array)] = len(cells)
         return Coded(codes, [*cells, ""])[:]
+    if pa.types.is_timestamp(array.type) and array.type.unit == "ns":
+        array = array.cast(pa.timestamp("us", array.type.tz), safe=False)  # the finest that Python holds
     return coded([as_cell(value) for value in array.to_pylist()])
+
+
+def _as_arrow_splits(records: Sequence[str], separator: str) -> str | None:
+    """The records as text that Arrow cuts into the same cells as Python does, if there is such a text."""
+    text = "\n".join(records)
+    if separator == SPACES and text.isascii() and '"' not in text:
+        return "\n".join([" ".join(record.split()) for record in records])
+    if separator == SPACES:
+        differs = any(gap in f"\n{text}\n" for gap in ("  ", "\t", " \n", "\n "))
+    else:
+        # Arrow does not see a quote that follows a space.
+        differs = '"' in text and any(f'{before} "' in f"\n{text}" for before in (separator, " ", "\n"))
+    return None if differs or not separator.isascii() else text
 
 
 def read_records(
@@ -62,25 +77,11 @@ def read_records(
 
     Cells beyond the first `named` must be empty.
     """
-    text = "\n".join(records)
-    if separator == SPACES and text.isascii() and '"' not in text:
-        text = "\n".join([" ".join(record.split()) for record in records])
-    elif not separator.isascii() or (separator == SPACES and ("  " in text or "\t" in text)):
+    text = _as_arrow_splits(records, separator)
+    if text is None:
         return None
-    # Arrow does not see a quote that follows a space.
-    if (
-        separator != SPACES
-        and '"' in text
-        and (f'{separator} "' in text or '  "' in text or '\n "' in f"\n{text}")
-    ):
-        return None
-    if separator == SPACES and (" \n" in f"{text}\n" or "\n " in f"\n{text}"):
-        return None
-
     types = {str(position): pa.float64() for position in request.numbers}
-    types |= {str(position): _TEXT for position in request.texts}
-    types |= {str(position): pa.null() for position in range(named, width)}
-    spellings = {spelling for word in request.notation.missing for spelling in (word, word.upper())}
+    types |= {str(position): _TEXT for position in (*request.texts, *range(named, width))}
     data = text.encode()
     try:
         table = csv.read_csv(
@@ -92,12 +93,15 @@ def read_records(
             csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
-                null_values=sorted(spellings),
+                null_values=sorted(request.notation.gaps),
                 decimal_point=request.notation.decimal,
             ),
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != len(records):
+    beyond = (chunk for position in range(named, width) for chunk in table.column(str(position)).chunks)
+    if table.num_rows != len(records) or any(
+        "".join(chunk.dictionary.to_pylist()).strip() for chunk in beyond
+    ):
         return None
     return [whole_column(table.column(str(position))) for position in request.positions]

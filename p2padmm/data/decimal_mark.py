@@ -23,28 +23,32 @@ class _Doubt(NamedTuple):
 
     cell: str
     place: str
-    beside_whole_numbers: bool
 
 
 class _Evidence:
     def __init__(self) -> None:
         self.votes: Counter[str] = Counter()
         self.doubts: dict[str, _Doubt] = {}
+        self.dotted: set[int] = set()
+        self.with_whole_numbers: set[int] = set()
 
     def gather(self, grid: Grid, positions: Sequence[int], *, whole_table: bool) -> None:
         """Read on until some cell allows one mark alone."""
         for places, columns in _runs(grid, positions):
             for position, column in columns:
                 texts = [(code, cell) for code, cell in enumerate(column.cells) if isinstance(cell, str)]
+                if any(cell.strip().isdigit() for _, cell in texts):
+                    self.with_whole_numbers.add(position)
                 for code, cell in texts:
                     fits = marks_that_fit(cell) if _HAS_MARK.search(cell) else ""
                     mark = "," if "," in cell else "."
                     if len(fits) == 1:
                         self.votes[fits] += 1
-                    elif fits and mark not in self.doubts:
-                        place = grid.at(places[column.first(code)], position)
-                        whole = any(text.strip().isdigit() for _, text in texts)
-                        self.doubts[mark] = _Doubt(cell.strip(), place, whole)
+                    elif fits:
+                        self.dotted.add(position)
+                        if mark not in self.doubts:
+                            place = grid.at(places[column.first(code)], position)
+                            self.doubts[mark] = _Doubt(cell.strip(), place)
             if self.votes or not whole_table:
                 return
 
@@ -89,7 +93,9 @@ def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> M
         return others.verdict
     doubt = used.doubts.get(",") or used.doubts["."]
     # Semicolons come from the lands of the decimal comma, and 800 beside 1.200 looks like thousands.
-    suspect = grid.separator == ";" or (grid.separator in ("\t", "|") and doubt.beside_whole_numbers)
+    suspect = grid.separator == ";" or (
+        grid.separator in ("\t", "|") and used.dotted & used.with_whole_numbers
+    )
     if "," not in used.doubts and not others.verdict and not suspect:
         return "."
     problem = (

@@ -2,8 +2,10 @@
 
 import io
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +14,19 @@ import numpy as np
 from p2padmm.arrays import Integers
 from p2padmm.data.encoding import encoding_of
 from p2padmm.data.grid import Column, Grid, Part, Request, Selection, coded
-from p2padmm.data.layout import SAMPLE_ROWS, Expected, Layout, filled_width, find_layout, fits, refuse_totals
+from p2padmm.data.layout import (
+    EMPTY,
+    SAMPLE_ROWS,
+    Expected,
+    Layout,
+    RowNames,
+    filled_width,
+    find_layout,
+    fits,
+)
 from p2padmm.data.records import SPACES, Run, Splitter, opened, whole_lines
 from p2padmm.data.storage import is_large
+from p2padmm.data.totals import check_totals
 from p2padmm.errors import BadInput
 from p2padmm.settings import Reading
 from p2padmm.text import counted
@@ -63,34 +75,31 @@ class TextGrid(Grid):
         self._splitter, self._skip, self._header = best.splitter, best.skip, best.header
         self.separator, self.names = best.splitter.separator, best.layout.names
         self.nameless = best.layout.nameless
+        self._longest = best.layout.longest
+        self._opening_notes: tuple[str, ...] = ()
         if best.layout.row_names and not best.quoted:
-            self.notes = (
-                f"The rows of {path} have one cell more than its header, so the first is taken for a row number.",
+            self.notes = self._opening_notes = (
+                f"The rows of {path} have one cell more than its header, so the first is taken for an index.",
             )
 
     def _best_attempt(self, reading: Reading) -> _Attempt:
-        skip = reading.skip_lines or 0
         with opened(self._path, self._encoding) as file:
-            first = whole_lines(file, 0, self._path)
-            declared = _DECLARATION.match(first)
-            skip = max(skip, bool(declared))
-            for _ in zip(range(skip - 1), file, strict=False):
-                pass
-            head = ("" if skip else first) + whole_lines(file, _HEAD_CHARACTERS, self._path)
-            head += whole_lines(file, 0, self._path)
-        if skip > bool(declared) and not head.strip() and not self._expected.columns:
-            raise BadInput(f"{self._path} has nothing below line {skip}. Lower --skip-lines.")
-        given = reading.separator or (declared and declared[1])
-        separators = [_separator(given)] if given else [each for each in _SEPARATORS if each in head] or [","]
-        if not given and "\t" in separators and SPACES not in separators:
-            separators.append(SPACES)
-        if not given and "\t" not in separators:
-            separators.append("\t")  # absent, so it reads the file as one column
+            declared = _DECLARATION.match(whole_lines(file, 0, self._path))
+        skip = max(reading.skip_lines or 0, bool(declared))
+        with opened(self._path, self._encoding, skip) as file:
+            # One more line, so that even the widest header has a row below it.
+            head = whole_lines(file, _HEAD_CHARACTERS, self._path) + whole_lines(file, 0, self._path)
+        if not head.strip() and (reading.skip_lines or not self._expected.columns):
+            problem = f"has nothing below line {skip}. Lower --skip-lines" if reading.skip_lines else EMPTY
+            raise BadInput(f"{self._path} {problem}.")
 
+        given = reading.separator or (declared and declared[1])
+        # A tab is tried even where there is none, since that reads the file as a single column.
+        present = [each for each in _SEPARATORS if each in head or each in "\t "]
         attempts, failures = [], []
-        for separator in separators:
+        for separator in [_separator(given)] if given else present:
             try:
-                attempts.append(self._attempt(head, separator, skip, reading.skip_lines is None))
+                attempts.append(self._attempt(head, separator, skip, titled=reading.skip_lines is None))
             except BadInput as failure:
                 failures.append(failure)
         best = max(attempts, key=lambda attempt: attempt.layout.merit, default=None)
@@ -98,26 +107,27 @@ class TextGrid(Grid):
             raise failures[0]
         return best
 
-    def _attempt(self, head: str, separator: str, skip: int, titled: bool) -> _Attempt:
+    def _attempt(self, head: str, separator: str, skip: int, *, titled: bool) -> _Attempt:
         splitter = Splitter(self._path, separator)
         records: list[str] = []
         lines: list[int] = []
         try:
-            for run in splitter.runs(io.StringIO("\n" * min(skip, 1) + head), 0, min(skip, 1), remarks=True):
+            for run in islice(splitter.runs(io.StringIO(head), skip + 1, 0, keep_remarks=True), SAMPLE_ROWS):
                 records += run.records
-                lines += (run.lines + max(skip - 1, 0)).tolist()
-                if len(records) >= SAMPLE_ROWS:
-                    break
+                lines += run.lines.tolist()
         except BadInput:
             # The head may end within a quoted cell. A true fault is met again when the rows are read.
             if not records:
-                raise splitter.stray_quote(skip + 1) from None
+                raise
         rows = splitter.cells(records, lines)
         if separator == SPACES:
             rows = [[f"# {row[1]}", *row[2:]] if row[0] == "#" and row[1:] else row for row in rows]
-        # Between commas, an extra cell is as likely to be the tail of a decimal as a row's name.
+        # R quotes its row names. Between commas, an extra cell is as likely to be the tail of a decimal.
         quoted = bool(records) and records[-1].startswith('"')
-        layout = find_layout(rows, self._expected, titled=titled, row_names=quoted or separator != ",")
+        trust: tuple[RowNames, ...] = ("none", "rising", "distinct")
+        layout = find_layout(
+            rows, self._expected, titled=titled, row_names=trust[quoted + (separator != ",")]
+        )
         header = records[layout.start - 1] if layout.has_header else None
         if layout.start:
             skip = lines[layout.start - 1] + records[layout.start - 1].count("\n")
@@ -125,26 +135,23 @@ class TextGrid(Grid):
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
         size, keep_empty = _LARGE_RUN if self._large else _SMALL_RUN, self._expected.keep_empty
-        tail: list[str] = []
-        with opened(self._path, self._encoding) as file:
-            for run in self._splitter.runs(file, size, self._skip, keep_empty=keep_empty):
-                run = self._without_header(run)
+        comma_sign = '"' if self.separator == "," else ","
+        tail: deque[tuple[str, int]] = deque(maxlen=SAMPLE_ROWS)
+        with opened(self._path, self._encoding, self._skip) as file:
+            for run in self._splitter.runs(file, self._skip + 1, size, keep_empty=keep_empty):
+                # Files that were joined end to end repeat their header.
+                if self._header in run.records:
+                    kept = [at for at, record in enumerate(run.records) if record != self._header]
+                    run = Run([run.records[at] for at in kept], run.lines[kept], run.text)
                 if run.records:
-                    commas = '"' if self.separator == "," else ","
-                    yield Part(run.lines, partial(self._read, run), "." in run.text or commas in run.text)
-                    tail, line = (tail + run.records[-SAMPLE_ROWS:])[-SAMPLE_ROWS:], int(run.lines[-1])
+                    yield Part(run.lines, partial(self._read, run), "." in run.text or comma_sign in run.text)
+                    tail.extend(
+                        zip(run.records[-SAMPLE_ROWS:], run.lines[-SAMPLE_ROWS:].tolist(), strict=True)
+                    )
         if tail and not keep_empty:
-            *above, last = self._splitter.cells(tail, [line] * len(tail))
-            refuse_totals(last, above, self.at(line))
-
-    def _without_header(self, run: Run) -> Run:
-        """Files that were joined end to end repeat their header."""
-        if self._header is None or not {self._header, "\ufeff" + self._header} & {
-            record for record in run.records if len(record) - len(self._header) in (0, 1)
-        }:
-            return run
-        kept = [at for at, record in enumerate(run.records) if record.lstrip("\ufeff") != self._header]
-        return Run([run.records[at] for at in kept], run.lines[kept], run.text)
+            records, lines = zip(*tail, strict=True)
+            warnings = check_totals(self._splitter.cells(records, lines), [*map(self.at, lines)])
+            self.notes = self._opening_notes + warnings
 
     def _read(self, run: Run, rows: Selection, request: Request) -> list[Column]:
         records = run.records[rows] if isinstance(rows, slice) else [run.records[at] for at in rows.tolist()]
@@ -166,7 +173,7 @@ class TextGrid(Grid):
     def _rows(self, records: list[str], lines: Integers) -> list[list[str]]:
         rows, width = self._splitter.cells(records, lines), len(self.names)
         for index, row in enumerate(rows):
-            if fits(row, width):
+            if fits(row, width) and len(row) <= (self._longest or len(row)):
                 continue
             if filled_width(row):
                 raise self._ragged(row, lines[index])
@@ -181,6 +188,5 @@ class TextGrid(Grid):
         else:
             problem = f"it goes on after the last column, {self.names[-1]!r}"
             remedy = "Remove the extra cell, or put quotes round a value that holds the separator"
-        return BadInput(
-            f"{self.at(line)} has {counted(len(row), 'cell')} where the table has {width:,}: {problem}. {remedy}."
-        )
+        cells = counted(len(row), "cell")
+        return BadInput(f"{self.at(line)} has {cells} where the table has {width:,}: {problem}. {remedy}.")

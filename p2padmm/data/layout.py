@@ -5,21 +5,22 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal, TypeAlias
 
 from p2padmm.data.grid import Cell
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import MISSING, is_number, tidy
-from p2padmm.errors import BadInput
 from p2padmm.text import counted, fold
 
-Row = Sequence[Cell]
+Row: TypeAlias = Sequence[Cell]
 
 SAMPLE_ROWS = 120
+EMPTY = "is empty. Export the table again"
 # What pandas calls an index that it has saved and read again.
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
-_TOTAL = re.compile(
-    r"((grand|sub) ?)?(totals?|sum)|totaal|totale|totalt|summe|gesamt(summe|ergebnis)?|somme|suma|итого|合计|合計"
-)
+
+# What may stand in a first column that the header leaves out, as R's write.table does.
+RowNames: TypeAlias = Literal["none", "rising", "distinct"]
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Expected:
 class Layout:
     """The columns' names, and the first data row as an index into the rows that were looked at.
 
-    `merit` ranks the ways of splitting one file. `fault` is why this way cannot be used.
+    `merit` ranks the ways of splitting one file, and `fault` is why this way cannot be used. `longest`
+    is set where the last column has gaps: a longer row may then have slipped sideways, though it seems
+    only to end in a separator.
     """
 
     names: tuple[str, ...]
@@ -50,6 +53,7 @@ class Layout:
     has_header: bool = False
     nameless: tuple[int, ...] = ()
     row_names: bool = False
+    longest: int | None = None
     fault: str | None = None
 
 
@@ -83,20 +87,33 @@ def _fit(rows: Sequence[Row], width: int) -> int:
     return 0 if 2 * sum(fits(row, width) for row in rows) < len(rows) else 1 + (width > 1)
 
 
-def find_layout(rows: Sequence[Row], expected: Expected, *, titled: bool, row_names: bool = False) -> Layout:
-    """The layout of rows that are not empty.
+def _usual_length(rows: Sequence[Row]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
 
-    `titled` allows lines above the table. `row_names` allows a header that is one cell short, as R's.
-    """
+
+def _longest(rows: Sequence[Row], width: int) -> int | None:
+    usual = _usual_length(rows)
+    gaps = 0 < width <= usual and any(len(row) == usual and is_empty(row[width - 1]) for row in rows)
+    return usual if gaps else None
+
+
+def find_layout(
+    rows: Sequence[Row], expected: Expected, *, titled: bool, row_names: RowNames = "none"
+) -> Layout:
+    """The layout of a table that begins with these rows, none empty. `titled` allows lines above it."""
     if not expected.columns:
         return _under_header(rows, expected.names, titled, row_names)
-    found = _under_header(rows, expected.names if expected.header_wins else expected.columns, titled, False)
+    found = _under_header(
+        rows, expected.names if expected.header_wins else expected.columns, titled, row_names
+    )
     given, named = [*map(fold, expected.columns)], [fold(name) for name in found.names if name]
     if not found.fault and (named == given or (expected.header_wins and found.merit[0])):
         return found
     if not found.fault and len(set(named) & set(given)) > len(given) / 2:
-        fault = "has a header, whose names differ from --columns or stand in another order. Leave out "
-        fault += "--columns, or replace the header by adding --skip-lines"
+        fault = (
+            "has a header, whose names differ from --columns or stand in another order. Leave out "
+            "--columns, or replace the header by adding --skip-lines"
+        )
         return Layout((), 0, found.merit, fault=fault)
     return _without_header(rows, expected.columns, titled)
 
@@ -108,61 +125,81 @@ def _without_header(rows: Sequence[Row], columns: Sequence[str], titled: bool) -
         return remark or (short and not any(map(is_number, row)))
 
     start = next((index for index, row in enumerate(rows) if not (titled and is_title(row))), 0)
-    fit, fault = _fit(rows[start:], len(columns)), None
-    usual = Counter(map(len, rows[start:])).most_common(1)[0][0] if rows else 0
+    rows, width = rows[start:], len(columns)
+    fit, usual = _fit(rows, width), _usual_length(rows)
     if not fit:
         fault = (
-            f"has {counted(usual, 'column')}, but --columns names {len(columns):,}. Name each column once, "
+            f"has {counted(usual, 'column')}, but --columns names {width:,}. Name each column once, "
             "or set --separator or --skip-lines"
         )
-    return Layout(tuple(map(column_name, columns)), start, (fit, usual > 1), fault=fault)
+        return Layout((), 0, (0, usual > 1), fault=fault)
+    return Layout(tuple(map(column_name, columns)), start, (fit, usual > 1), longest=_longest(rows, width))
 
 
-def _header_names(row: Row) -> list[str]:
+def _header_names(row: Row, keys: set[str]) -> list[str]:
     names = [column_name(cell) for cell in row[: filled_width(row)]]
     # numpy.savetxt writes its header as a comment.
-    if names and names[0].startswith("# ") and not names[0].startswith("# of "):
+    if names and re.match("# (?!of )", names[0]) and fold(names[0]) not in keys:
         names[0] = names[0][2:]
     return names
 
 
-def _counts_up(rows: Sequence[Row]) -> bool:
-    firsts = [str(row[0]).strip() for row in rows]
-    return all(map(str.isdecimal, firsts)) and all(int(a) < int(b) for a, b in pairwise(firsts))
-
-
-def _under_header(rows: Sequence[Row], wanted: Sequence[str], titled: bool, row_names: bool) -> Layout:
-    if not rows:
-        return Layout((), 0, (0, 0), fault="is empty. Export the table again")
-    keys = set(map(fold, wanted))
-    usual = Counter(map(len, rows)).most_common(1)[0][0]
+def _likeliest_header(rows: Sequence[Row], keys: set[str], row_names: RowNames) -> int:
+    """The first of the rows above the numbers that has the most of the wanted names and looks the part."""
+    usual = _usual_length(rows)
     data = next((i for i, row in enumerate(rows) if len(row) == usual and _is_data(row)), len(rows) - 1)
 
-    def promise(index: int) -> tuple[int, bool, bool, int]:
-        names = _header_names(rows[index])
-        wide = len(names) + row_names >= usual or len(rows[index]) == usual
-        named = len(keys.intersection(map(fold, names)))
-        return named, wide, not any(map(is_number, names)), sum(map(bool, names[1:]))
+    def promise(index: int) -> tuple[int, bool, bool, bool, int]:
+        row, names = rows[index], _header_names(rows[index], keys)
+        wide = usual in (len(row), len(names), len(row) + (row_names != "none"))
+        named, remark = len(keys.intersection(map(fold, names))), str(row[0]).startswith("# ")
+        return named, wide, not any(map(is_number, names)), not remark, sum(map(bool, names[1:]))
 
-    index = max(range(data + 1 if titled else 1), key=promise)
-    names, below, named = _header_names(rows[index]), rows[index + 1 :], promise(index)[0]
+    return max(range(data + 1), key=promise)
+
+
+def _has_row_names(header: Row, below: Sequence[Row], kind: RowNames) -> bool:
+    if kind == "none" or any(len(row) != len(header) + 1 for row in below):
+        return False
+    if all(filled_width(row) <= filled_width(header) for row in below):
+        return False
+    firsts = [str(row[0]).strip() for row in below]
+    if kind == "distinct":
+        return len(set(firsts)) == len(firsts)
+    return all(re.fullmatch(r"\d{1,18}", first) for first in firsts) and all(
+        int(a) < int(b) for a, b in pairwise(firsts)
+    )
+
+
+def _under_header(rows: Sequence[Row], wanted: Sequence[str], titled: bool, row_names: RowNames) -> Layout:
+    if not rows:
+        return Layout((), 0, (0, 0), fault=EMPTY)
+    keys = set(map(fold, wanted))
+    index = _likeliest_header(rows, keys, row_names) if titled else 0
+    above, header, below = rows[:index], rows[index], rows[index + 1 :]
+    names = _header_names(header, keys)
     if _is_no_header(names, below, keys):
         fault = "seems to have no header. Name its columns with --columns A,B,..."
-        return Layout((), 0, (0, _fit(rows, usual)), fault=fault)
+        return Layout((), 0, (0, _fit(rows, _usual_length(rows))), fault=fault)
 
-    longer = row_names and bool(below) and all(len(row) == len(rows[index]) + 1 for row in below)
-    shifted = longer and any(filled_width(row) > len(names) for row in below) and _counts_up(below)
-    if shifted:
+    if shifted := _has_row_names(header, below, row_names):
         names.insert(0, "")
-    elif any(len(names) < filled_width(row) <= len(rows[index]) for row in below[:1]):
-        names += [""] * (len(rows[index]) - len(names))
+    elif all(len(row) == len(header) for row in below):
+        names += [""] * (max(map(filled_width, below), default=0) - len(names))
+    width = len(names)
+    merit = len(keys.intersection(map(fold, names))), _fit(below, width)
+    if merit[0] and sum(filled_width(row) == width > 2 and any(map(is_number, row)) for row in above) > 1:
+        fault = (
+            "has rows of data above its header. Move the header to the top, or drop them with --skip-lines"
+        )
+        return Layout((), 0, merit, fault=fault)
     leading = next((position for position, name in enumerate(names) if name), 0)
     nameless = tuple(
         position
-        for position in range(leading, len(names))
+        for position in range(leading, width)
         if not names[position] and any(position < len(row) and not is_empty(row[position]) for row in below)
     )
-    return Layout(tuple(names), index + 1, (named, _fit(below, len(names))), True, nameless, shifted)
+    return Layout(tuple(names), index + 1, merit, True, nameless, shifted, _longest(below, width))
 
 
 def _is_no_header(names: Sequence[str], below: Sequence[Row], keys: set[str]) -> bool:
@@ -177,17 +214,3 @@ def _is_no_header(names: Sequence[str], below: Sequence[Row], keys: set[str]) ->
     # The target is called y, say, and some column holds y and n.
     recurs = any(row[at : at + 1] == [names[at]] and row[0] != names[0] for row in below for at in found)
     return recurs or _is_data(filled)
-
-
-def refuse_totals(last: Row, above: Sequence[Row], place: str) -> None:
-    """Stop at a last row that is labelled as a total, unless that word is one of the column's values."""
-
-    def word(cell: Cell) -> str:
-        return fold(str(cell)).rstrip(": ")
-
-    for position, cell in enumerate(last):
-        if _TOTAL.fullmatch(word(cell)) and above:
-            if all(word(row[position]) != word(cell) for row in above if position < len(row)):
-                raise BadInput(f"{place} looks like a row of totals, which would count as data. Delete it.")
-        elif not is_empty(cell):
-            return

@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 
 from p2padmm.text import fold
 
 # Decimal, not float, so that long codes which differ in their last digit stay apart.
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
 
 
+@lru_cache(maxsize=4096)
 def spelled(text: str) -> str:
     """A level as it is shown: a number in its plainest form, or text without stray spaces."""
     text = " ".join(text.split())
@@ -21,6 +23,7 @@ def spelled(text: str) -> str:
     return "0" if digits == "-0" else digits
 
 
+@lru_cache(maxsize=4096)
 def canonical(text: str) -> str:
     """The key by which levels are united: `4.0` is `4`, and letter case and stray spaces are ignored."""
     return fold(spelled(text))

@@ -65,8 +65,11 @@ def as_cell(value: object) -> Cell:
 
 
 def _array(values: Any, what: str) -> Any:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    # Not isinstance, which would import numpy.ma.
+    if isinstance(values, np.ndarray) and hasattr(values, "filled"):
+        masked: Any = values
+        numeric = masked.dtype.kind in "fiub"
+        return masked.astype(float).filled(np.nan) if numeric else masked.astype(object).filled("")
     if hasattr(values, "toarray"):
         return values.toarray()
     try:

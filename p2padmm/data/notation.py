@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from p2padmm.data.grid import Cell, Coded, Column
 from p2padmm.data.levels import canonical, spelled
 
 MISSING = frozenset({"", "?", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
+_GAPS = frozenset(pad + word for pad in ("", " ") for each in MISSING for word in (each, each.upper(), "NaN"))
 # These mean something in a column of numbers alone: `None` is a fair level.
 _WORDS = {"true": 1.0, "false": 0.0, "none": math.nan, "n.a.": math.nan}
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -29,7 +31,7 @@ _INVISIBLE = str.maketrans("", "", "\0\u200b\u200e\u200f\ufeff")
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
-    plain = rf"(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    plain = rf"(?:\d++[{decimal}]?\d*+|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
     return re.compile(rf"[+-]?(?:{plain}|(?:{grouped}{lakhs})(?:[{decimal}]\d*)?)", re.ASCII)
 
 
@@ -42,6 +44,7 @@ def tidy(text: str) -> str:
     return text.translate(_INVISIBLE).strip()
 
 
+@lru_cache(maxsize=4096)
 def _digits(text: str, decimal: str) -> str | None:
     text = text.translate(_LOOKALIKES).strip()
     return text.translate(_TO_PYTHON[decimal]) if _NUMBER[decimal].fullmatch(text) else None
@@ -71,14 +74,19 @@ class Labels(NamedTuple):
 
 
 class Notation:
-    """One table's decimal mark, and the user's own words for a missing value."""
+    """One table's decimal mark and its words for a missing value.
+
+    `missing` has those words in canonical form, and `gaps` their usual exact spellings.
+    """
 
     def __init__(self, decimal: str = ".", missing: Sequence[str] = ()) -> None:
         self.decimal = decimal
         self.missing = MISSING | {canonical(word) for word in missing} if missing else MISSING
-        # A code such as -9.5 is typed with either mark, whichever the file has.
-        codes = (_digits(word, decimal) or _digits(word, ".") for word in missing)
-        self._codes = [float(code) for code in codes if code]
+        self.gaps = _GAPS | {word for word in missing if not marks_that_fit(word)} if missing else _GAPS
+        # A code such as -9.5 is typed with either mark, whichever the file has, and may be held in 32 bits.
+        digits = (_digits(word, decimal) or _digits(word, ".") for word in missing)
+        self._codes = [float(code) for code in digits if code]
+        self._codes += [float(np.float32(code)) for code in self._codes if abs(code) < 1e38]
 
     def number(self, cell: Cell) -> float | None:
         """The cell's value, NaN if it is missing, or None if it is no number."""
@@ -92,15 +100,16 @@ class Notation:
         return math.inf if _INFINITY.fullmatch(word) else _WORDS.get(word)
 
     def bare_numbers(self, cells: Sequence[Cell]) -> Floats | None:
-        """The cells' values at one stroke, if they are all text with nothing but a plain number."""
+        """The cells' values at one stroke, if each is text with a plain number or a usual gap."""
+        texts = cast(Sequence[str], cells)
+        has_gaps = not self.gaps.isdisjoint(texts)
         try:
-            texts: Sequence[str] = cells  # type: ignore[assignment]  # join refuses anything else
-            if not _BARE[self.decimal].fullmatch("".join(texts)):
+            if not _BARE[self.decimal].fullmatch("".join(set(texts) - self.gaps if has_gaps else texts)):
                 return None
-            if self.decimal == ",":
-                texts = [text.replace(",", ".") for text in texts]
+            if has_gaps or self.decimal == ",":
+                texts = ["nan" if text in self.gaps else text.replace(",", ".") for text in texts]
             return np.fromiter(map(float, texts), np.float64, len(texts))
-        except (TypeError, ValueError):
+        except (TypeError, ValueError):  # a cell that is not text, or signs that make no number
             return None
 
     def blank_codes(self, values: Floats) -> None:

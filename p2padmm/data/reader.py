@@ -117,9 +117,9 @@ class Reader:
             seen += len(part.places)
 
     def _with_level(self, column: str, level: str) -> Iterator[tuple[Part, Selection]]:
-        key, lowest, absent = canonical(level), [], 0
+        key, absent, found = canonical(level), 0, False
+        lowest: list[str] = []
         request = Request((), self._split, self._notation)
-        found = False
         for part, rows in self._in_block():
             labels = self._notation.levels(part.read(rows, request)[0])
             absent += int(labels.absent().sum())
@@ -180,7 +180,7 @@ class Reader:
         elif _DATE.fullmatch(cell):
             problem = f"is a date or a time, not a number. {remedy}"
         elif wrong.sum() > right.sum() and fold(cell) != fold(self._grid.names[position]):
-            problem = f"is text, not a number. {remedy}"
+            problem = f"is text, not a number. {remedy}. If it stands for a missing value, use --missing"
         else:
             problem = (
                 "is not a number. Correct it, or name it with --missing if it stands for a missing value"

@@ -20,9 +20,9 @@ SPACES = " "
 
 _LONGEST_LINE = 2**24
 _LONGEST_QUOTE = 2**17
-# What is no row: a code fence, a rule such as ---+---, or a remark that stands alone on its line.
-_DECORATION = r"```\w*\s*$|[-=+|:,;\s]*(?:---|===)[-=+|:,;\s]*$"
-_NOTHING = r"\s\0\x1a\ufeff"
+# A code fence, or a rule such as ---+---.
+_DECORATION = r"```\w*\s*$|(?=[-=+|:,;\s]*+$).*(?:---|===)"
+_NOTHING = r"\s\0\x1a"
 
 
 class Run(NamedTuple):
@@ -34,10 +34,14 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(path: Path, encoding: Encoding) -> Iterator[TextIO]:
+def opened(path: Path, encoding: Encoding, skip: int = 0) -> Iterator[TextIO]:
+    """The file's text after its first `skip` lines, with every kind of line ending as `\\n`."""
     with unpacked(path) as file:
         try:
             with io.TextIOWrapper(file, encoding.codec, encoding.errors) as text:
+                for _ in range(skip):
+                    if not whole_lines(text, 0, path):
+                        break
                 yield text
         except UnicodeError:
             raise BadInput(
@@ -66,21 +70,23 @@ class Splitter:
         earlier = rf'(?:(?:{quoted}"[^{gap}]*+|(?! *")[^{gap}]*+)[{gap}])*+'
         self._open_quote = re.compile(earlier + quoted)
         self._well_quoted = re.compile(rf'(?:(?:{quoted}" *|(?! *")[^{gap}\n]*+)(?:[{gap}]|\Z))*+')
-        self._empty = re.compile(rf'[{_NOTHING}"{gap}]*$|{_DECORATION}')
-        self._blank = re.compile(rf"(?!.*[{gap}])[{_NOTHING}]*$| *$|{_DECORATION}")
-        self._remark = re.compile(r"#(?: |$)" if separator == SPACES else rf"#(?: [^{gap}]*)?$")
+        self._gap = gap
+
+    def _no_row(self, keep_empty: bool, keep_remarks: bool) -> re.Pattern[str]:
+        """Matches a line that holds no row."""
+        gap = self._gap
+        empty = rf"(?!.*[{gap}])[{_NOTHING}]*+$| *$" if keep_empty else rf'[{_NOTHING}"{gap}]*+$'
+        remark = r"#(?: |$)" if self.separator == SPACES else rf"#(?: [^{gap}]*)?$"
+        return re.compile("|".join([empty, _DECORATION] + ([] if keep_remarks else [remark])))
 
     def runs(
-        self, file: TextIO, size: int, skip: int, *, keep_empty: bool = False, remarks: bool = False
+        self, file: TextIO, line: int, size: int, *, keep_empty: bool = False, keep_remarks: bool = False
     ) -> Iterator[Run]:
-        """The records after the first `skip` lines. Lines that hold no row are left out."""
-        no_row = (self._blank if keep_empty else self._empty).pattern
-        is_no_row = re.compile(no_row if remarks else f"{no_row}|{self._remark.pattern}").match
-        line = 1 + sum(1 for _ in zip(range(skip), file, strict=False))
+        """The records of a file that stands at that line, in runs of about `size` characters."""
+        is_no_row = self._no_row(keep_empty, keep_remarks).match
         while text := whole_lines(file, size, self.path):
-            records = text.removesuffix("\n").removesuffix("\x1a").split("\n")
-            if line == 1:
-                records[0] = records[0].lstrip("\ufeff")
+            # Files that were joined end to end have a byte-order mark at each seam.
+            records = text.replace("\ufeff", "").removesuffix("\n").rstrip("\x1a").split("\n")
             lines = np.arange(line, line + len(records))
             line += len(records)
             if '"' in text and any(record.count('"') % 2 for record in records):

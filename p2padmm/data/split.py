@@ -20,10 +20,7 @@ from p2padmm.settings import Model
 def _settled(source: Source, model: Model) -> Source:
     """The source with its decimal mark decided on all the rows. The model is checked on the way."""
     table = SiteTable(source, model)
-    if table.not_excluded:
-        raise BadInput(
-            f"{table.label} has no column {table.not_excluded[0]!r} for --exclude. Correct the name."
-        )
+    table.require_excluded()
     return replace(source, reading=structs.replace(source.reading, decimal=table.decimal))
 
 
@@ -61,7 +58,7 @@ def groups(source: Source, model: Model, column: str) -> dict[str, Source]:
                 spellings.setdefault(key, level)
         if len(spellings) > MAX_SIMULATED_AGENTS:
             raise BadInput(
-                f"Column {column!r} has more than {MAX_SIMULATED_AGENTS:,} values, and each would be an agent. "
+                f"Column {column!r} has more than {MAX_SIMULATED_AGENTS:,} values, one for each agent. "
                 "Split by a column with fewer."
             )
         if isinstance(grid, Columns):

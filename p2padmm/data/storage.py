@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import re
 import stat
 import zlib
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import BinaryIO, Literal
 from p2padmm.errors import BadInput
 from p2padmm.files import unreadable
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\0": "lzma"}
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY", "lzma": rb"\xfd7zXZ\0"}
 # Below this size, plain Python has read a file before pyarrow has been imported.
 _LARGE_BYTES = 2**20
 
@@ -36,7 +37,7 @@ def unpacked(path: Path) -> Iterator[BinaryIO]:
     with stored(path) as file:
         head = file.read(8)
         file.seek(0)
-        name = next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
+        name = next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
         if name is None:
             yield file
             return

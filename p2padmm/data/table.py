@@ -25,6 +25,7 @@ _FOR_A_FEATURE = (
 _FOR_THE_TARGET = (
     "For a target of classes, use --loss logistic and name those that count as 1 with --positive"
 )
+_FOR_NUMBERED_CLASSES = "--positive names numbers, so name the classes as the file spells them"
 
 
 class Batch(NamedTuple):
@@ -63,12 +64,16 @@ class SiteTable:
         self.numeric = tuple([grid.names[position] for position in roles.numeric])
         self.categorical = tuple([grid.names[position] for position in roles.categorical])
         self.not_excluded = roles.not_excluded
+        if source.block or source.where:
+            self.require_excluded()
 
         self._positive = _as_numbers(model.positive) if model.positive else {}
         self._numbers, self._levelled = [*roles.numeric], [*roles.categorical]
         (self._levelled if self._positive is None else self._numbers).append(roles.target)
         self._numbers += [position for position in (roles.weights, roles.offset) if position is not None]
-        remedies = dict.fromkeys(roles.numeric, _FOR_A_FEATURE) | {roles.target: _FOR_THE_TARGET}
+        remedies = dict.fromkeys(roles.numeric, _FOR_A_FEATURE) | {
+            roles.target: _FOR_NUMBERED_CLASSES if model.positive else _FOR_THE_TARGET
+        }
         self._reader = Reader(source, grid, self._numbers, self._levelled, remedies)
         self.decimal = self._reader.decimal
 
@@ -79,6 +84,13 @@ class SiteTable:
         self.missing: dict[str, int] = {}
         self.positive_seen: set[str] = set()
         self.notes: list[str] = []
+
+    def require_excluded(self) -> None:
+        """Where all sites share this table, a name in --exclude that it lacks can only be a slip."""
+        if self.not_excluded:
+            raise BadInput(
+                f"{self.label} has no column {self.not_excluded[0]!r} for --exclude. Correct the name."
+            )
 
     def batches(self) -> Iterator[Batch]:
         """The complete rows. Every pass gives the same batches, and none is empty."""
@@ -92,7 +104,7 @@ class SiteTable:
                 absent = np.column_stack([np.isnan(chunk.numbers), *(each.absent() for each in chunk.labels)])
                 for name, count in zip(used, absent.sum(axis=0).tolist(), strict=True):
                     missing[name] += count
-                chunk = _only(chunk, ~absent.any(axis=1))
+                chunk = _only(chunk, np.flatnonzero(~absent.any(axis=1)))
             if len(chunk.places):
                 rows += len(chunk.places)
                 yield self._batch(chunk)
@@ -171,8 +183,8 @@ class SiteTable:
                 )
         if len(self.numeric) + sum(len(each[1:]) for each in self.levels.values()) > MAX_COLUMNS:
             raise BadInput(
-                f"{self.label} has more than {MAX_COLUMNS:,} columns once its levels are encoded, which is the "
-                "limit. Merge rare levels, or use fewer features."
+                f"{self.label} has more than {MAX_COLUMNS:,} columns once its levels are encoded, which is "
+                "the limit. Merge rare levels, or use fewer features."
             )
         return codes[labels.codes]
 
@@ -203,11 +215,11 @@ class SiteTable:
             shown = [*self.features, *(level for levels in self.levels.values() for level in levels)]
             if not "".join([*shown, *self._negatives]).isascii():
                 yield (
-                    f"{self.label} is not UTF-8, and its encoding was taken to be {self._grid.guessed_encoding}. "
+                    f"{self.label} is not UTF-8, and was read as {self._grid.guessed_encoding}. "
                     "If names or levels look wrong, name the right one with --encoding."
                 )
 
 
-def _only(chunk: Chunk, rows: NDArray[np.bool_]) -> Chunk:
+def _only(chunk: Chunk, rows: Integers) -> Chunk:
     labels = [Labels(each.codes[rows], each.levels) for each in chunk.labels]
     return Chunk(chunk.places[rows], chunk.numbers[rows], False, labels)

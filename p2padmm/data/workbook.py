@@ -9,9 +9,10 @@ import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from p2padmm.data.grid import Cell, Column, Grid, Part, Request, Selection, coded, rows_in_a_part
-from p2padmm.data.layout import SAMPLE_ROWS, Expected, Layout, filled_width, find_layout, refuse_totals
+from p2padmm.data.layout import EMPTY, SAMPLE_ROWS, Expected, Layout, filled_width, find_layout
 from p2padmm.data.memory import as_cell
 from p2padmm.data.storage import stored
+from p2padmm.data.totals import check_totals
 from p2padmm.errors import BadInput
 from p2padmm.settings import Reading
 from p2padmm.text import fold, listing, suggestion
@@ -55,7 +56,7 @@ def _chosen_sheet(book: CalamineWorkbook, path: Path, reading: Reading, expected
     ]
     sheets = [sheet for sheet in sheets if sheet.filled]
     if not sheets:
-        raise BadInput(f"{path} is empty. Export the table again.")
+        raise BadInput(f"{path} {EMPTY}.")
     most = max(sheet.layout.merit[0] for sheet in sheets)
     likely = [sheet for sheet in sheets if sheet.layout.merit[0] == most]
     if len(likely) > 1:
@@ -82,8 +83,8 @@ class WorkbookGrid(Grid):
         if self._rows and expected.keep_empty:
             self._rows = list(range(self._rows[0], self._rows[-1] + 1))
         elif self._rows:
-            *above, last = (sheet.cells[index] for index in self._rows)
-            refuse_totals(last, above, self.at(self._rows[-1] + 1))
+            tail = self._rows[-SAMPLE_ROWS:]
+            self.notes = check_totals([sheet.cells[at] for at in tail], [self.at(at + 1) for at in tail])
         # Cells cannot slip sideways here as they can in text, so one beyond the header is just unnamed.
         widest = max((filled_width(sheet.cells[index]) for index in self._rows), default=0)
         if widest > len(self.names):

@@ -1,0 +1,248 @@
+"""Applying a fitted model to new rows, from its result alone."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.data.grid import Grid
+from p2padmm.data.layout import Expected
+from p2padmm.data.levels import canonical
+from p2padmm.data.notation import Labels
+from p2padmm.data.reader import Chunk, Reader, bad_cell, open_grid
+from p2padmm.data.roles import Header
+from p2padmm.data.source import Source, in_memory
+from p2padmm.errors import BadInput
+from p2padmm.files import read_text
+from p2padmm.result import RESULT_FORMAT, Fit, Result
+from p2padmm.settings import Loss, Model, Reading
+from p2padmm.text import counted, fold, listing, suggestion
+
+_AS_FOUND = Reading()
+
+
+class Predictions(NamedTuple):
+    """One value for each row, NaN where a value that the model uses is missing."""
+
+    values: Floats
+    warnings: list[str]
+
+
+class _Formula(NamedTuple):
+    """The linear predictor. An offset has the slope 1, and a baseline level the effect 0."""
+
+    constant: float
+    slopes: dict[str, float]
+    effects: dict[str, dict[str, float]]
+    columns: list[str]
+
+
+def _load(path: Path) -> Result:
+    if path.is_dir():
+        path /= "result.json"
+    remedy = "Name the result.json that `--out` wrote, and then the data."
+    try:
+        plain = msgspec.json.decode(read_text(path, "result"))
+        if not isinstance(plain, dict) or "format" not in plain:
+            raise BadInput(f"{path} is not a result of p2padmm. {remedy}")
+        if plain["format"] != RESULT_FORMAT:
+            raise BadInput(
+                f"{path} has format {plain['format']!r}, and this p2padmm reads format {RESULT_FORMAT}. "
+                "Use the version that wrote it."
+            )
+        needed = ("status", "message", "coefficients", "model")
+        return msgspec.convert({key: plain[key] for key in needed if key in plain}, Result)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise BadInput(f"{path} is not a result of p2padmm: {error}. {remedy}") from None
+
+
+def _own_site(fit: Fit, site: str | None) -> str | None:
+    """The site whose intercept applies, as the fit spells it."""
+    sites = list(dict.fromkeys(term.site for term in fit.terms if term.site is not None))
+    if not sites or site in sites:
+        return site
+    if site is None and len(sites) == 1:
+        return sites[0]
+    if site is None:
+        raise BadInput(f"The model has an intercept for each site. Give --site one of {listing(sites)}.")
+    alike = [name for name in sites if canonical(name) == canonical(site)]
+    if len(alike) != 1:
+        raise BadInput(
+            f"The model has no intercept for a site {site!r}.{suggestion(site, sites)} "
+            f"Give --site one of {listing(sites)}."
+        )
+    return alike[0]
+
+
+def _formula(fit: Fit, coefficients: dict[str, float], site: str | None) -> _Formula:
+    site, constant, slopes = _own_site(fit, site), 0.0, {}
+    effects = {column: dict.fromkeys(map(canonical, levels), 0.0) for column, levels in fit.levels.items()}
+    for term in fit.terms:
+        value = coefficients.get(term.name, math.nan)
+        if not math.isfinite(value):
+            raise BadInput(f"The result has no coefficient for its term {term.name!r}. Fit the model again.")
+        if term.column is None:
+            constant += value if term.site in (None, site) else 0.0
+        elif term.level is None:
+            slopes[term.column] = value
+        else:
+            effects.setdefault(term.column, {})[canonical(term.level)] = value
+    columns = [*(term.column for term in fit.terms if term.column is not None), *effects]
+    if fit.settings.offset is not None:
+        slopes[fit.settings.offset] = 1.0
+        columns.append(fit.settings.offset)
+    return _Formula(constant, slopes, effects, list(dict.fromkeys(columns)))
+
+
+def _without_target(settings: Model) -> tuple[str, ...]:
+    return tuple(name for name in settings.columns if fold(name) != fold(settings.target or ""))
+
+
+def _array_names(array: Any, settings: Model, used: list[str]) -> tuple[str, ...]:
+    """The columns of a bare array: as the fit's data had them, or else just those that the model uses."""
+    width = array.shape[1]
+    numbered = [re.fullmatch(r"x([1-9]\d*)", name) for name in used]
+    if not settings.columns and all(match and int(match[1]) <= width for match in numbered):
+        if width > max((int(match[1]) for match in numbered if match), default=width) and not (
+            settings.features or settings.exclude
+        ):
+            raise BadInput(f"The array has {counted(width, 'column')}, but the fit had {len(used):,}.")
+        return ()
+    for names in (settings.columns, _without_target(settings), tuple(used)):
+        if len(names) == width:
+            return names
+    raise BadInput(
+        f"The array has {counted(width, 'column')}, but the model uses {listing(used)}. "
+        "Pass those in that order, or a data frame that names them."
+    )
+
+
+def _in_memory(data: Any, settings: Model, used: list[str], columns: tuple[str, ...]) -> Any:
+    bare = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and not data.dtype.names)
+    labels = getattr(data, "columns", ())
+    if not bare and len(labels) and all(isinstance(label, int) for label in labels):
+        bare = not set(used) <= set(map(str, labels))
+    if hasattr(data, "toarray"):
+        data, bare = data.toarray(), True
+    if bare:
+        data = data if isinstance(data, np.ndarray) else np.array(data, object)
+        if data.ndim == 1:
+            data = data[:, None] if len(used) == 1 else data[None, :]
+        if data.ndim == 2:
+            columns = columns or _array_names(data, settings, used)
+    return in_memory(data, Model(columns=columns))
+
+
+def _open_file(
+    source: Source, settings: Model, used: list[str], columns: tuple[str, ...], warnings: list[str]
+) -> Grid:
+    names = (*used, *filter(None, [settings.target]))
+    try:
+        return open_grid(source, Expected(names, columns or settings.columns, not columns, keep_empty=True))
+    except BadInput as failure:
+        if columns or not settings.columns:
+            raise
+        try:
+            grid = open_grid(source, Expected(names, _without_target(settings), keep_empty=True))
+        except BadInput:
+            raise failure from None
+    warnings.append(
+        f"{grid.label} has one column fewer than the fit's data, so {settings.target!r} is taken to be "
+        "the one left out. If it is another, name the columns with --columns."
+    )
+    return grid
+
+
+def _level_effects(
+    labels: Labels, effects: dict[str, float], grid: Grid, chunk: Chunk, position: int
+) -> Floats:
+    unseen = labels.rows(lambda level: level is not None and canonical(level) not in effects)
+    if unseen.any():
+        row = int(np.argmax(unseen))
+        level = labels.levels[labels.codes[row]] or ""
+        problem = (
+            f"is a level that the fit never saw. Use one of {listing(list(effects))}, or leave it empty."
+        )
+        raise bad_cell(grid.at(chunk.places[row], position), level, problem)
+    values = [math.nan if level is None else effects.get(canonical(level), 0.0) for level in labels.levels]
+    return np.array(values)[labels.codes]
+
+
+def _response(linear: Floats, loss: Loss) -> Floats:
+    if loss == "logistic":
+        return np.exp(-np.logaddexp(0.0, -linear))
+    return np.exp(linear) if loss == "poisson" else linear
+
+
+def predictions(
+    result: Result | str | os.PathLike[str],
+    data: Any,
+    *,
+    site: str | None = None,
+    reading: Reading = _AS_FOUND,
+    columns: tuple[str, ...] = (),
+) -> Predictions:
+    """What `predict` gives, with the things that the person should be warned of."""
+    if not isinstance(result, Result):
+        result = _load(Path(result))
+    if not result.coefficients:
+        raise BadInput(
+            f"The result has no coefficients: its run ended `{result.status}`. Fit the model again."
+        )
+    if result.model is None:
+        raise BadInput("The result describes no model of columns, so there is nothing to apply to rows.")
+    settings, formula = result.model.settings, _formula(result.model, result.coefficients, site)
+    warnings = []
+    if result.status != "converged":
+        warnings.append(f"The fit ended `{result.status}`, so this is not the pooled model of all the sites.")
+
+    if isinstance(data, str | os.PathLike):
+        source = Source(Path(data), reading)
+        grid = _open_file(source, settings, formula.columns, columns, warnings)
+    else:
+        grid = _in_memory(data, settings, formula.columns, columns)
+        source = Source(grid, reading)
+    header = Header(grid.label, grid.names)
+    numbers, levels = (
+        [header.find(name, "that the model uses") for name in names]
+        for names in (formula.slopes, formula.effects)
+    )
+    slopes, pieces = np.array(list(formula.slopes.values())), [np.empty(0)]
+    for chunk in Reader(source, grid, numbers, levels, {}).chunks():
+        with np.errstate(over="ignore", invalid="ignore"):
+            # Not a matrix product: BLAS may skip a slope of 0, and with it a missing value.
+            linear = formula.constant + (chunk.numbers * slopes).sum(axis=1)
+            for labels, effects, position in zip(chunk.labels, formula.effects.values(), levels, strict=True):
+                linear += _level_effects(labels, effects, grid, chunk, position)
+            pieces.append(_response(linear, settings.loss))
+        if (beyond := np.isinf(pieces[-1])).any():
+            raise BadInput(
+                f"{grid.at(chunk.places[np.argmax(beyond)])}: the prediction is too large to hold. "
+                "Check that the row has the fit's units, and that an offset is a logarithm."
+            )
+    values = np.concatenate(pieces)
+    warnings += grid.notes
+    if absent := int(np.isnan(values).sum()):
+        warnings.append(f"No prediction for {absent:,} of {counted(len(values), 'row')}: a value is missing.")
+    return Predictions(values, warnings)
+
+
+def predict(
+    result: Result | str | os.PathLike[str],
+    data: Any,
+    *,
+    site: str | None = None,
+    reading: Reading = _AS_FOUND,
+    columns: tuple[str, ...] = (),
+) -> Floats:
+    """The fitted mean for each row of a file, a data frame or an array: a value, a probability or a count.
+
+    `result` is a run's result or the path of its result.json. `site` chooses among site intercepts.
+    `columns` names the columns of data that has no names. A row that lacks a used value gets NaN.
+    """
+    return predictions(result, data, site=site, reading=reading, columns=columns).values

@@ -1,0 +1,71 @@
+"""The executors that the command offers: local processes, or a Dask cluster."""
+
+import contextlib
+import importlib
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+
+from p2padmm.errors import BadInput, Stop
+
+# Windows can wait on no more.
+MAX_WORKERS = 61
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, MAX_WORKERS)
+
+
+@contextlib.contextmanager
+def processes(workers: int) -> Iterator[Executor | None]:
+    """A pool that leaves no process behind. One worker is this process itself."""
+    if not 1 <= workers <= MAX_WORKERS:
+        raise BadInput(
+            f"--workers is {workers}, but it must be from 1 to {MAX_WORKERS}. For more, use --scheduler."
+        )
+    if workers == 1:
+        yield None
+        return
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent) as pool:
+        try:
+            # A worker inherits this, so Ctrl-C cannot catch it while it is still importing.
+            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+            try:
+                for _ in range(workers):
+                    pool.submit(int)
+            finally:
+                signal.signal(signal.SIGINT, handler)
+            yield pool
+        except BrokenExecutor:
+            raise Stop(
+                "interrupted", "A worker process was killed. Run the same command again to resume."
+            ) from None
+
+
+@contextlib.contextmanager
+def cluster(address: str) -> Iterator[Executor]:
+    """The workers of a running Dask scheduler, each with this package installed."""
+    try:
+        client = importlib.import_module("distributed").Client(address, timeout=10, set_as_default=False)
+    except ImportError:
+        raise BadInput("--scheduler needs Dask. Run: pip install distributed") from None
+    except (OSError, ValueError) as error:
+        raise BadInput(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
+    with client:
+        yield client.get_executor()
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end if it does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -20,7 +20,7 @@ _LAUNCHERS = (
     _Launcher("Open MPI", "OMPI_COMM_WORLD_RANK", ("OMPI_COMM_WORLD_SIZE",)),
     _Launcher("MVAPICH", "MV2_COMM_WORLD_RANK", ("MV2_COMM_WORLD_SIZE",)),
     _Launcher("MPI", "PMI_RANK", ("PMI_SIZE",)),
-    _Launcher("PMIx", "PMIX_RANK", ()),
+    _Launcher("PMIx", "PMIX_RANK", ("SLURM_STEP_NUM_TASKS",)),
     _Launcher("Slurm", "SLURM_PROCID", ("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")),
     _Launcher("Kubernetes", "JOB_COMPLETION_INDEX", ()),
 )

@@ -1,6 +1,7 @@
 """Reading a job file."""
 
 import os
+import re
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from p2padmm.job.keys import KEY_CHARACTERS, is_key
 from p2padmm.job.names import members, name_problem
 from p2padmm.job.syntax import BACKSLASHES, parse_toml
 from p2padmm.job.values import SECTIONS, settings_from, shown, table, unknown_key
+from p2padmm.job.write import agent_heading
 from p2padmm.settings import JOB_FORMAT, Agent, Job, Member, Model, Network, Reading, Solver
 from p2padmm.text import fold
 
@@ -75,16 +77,22 @@ def _agent(name: str, entry: object, path: Path) -> Agent:
         )
     if problem := name_problem(name):
         raise BadInput(f"{path}: the agent's name {name!r} {problem}. Choose another.")
-    where = f"{path}, [agents.{name}]"
+    where = f"{path}, {agent_heading(name)}"
     for key, value in entry.items():
-        if isinstance(value, dict) and key not in Agent.__struct_fields__ and "separator" not in value:
-            raise BadInput(
-                f'{where} has a section {key!r}. A name with a dot takes quotes: [agents."{name}.{key}"].'
-            )
+        # [agents.a.b] is TOML for a table b inside the agent a.
+        nested = isinstance(value, dict) and key not in Agent.__struct_fields__
+        if nested and set(value) <= set(Agent.__struct_fields__):
+            heading = agent_heading(f"{name}.{key}")
+            raise BadInput(f"{where} has a section {key!r}. A name with a dot takes quotes: {heading}.")
     agent = _member(Agent, entry, where)
     if agent.block and agent.where:
         raise BadInput(f"{where}: block and where both choose this agent's rows. Leave one out.")
     return replace(agent, data=agent.data and _portable(agent.data, path.parent, f"{where}: data"))
+
+
+def _place(address: str) -> str:
+    """The same text for the usual spellings of one address."""
+    return re.sub(r"^localhost:", "127.0.0.1:", address.lower().replace(".:", ":"))
 
 
 def _check_distinct(job: Job) -> None:
@@ -97,7 +105,7 @@ def _check_distinct(job: Job) -> None:
                 f"{job.path}: the agents {first!r} and {name!r} differ only in letter case or spacing. "
                 "Rename one."
             )
-        if member.address and (first := addresses.setdefault(member.address.lower(), name)) != name:
+        if member.address and (first := addresses.setdefault(_place(member.address), name)) != name:
             raise BadInput(
                 f"{job.path}: {first!r} and {name!r} both have the address {member.address}. "
                 "Give each its own host or port."

@@ -25,6 +25,11 @@ S = TypeVar("S", bound=Struct)
 SECTIONS: dict[str, type[Struct]] = {"model": Model, "reading": Reading, "solver": Solver, "network": Network}
 
 _COMMAND_LINE_ONLY = ("dim", "kappa_f", "reference", "state", "min_rows", "out", "json", "quiet", "split_by")
+_ELSEWHERE = {
+    "objective": "A job never names code to run: each site passes --objective to its own agent.",
+    "agents": "A job has one agent for each [agents.NAME] section.",
+    **dict.fromkeys(("host", "port"), 'Host and port go together: address = "HOST:PORT".'),
+}
 _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
@@ -72,6 +77,8 @@ def _items(value: object) -> list[object]:
         return [piece.strip() for piece in value.split(",") if piece.strip()]
     if isinstance(value, Mapping | bytes):
         raise ValueError
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
     return list(value) if isinstance(value, Iterable) else [value]
 
 
@@ -188,8 +195,8 @@ def unknown_key(key: str, known: Iterable[str], where: str) -> BadInput:
     homes |= dict.fromkeys(Agent.__struct_fields__, "an agent's own section, [agents.NAME]")
     if spelled in known:
         hint = f" Did you mean {spelled!r}?"
-    elif spelled == "objective":
-        hint = " A job never names code to run: each site passes --objective to its own agent."
+    elif spelled in _ELSEWHERE:
+        hint = f" {_ELSEWHERE[spelled]}"
     elif spelled in homes:
         hint = f" {spelled!r} belongs in {homes[spelled]}."
     elif spelled in _COMMAND_LINE_ONLY:
@@ -218,3 +225,5 @@ def settings_from(kind: type[S], values: Mapping[str, object], where: str) -> S:
         return kind(**converted)
     except BadInput as error:
         raise BadInput(f"{where}: {_as_keys(error.message)}") from None
+    except OverflowError:
+        raise BadInput(f"{where}: a number is too large. Choose a smaller one.") from None

@@ -63,7 +63,7 @@ def _as_arrow_splits(records: Sequence[str], separator: str) -> str | None:
     if separator == SPACES and text.isascii() and '"' not in text:
         return "\n".join([" ".join(record.split()) for record in records])
     if separator == SPACES:
-        differs = any(gap in f"\n{text}\n" for gap in ("  ", "\t", " \n", "\n "))
+        differs = any(gap in f"\n{text}\n" for gap in ("  ", "\t", "\xa0", " \n", "\n "))
     else:
         # Arrow does not see a quote that follows a space.
         differs = '"' in text and any(f'{before} "' in f"\n{text}" for before in (separator, " ", "\n"))
@@ -96,6 +96,8 @@ def read_records(
                 null_values=sorted(request.notation.gaps),
                 decimal_point=request.notation.decimal,
             ),
+            # Arrow's own allocator keeps tens of megabytes that it has freed.
+            pa.system_memory_pool(),
         )
     except pa.ArrowInvalid:
         return None

@@ -76,28 +76,32 @@ def _runs(grid: Grid, positions: Sequence[int]) -> Iterator[tuple[Sequence[int],
         first = 0
 
 
-def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> Mark:
-    """The mark of the columns of numbers; failing them, of the columns of levels."""
+def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> tuple[Mark, str | None]:
+    """The mark of the numbers, or failing them of the levels, and a warning if it is only presumed."""
     used, others = _Evidence(), _Evidence()
     used.gather(grid, numbers, whole_table=True)
     if used.verdict:
-        return used.verdict
+        return used.verdict, None
     if not used.doubts:
         others.gather(grid, levels, whole_table=False)
-        return others.verdict or "."
+        return others.verdict or ".", None
 
     # Other columns may confirm that a mark is decimal. They may hold codes or lists, so they are too
     # weak to make a number a thousand times larger.
     others.gather(grid, sorted(set(range(len(grid.names))) - set(numbers)), whole_table=False)
     if others.verdict and set(used.doubts) == {others.verdict}:
-        return others.verdict
+        return others.verdict, None
     doubt = used.doubts.get(",") or used.doubts["."]
     # Semicolons come from the lands of the decimal comma, and 800 beside 1.200 looks like thousands.
     suspect = grid.separator == ";" or (
         grid.separator in ("\t", "|") and used.dotted & used.with_whole_numbers
     )
     if "," not in used.doubts and not others.verdict and not suspect:
-        return "."
+        presumed = (
+            f"{doubt.place}: every point in the table has three digits after it. They are read as decimals. "
+            "If they are thousands, add --decimal , and if not, --decimal . ends this warning."
+        )
+        return ".", None if grid.separator == "," else presumed
     problem = (
         "could have a decimal mark or a thousands separator, and no other number settles it. "
         "Name the decimal mark with --decimal . or --decimal ,"

@@ -36,10 +36,12 @@ _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SPELLINGS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
 _SPELLINGS |= {"space": SPACES, "whitespace": SPACES}
 _DECLARATION = re.compile(r'\ufeff?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
+_PLAIN_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
 
 _HEAD_CHARACTERS = 2**16
-_SMALL_RUN, _LARGE_RUN = 2**17, 2**21
-_FEW_CHARACTERS = 2**14
+# The characters in a run. Arrow pays for each column of each run, so a wide table needs long ones.
+_SHORTEST_RUN, _RUN_PER_COLUMN, _LONGEST_RUN = 2**17, 2**14, 2**22
+_FEW_CHARACTERS = 2**16
 
 
 class _Attempt(NamedTuple):
@@ -105,6 +107,19 @@ class TextGrid(Grid):
         best = max(attempts, key=lambda attempt: attempt.layout.merit, default=None)
         if best is None or (failures and not best.layout.merit[0]):
             raise failures[0]
+        # With no header to go by, `a 1,5` is two cells either way.
+        rivals = sum(attempt.layout.merit[0] == 2 for attempt in attempts) > 1
+        if (
+            rivals
+            and best.splitter.separator == ","
+            and not best.layout.fault
+            and not best.header
+            and not _PLAIN_COMMA.search(head)
+        ):
+            raise BadInput(
+                f"The commas in {self._path} could be separators or decimal marks. "
+                "Name the separator with --separator."
+            )
         return best
 
     def _attempt(self, head: str, separator: str, skip: int, *, titled: bool) -> _Attempt:
@@ -134,7 +149,8 @@ class TextGrid(Grid):
         return _Attempt(splitter, layout, skip, header, quoted)
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
-        size, keep_empty = _LARGE_RUN if self._large else _SMALL_RUN, self._expected.keep_empty
+        size = min(max(_RUN_PER_COLUMN * len(self.names) * self._large, _SHORTEST_RUN), _LONGEST_RUN)
+        keep_empty = self._expected.keep_empty
         comma_sign = '"' if self.separator == "," else ","
         tail: deque[tuple[str, int]] = deque(maxlen=SAMPLE_ROWS)
         with opened(self._path, self._encoding, self._skip) as file:
@@ -188,5 +204,7 @@ class TextGrid(Grid):
         else:
             problem = f"it goes on after the last column, {self.names[-1]!r}"
             remedy = "Remove the extra cell, or put quotes round a value that holds the separator"
+        if self._header is None and line <= SAMPLE_ROWS:
+            remedy += ". If the table begins further down, use --skip-lines"
         cells = counted(len(row), "cell")
         return BadInput(f"{self.at(line)} has {cells} where the table has {width:,}: {problem}. {remedy}.")

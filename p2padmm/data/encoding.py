@@ -84,5 +84,7 @@ def _code_page(sample: bytes, names: Sequence[str]) -> Encoding:
 
     from charset_normalizer import from_bytes
 
-    best = from_bytes(fields, cp_isolation=list(_CODE_PAGES)).best()
+    # Chinese and Korean are also valid Shift JIS, where they come out as half-width kana.
+    matches = from_bytes(fields, cp_isolation=list(_CODE_PAGES))
+    best = min(matches, key=lambda match: bool(re.search("[\uff61-\uff9f]", str(match))), default=None)
     return Encoding(best.encoding, "backslashreplace", best.encoding) if best else _MIXED

@@ -49,7 +49,7 @@ class Layout:
 
     names: tuple[str, ...]
     start: int
-    merit: tuple[int, int]
+    merit: tuple[int, float]
     has_header: bool = False
     nameless: tuple[int, ...] = ()
     row_names: bool = False
@@ -75,6 +75,10 @@ def filled_width(row: Row) -> int:
 
 def fits(row: Row, width: int) -> bool:
     return len(row) == width or filled_width(row) <= width < len(row)
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(cell) or fold(str(cell)) in MISSING
 
 
 def _is_data(row: Row) -> bool:
@@ -133,7 +137,10 @@ def _without_header(rows: Sequence[Row], columns: Sequence[str], titled: bool) -
             "or set --separator or --skip-lines"
         )
         return Layout((), 0, (0, usual > 1), fault=fault)
-    return Layout(tuple(map(column_name, columns)), start, (fit, usual > 1), longest=_longest(rows, width))
+    # Between the wrong separators, cells are scraps such as `5;2`.
+    cells = [cell for row in rows[:20] if fits(row, width) for cell in row[:width]]
+    sense = sum(map(_is_value, cells)) / max(len(cells), 1)
+    return Layout(tuple(map(column_name, columns)), start, (fit, sense), longest=_longest(rows, width))
 
 
 def _header_names(row: Row, keys: set[str]) -> list[str]:
@@ -212,5 +219,6 @@ def _is_no_header(names: Sequence[str], below: Sequence[Row], keys: set[str]) ->
     if not found:
         return 2 * numbers >= len(filled)
     # The target is called y, say, and some column holds y and n.
-    recurs = any(row[at : at + 1] == [names[at]] and row[0] != names[0] for row in below for at in found)
+    at = found[0]
+    recurs = len(found) == 1 and any(row[at : at + 1] == [names[at]] and row[0] != names[0] for row in below)
     return recurs or _is_data(filled)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.arrays import Floats, Integers
-from p2padmm.data.decimal_mark import Mark, decimal_mark
+from p2padmm.data.decimal_mark import decimal_mark
 from p2padmm.data.delimited import TextGrid
 from p2padmm.data.grid import Coded, Column, Grid, Part, Request, Selection
 from p2padmm.data.layout import Expected
@@ -85,7 +85,11 @@ class Reader:
         if source.where:
             self.split_at = Header(grid.label, grid.names).find(source.where[0], "for --split-by")
         self._split = [] if self.split_at is None else [self.split_at]
-        self.decimal: Mark = source.reading.decimal or decimal_mark(grid, numbers, [*levels, *self._split])
+        self.decimal, self._presumed = (
+            (source.reading.decimal, None)
+            if source.reading.decimal
+            else decimal_mark(grid, numbers, [*levels, *self._split])
+        )
         self._notation = Notation(self.decimal, source.reading.missing)
         self._request = Request(numbers, levels, self._notation)
         self._bounds = None
@@ -94,6 +98,11 @@ class Reader:
                 raise BadInput("There is no block {} of {}. Count blocks from 1.".format(*source.block))
             self._bounds = block_bounds(grid.count(), *source.block)
         self.unassigned = 0
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings of how the table was read. They are complete after a pass."""
+        return [*self._grid.notes, *filter(None, [self._presumed])]
 
     def _current_version(self) -> tuple[int, int] | None:
         return version_of(self._source.origin) if isinstance(self._source.origin, Path) else None

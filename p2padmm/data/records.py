@@ -22,6 +22,8 @@ _LONGEST_LINE = 2**24
 _LONGEST_QUOTE = 2**17
 # A code fence, or a rule such as ---+---.
 _DECORATION = r"```\w*\s*$|(?=[-=+|:,;\s]*+$).*(?:---|===)"
+# Tables copied from a web page are aligned with no-break spaces, but one before three digits is in a number.
+_OTHER_SPACES = re.compile(r"\t|\xa0(?:(?<!\d\xa0)|(?!\d{3}(?!\d)))")
 _NOTHING = r"\s\0\x1a"
 
 
@@ -86,7 +88,9 @@ class Splitter:
         is_no_row = self._no_row(keep_empty, keep_remarks).match
         while text := whole_lines(file, size, self.path):
             # Files that were joined end to end have a byte-order mark at each seam.
-            records = text.replace("\ufeff", "").removesuffix("\n").rstrip("\x1a").split("\n")
+            records = text.replace("\ufeff", "").rstrip("\x1a").split("\n")
+            if text.endswith("\n"):
+                records.pop()
             lines = np.arange(line, line + len(records))
             line += len(records)
             if '"' in text and any(record.count('"') % 2 for record in records):
@@ -133,7 +137,7 @@ class Splitter:
 
     def cells(self, records: Sequence[str], lines: Sequence[int] | Integers) -> list[list[str]]:
         if self.separator == SPACES:
-            records = [record.replace("\t", " ").strip(" ") for record in records]
+            records = [_OTHER_SPACES.sub(" ", record).strip(" ") for record in records]
         reader = csv.reader(records, delimiter=self.separator, skipinitialspace=True)
         rows: list[list[str]] = []
         try:

@@ -111,7 +111,7 @@ class SiteTable:
         if self._reader.split_at is not None and self._reader.unassigned:
             missing[self._grid.names[self._reader.split_at]] = self._reader.unassigned
         self.rows, self.dropped, self.missing = rows, seen + self._reader.unassigned - rows, missing
-        self.notes = [*self._grid.notes, *self._warnings(seen)]
+        self.notes = [*self._reader.notes, *self._warnings(seen)]
 
     def _values(self, chunk: Chunk, position: int) -> Floats:
         return chunk.numbers[:, self._numbers.index(position, len(self.numeric))]

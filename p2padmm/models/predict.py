@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,17 +10,16 @@ import numpy as np
 
 from p2padmm.arrays import Floats
 from p2padmm.data.grid import Grid
-from p2padmm.data.layout import Expected
 from p2padmm.data.levels import canonical
+from p2padmm.data.new_rows import open_new_rows
 from p2padmm.data.notation import Labels
-from p2padmm.data.reader import Chunk, Reader, bad_cell, open_grid
+from p2padmm.data.reader import Chunk, Reader, bad_cell
 from p2padmm.data.roles import Header
-from p2padmm.data.source import Source, in_memory
 from p2padmm.errors import BadInput
 from p2padmm.files import read_text
 from p2padmm.result import RESULT_FORMAT, Fit, Result
-from p2padmm.settings import Loss, Model, Reading
-from p2padmm.text import counted, fold, listing, suggestion
+from p2padmm.settings import Loss, Reading
+from p2padmm.text import counted, listing, suggestion
 
 _AS_FOUND = Reading()
 
@@ -99,65 +97,6 @@ def _formula(fit: Fit, coefficients: dict[str, float], site: str | None) -> _For
     return _Formula(constant, slopes, effects, list(dict.fromkeys(columns)))
 
 
-def _without_target(settings: Model) -> tuple[str, ...]:
-    return tuple(name for name in settings.columns if fold(name) != fold(settings.target or ""))
-
-
-def _array_names(array: Any, settings: Model, used: list[str]) -> tuple[str, ...]:
-    """The columns of a bare array: as the fit's data had them, or else just those that the model uses."""
-    width = array.shape[1]
-    numbered = [re.fullmatch(r"x([1-9]\d*)", name) for name in used]
-    if not settings.columns and all(match and int(match[1]) <= width for match in numbered):
-        if width > max((int(match[1]) for match in numbered if match), default=width) and not (
-            settings.features or settings.exclude
-        ):
-            raise BadInput(f"The array has {counted(width, 'column')}, but the fit had {len(used):,}.")
-        return ()
-    for names in (settings.columns, _without_target(settings), tuple(used)):
-        if len(names) == width:
-            return names
-    raise BadInput(
-        f"The array has {counted(width, 'column')}, but the model uses {listing(used)}. "
-        "Pass those in that order, or a data frame that names them."
-    )
-
-
-def _in_memory(data: Any, settings: Model, used: list[str], columns: tuple[str, ...]) -> Any:
-    bare = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and not data.dtype.names)
-    labels = getattr(data, "columns", ())
-    if not bare and len(labels) and all(isinstance(label, int) for label in labels):
-        bare = not set(used) <= set(map(str, labels))
-    if hasattr(data, "toarray"):
-        data, bare = data.toarray(), True
-    if bare:
-        data = data if isinstance(data, np.ndarray) else np.array(data, object)
-        if data.ndim == 1:
-            data = data[:, None] if len(used) == 1 else data[None, :]
-        if data.ndim == 2:
-            columns = columns or _array_names(data, settings, used)
-    return in_memory(data, Model(columns=columns))
-
-
-def _open_file(
-    source: Source, settings: Model, used: list[str], columns: tuple[str, ...], warnings: list[str]
-) -> Grid:
-    names = (*used, *filter(None, [settings.target]))
-    try:
-        return open_grid(source, Expected(names, columns or settings.columns, not columns, keep_empty=True))
-    except BadInput as failure:
-        if columns or not settings.columns:
-            raise
-        try:
-            grid = open_grid(source, Expected(names, _without_target(settings), keep_empty=True))
-        except BadInput:
-            raise failure from None
-    warnings.append(
-        f"{grid.label} has one column fewer than the fit's data, so {settings.target!r} is taken to be "
-        "the one left out. If it is another, name the columns with --columns."
-    )
-    return grid
-
-
 def _level_effects(
     labels: Labels, effects: dict[str, float], grid: Grid, chunk: Chunk, position: int
 ) -> Floats:
@@ -201,19 +140,15 @@ def predictions(
     if result.status != "converged":
         warnings.append(f"The fit ended `{result.status}`, so this is not the pooled model of all the sites.")
 
-    if isinstance(data, str | os.PathLike):
-        source = Source(Path(data), reading)
-        grid = _open_file(source, settings, formula.columns, columns, warnings)
-    else:
-        grid = _in_memory(data, settings, formula.columns, columns)
-        source = Source(grid, reading)
+    source, grid, assumed = open_new_rows(data, reading, settings, formula.columns, columns)
     header = Header(grid.label, grid.names)
     numbers, levels = (
         [header.find(name, "that the model uses") for name in names]
         for names in (formula.slopes, formula.effects)
     )
     slopes, pieces = np.array(list(formula.slopes.values())), [np.empty(0)]
-    for chunk in Reader(source, grid, numbers, levels, {}).chunks():
+    reader = Reader(source, grid, numbers, levels, {})
+    for chunk in reader.chunks():
         with np.errstate(over="ignore", invalid="ignore"):
             # Not a matrix product: BLAS may skip a slope of 0, and with it a missing value.
             linear = formula.constant + (chunk.numbers * slopes).sum(axis=1)
@@ -226,7 +161,7 @@ def predictions(
                 "Check that the row has the fit's units, and that an offset is a logarithm."
             )
     values = np.concatenate(pieces)
-    warnings += grid.notes
+    warnings += assumed + reader.notes
     if absent := int(np.isnan(values).sum()):
         warnings.append(f"No prediction for {absent:,} of {counted(len(values), 'row')}: a value is missing.")
     return Predictions(values, warnings)

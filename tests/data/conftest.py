@@ -22,8 +22,8 @@ def use_engine(monkeypatch):
     def use(name, size=2**16):
         monkeypatch.setattr(delimited, "is_large", lambda path: name == "arrow")
         monkeypatch.setattr(delimited, "_FEW_CHARACTERS", 0)
-        monkeypatch.setattr(delimited, "_SMALL_RUN", size)
-        monkeypatch.setattr(delimited, "_LARGE_RUN", size)
+        monkeypatch.setattr(delimited, "_SHORTEST_RUN", size)
+        monkeypatch.setattr(delimited, "_LONGEST_RUN", size)
 
     return use
 

@@ -42,6 +42,7 @@ SAME = {
     "semicolons": CLEAN.replace(",", ";"),
     "bars": CLEAN.replace(",", "|"),
     "spaces": each_line("  {} ", CLEAN.replace(",", "   ")),
+    "no-break spaces": CLEAN.replace(",", "\xa0 \xa0").replace("1234", "1\xa0234"),
     "aligned with tabs": "dose\tcity\ty\n1234.5\tZürich\t1\n-0.25\t\tBern\t\t0\n7\t\tZürich\t2\n",
     "decimal commas": GERMAN,
     "decimal commas between spaces": GERMAN.replace(";", " "),
@@ -150,6 +151,19 @@ def test_the_decimal_mark_follows_the_evidence(saved, content, options, x):
     assert read(saved(content), **options).values["x"] == x
 
 
+def test_a_presumed_decimal_point_is_warned_of(saved):
+    path = saved("x\ty\n81.982\t1\n")
+    assert "--decimal ," in read(path).notes[0] and read(path, decimal=".").notes == []
+
+
+def test_without_a_header_the_separator_is_the_one_that_leaves_numbers(saved):
+    assert read(saved("53,6 73,7 2\n41,6 63,0 1\n"), columns=("a", "b", "y")).values["b"] == [73.7, 63]
+
+
+def test_a_level_may_be_spelled_as_its_column(saved):
+    assert read(saved("n,2019,y\nn,1,2\nm,3,4\n"), categorical=("n",)).rows == 2
+
+
 def test_a_file_of_one_column_keeps_its_decimal_commas(saved):
     assert read(saved("y\n1,5\n2,25\n")).values == {"y": [1.5, 2.25]}
 
@@ -162,8 +176,9 @@ def test_numbers_may_name_columns(saved):
 REFUSED = {
     "1,234 alone": ("x;y\n7;1\n1,234;1\n", {}, "line 3, column 'x'", "--decimal"),
     "1.234 between semicolons": ("x;y\n1.234;1\n", {}, "line 2, column 'x'", "--decimal"),
-    "1.234 beside 800": ("x\ty\n800\t1.500\n1.234\t1\n", {}, "line 2, column 'y'", "--decimal"),
+    "1.234 beside 800": ("x\ty\n800\t1.500\n1.234\t1\n", {}, "thousands separator", "--decimal"),
     "1,234 beside a code": ("x;c;y\n1,234;250.01;1\n", {"exclude": ("c",)}, "line 2", "--decimal"),
+    "commas that may be decimal": ("a 1,5\nb 2,5\n", {"columns": ("g", "y")}, "commas", "--separator"),
     "both marks": ("x;y\n1,5;1\n2,5;1\n3.5;1\n", {}, "line 4, column 'x'", "decimal mark ','"),
     "wrong mark given": ("x;y\n1.5;1\n", {"decimal": ","}, "line 2, column 'x'", "decimal mark"),
     "bare decimal comma": ("x,y\n1,2\n2,5,3\n", {}, "line 3 has 3 cells", "quotes"),

@@ -1,0 +1,80 @@
+"""Opening the rows that a fitted model is applied to. They need not have the target, or names."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2padmm.data.grid import Grid
+from p2padmm.data.layout import Expected
+from p2padmm.data.reader import open_grid
+from p2padmm.data.source import Columns, Source, in_memory
+from p2padmm.errors import BadInput
+from p2padmm.settings import Model, Reading
+from p2padmm.text import counted, fold, listing
+
+
+def open_new_rows(
+    data: Any, reading: Reading, settings: Model, used: list[str], columns: tuple[str, ...]
+) -> tuple[Source, Grid, list[str]]:
+    """A path or a table in memory, opened, with a warning for anything that had to be assumed.
+
+    `settings` and `used` are the fit's. `columns` is the user's names for data that has none.
+    """
+    if not isinstance(data, str | os.PathLike):
+        table = _in_memory(data, settings, used, columns)
+        return Source(table, reading), table, []
+    source, names = Source(Path(data), reading), (*used, *filter(None, [settings.target]))
+    try:
+        expected = Expected(names, columns or settings.columns, header_wins=not columns, keep_empty=True)
+        return source, open_grid(source, expected), []
+    except BadInput as failure:
+        if columns or not settings.columns:
+            raise
+        try:
+            grid = open_grid(source, Expected(names, _without_target(settings), keep_empty=True))
+        except BadInput:
+            raise failure from None
+    assumed = (
+        f"{grid.label} has one column fewer than the fit's data, so {settings.target!r} is taken to be "
+        "the one left out. If it is another, name the columns with --columns."
+    )
+    return source, grid, [assumed]
+
+
+def _without_target(settings: Model) -> tuple[str, ...]:
+    return tuple(name for name in settings.columns if fold(name) != fold(settings.target or ""))
+
+
+def _array_names(array: Any, settings: Model, used: list[str]) -> tuple[str, ...]:
+    """The columns of a bare array: as the fit's data had them, or else just those that the model uses."""
+    width = array.shape[1]
+    if not settings.columns and all(re.fullmatch(r"x[1-9]\d{0,8}", name) for name in used):
+        last = max((int(name[1:]) for name in used), default=width)
+        if width == last or (width > last and (settings.features or settings.exclude)):
+            return ()
+    for names in (settings.columns, _without_target(settings), tuple(used)):
+        if len(names) == width:
+            return names
+    raise BadInput(
+        f"The array has {counted(width, 'column')}, but the model uses {listing(used)}. "
+        "Pass those in that order, or a data frame that names them."
+    )
+
+
+def _in_memory(data: Any, settings: Model, used: list[str], columns: tuple[str, ...]) -> Columns:
+    bare = isinstance(data, list) or (isinstance(data, np.ndarray) and not data.dtype.names)
+    labels = getattr(data, "columns", ())
+    if not bare and len(labels) and all(isinstance(label, int) for label in labels):
+        bare = not set(used) <= set(map(str, labels))
+    if hasattr(data, "toarray"):
+        data, bare = data.toarray(), True
+    if bare:
+        data = data if isinstance(data, np.ndarray) else np.array(data, object)
+        if data.ndim == 1:
+            data = data[:, None] if len(used) == 1 else data[None, :]
+        if data.ndim == 2:
+            columns = columns or _array_names(data, settings, used)
+    return in_memory(data, Model(columns=columns))

@@ -1,0 +1,11 @@
+# @{notice}
+#
+#   docker compose up
+#
+# Each result is written to sites/NAME/out. A container exits with 0 after any final status, since
+# Compose would restart it otherwise: result.json and the log say which status it was.
+name: @{project}
+
+services:
+  @{services}
+@{secrets}

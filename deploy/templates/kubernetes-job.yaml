@@ -1,0 +1,24 @@
+# @{notice}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: @{project}
+  labels: @{labels}
+data:
+  job.toml: |
+    @{job}
+@{topology}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: @{project}
+  labels: @{labels}
+spec:
+  podSelector:
+    matchLabels: @{labels}
+  policyTypes: ["Ingress"]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: @{labels}

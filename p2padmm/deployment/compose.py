@@ -1,0 +1,73 @@
+"""Docker Compose: a container for each member, on one host."""
+
+import os
+import shlex
+
+from p2padmm.deployment.plan import CONTAINER_PORT, CONTAINER_USER, Bundle, Plan, Process
+from p2padmm.deployment.template import fill, flow, items, no_variables, supervisor
+
+_JOB = "job.compose.toml"
+
+
+def _owner() -> tuple[int, int] | None:
+    """Who the containers run as: Compose mounts files with their owner and mode, so it is their owner.
+
+    None for root, and on Windows. The image's own user then stands in.
+    """
+    if not hasattr(os, "geteuid") or os.geteuid() == 0:
+        return None
+    return os.geteuid(), os.getegid()
+
+
+def _mount(source: str, target: str, *, read_only: bool = True) -> dict[str, object]:
+    return {"type": "bind", "source": no_variables(source), "target": target, "read_only": read_only}
+
+
+def _service(plan: Plan, process: Process) -> str:
+    volumes = [_mount(f"./{_JOB}", "/job/job.toml"), _mount("./supervise.sh", "/job/supervise.sh")]
+    if plan.topology:
+        volumes.append(_mount(plan.relative(plan.topology), f"/job/{plan.topology_name}"))
+    if process.data:
+        volumes.append(_mount(plan.relative(process.data), process.container_data))
+    volumes.append(_mount(f"./{plan.work_folder(process)}", "/work", read_only=False))
+    words = process.arguments(
+        job="/job/job.toml", data=process.container_data, key="/run/secrets/key", work="/work"
+    )
+    service = fill(
+        "compose-service.yaml",
+        service=process.service,
+        image=flow(plan.image),
+        user=flow("{}:{}".format(*_owner() or (CONTAINER_USER, CONTAINER_USER))),
+        command=flow([no_variables(word) for word in words]),
+        secrets=flow([{"source": process.service, "target": "key"}] if process.key else []),
+        volumes=items(volumes),
+    )
+    return service + "\n"
+
+
+def bundle(plan: Plan) -> Bundle:
+    secrets = "".join(
+        f"  {each.service}: {flow({'file': no_variables(plan.relative(each.key))})}\n"
+        for each in plan.processes
+        if each.key
+    )
+    compose = fill(
+        "compose.yaml",
+        project=plan.project,
+        services="".join(_service(plan, each) for each in plan.processes),
+        secrets=secrets and f"\nsecrets:\n{secrets}",
+    )
+    job = plan.job_text([f"{each.service}:{CONTAINER_PORT}" for each in plan.processes])
+    warnings = plan.missing_files() + plan.shared_files()
+    if _owner() is None:
+        theirs = [plan.folder / "sites", *(each.key for each in plan.processes if each.key)]
+        warnings.append(
+            f"The containers run as user {CONTAINER_USER}, not as root. Let that user read the data, and "
+            f"give it the rest: {shlex.join(['chown', '-R', str(CONTAINER_USER), *map(str, theirs)])}"
+        )
+    return Bundle(
+        files={"compose.yaml": compose, _JOB: job, "supervise.sh": supervisor()},
+        folders=[plan.work_folder(each) for each in plan.processes],
+        next_step=shlex.join(["docker", "compose", "--file", str(plan.folder / "compose.yaml"), "up"]),
+        warnings=warnings,
+    )

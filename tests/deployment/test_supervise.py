@@ -1,0 +1,49 @@
+import signal
+import subprocess
+
+import pytest
+
+from p2padmm.deployment.plan import RESTARTS
+from p2padmm.deployment.template import supervisor
+from p2padmm.errors import EXIT_CODES
+from tests.deployment.study import stand_in, started
+
+
+def supervised(mode, script):
+    return ["sh", "-c", supervisor(), "supervise.sh", mode, "sh", "-c", script]
+
+
+def run(folder, mode, script):
+    """The wrapper's exit code, and how often it started the script."""
+    command = supervised(mode, f"echo >>starts; {script}")
+    code = subprocess.call(command, cwd=folder, env=stand_in(folder, "sleep", ""), timeout=60)
+    return code, len((folder / "starts").read_text())
+
+
+@pytest.mark.parametrize("code", sorted(set(EXIT_CODES.values())))
+@pytest.mark.parametrize("mode", ["restart", "report"])
+def test_a_final_status_is_never_restarted(tmp_path, mode, code):
+    assert run(tmp_path, mode, f"exit {code}") == (code if mode == "restart" else 0, 1)
+
+
+@pytest.mark.parametrize(("crash", "code"), [("exit 1", 1), ("kill -KILL $$", 137)])
+def test_a_crash_is_reported_to_an_engine_that_restarts(tmp_path, crash, code):
+    assert run(tmp_path, "report", crash) == (code, 1)
+
+
+def test_a_crash_is_restarted_until_a_final_status(tmp_path):
+    assert run(tmp_path, "restart", "[ $(wc -l <starts) -ge 3 ] || kill -KILL $$; exit 5") == (5, 3)
+
+
+def test_restarts_are_limited(tmp_path):
+    assert run(tmp_path, "restart", "exit 1") == (1, RESTARTS + 1)
+
+
+@pytest.mark.parametrize(("mode", "code"), [("restart", 130), ("report", 0)])
+def test_a_stop_reaches_the_agent_and_waits_for_it(tmp_path, mode, code):
+    agent = "trap 'sleep 0.2; echo >told; exit 130' TERM; echo ready; while :; do sleep 0.05; done"
+    with started(supervised(mode, agent), cwd=tmp_path, stdout=subprocess.PIPE) as wrapper:
+        wrapper.stdout.readline()
+        wrapper.send_signal(signal.SIGTERM)
+        assert wrapper.wait(60) == code
+        assert (tmp_path / "told").exists()

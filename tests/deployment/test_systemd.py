@@ -1,0 +1,106 @@
+import os
+import shlex
+import shutil
+import string
+import subprocess
+from pathlib import Path
+
+import pytest
+from msgspec.structs import replace
+
+from p2padmm.cli.main import main
+from p2padmm.deployment import systemd
+from p2padmm.deployment.plan import make_plan
+from p2padmm.job.read import read_job
+from p2padmm.job.write import render_job
+from tests.deployment.study import awkward_study, make_study, run_together
+
+needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+
+
+def directives(unit, name):
+    lines = unit.read_text(encoding="utf-8").splitlines()
+    return [line.split("=", 1)[1].replace("%%", "%") for line in lines if line.startswith(f"{name}=")]
+
+
+def as_systemd_reads(unit):
+    """The lines of systemd's own account of a unit."""
+    environment = os.environ | {"SYSTEMD_LOG_LEVEL": "debug"}
+    done = subprocess.run(
+        ["systemd-analyze", "verify", unit], env=environment, capture_output=True, check=True
+    )
+    return [line.strip() for line in done.stdout.decode().splitlines()]
+
+
+@needs_systemd
+def test_systemd_has_no_remark_on_the_units(tmp_path):
+    units = sorted(awkward_study(tmp_path).deploy("systemd").glob("*.service"))
+    done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
+    assert (len(units), done.returncode) == (5, 0)
+    assert "p2padmm" not in done.stdout + done.stderr
+
+
+@needs_systemd
+def test_a_unit_sees_its_own_data_and_not_the_files_beside_it(tmp_path):
+    study = awkward_study(tmp_path)
+    job = read_job(study.path)
+    agents = {
+        name: replace(agent, data=f"/srv/Ana's 5% sample/{number}.csv")
+        for number, (name, agent) in enumerate(job.agents.items())
+    }
+    plan = make_plan(replace(job, agents=agents), study.path, tmp_path, image="", program=("/bin/true",))
+    name, text = next(iter(systemd.bundle(plan).files.items()))
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    account = as_systemd_reads(tmp_path / name)
+    assert "TemporaryFileSystem: /srv/Ana's 5% sample:ro" in account
+    bound = [line.split(":")[1].strip() for line in account if line.startswith("BindReadOnlyPaths")]
+    assert bound == [str(plan.job_file), str(plan.topology), "/srv/Ana's 5% sample/0.csv"]
+    assert {"DynamicUser: yes", "Restart: on-failure"} <= set(account)
+    assert directives(tmp_path / name, "RestartPreventExitStatus") == ["2 3 4 5 130"]
+
+
+def test_a_link_needs_an_address_at_one_end(tmp_path, capsys):
+    study = make_study(tmp_path, ["a", "b", "c"], addresses=["a.example:7100", None, None])
+    assert main(["deploy", str(study.path), "--to", "systemd"]) == 2
+    assert "'b' and 'c' are neighbours, but neither has an address" in capsys.readouterr().err
+
+
+def test_a_path_cannot_add_a_directive(tmp_path, capsys):
+    study = make_study(tmp_path / "x\nUser=root", ["a", "b"])
+    assert main(["deploy", str(study.path), "--to", "systemd"]) == 2
+    assert "cannot safely name" in capsys.readouterr().err
+
+
+def test_data_that_the_units_user_cannot_read_is_pointed_out(tmp_path, capsys):
+    study = make_study(tmp_path, ["a", "b"])
+    (tmp_path / "data" / "b.csv").chmod(0o600)
+    study.deploy("systemd")
+    assert "b.csv. Keep such a file in a private folder" in capsys.readouterr().err
+
+
+def test_a_topology_named_from_the_home_folder_is_refused(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "x.edges").write_text("a b\n")
+    study = make_study(tmp_path, ["a", "b"])
+    job = read_job(study.path)
+    study.path.write_text(render_job(replace(job, network=replace(job.network, topology="~/x.edges"))))
+    assert main(["deploy", str(study.path), "--to", "systemd"]) == 2
+    assert "another home" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_its_commands_fit_the_model(tmp_path):
+    study = awkward_study(tmp_path)
+    commands, folders = [], []
+    for unit in study.deploy("systemd").glob("*.service"):
+        state, credentials = tmp_path / directives(unit, "StateDirectory")[0], tmp_path / unit.name
+        for folder in (state, credentials):
+            folder.mkdir(mode=0o700)
+        name, source = directives(unit, "LoadCredential")[0].split(":")
+        Path(shutil.copy(source, credentials / name)).chmod(0o400)
+        variables = {"STATE_DIRECTORY": state, "CREDENTIALS_DIRECTORY": credentials}
+        words = shlex.split(directives(unit, "ExecStart")[0])
+        commands.append([string.Template(word).substitute(variables) for word in words])
+        folders += [state / "out"] if "agent" in words else []
+    assert run_together(commands, cwd="/") == [0] * 5
+    study.assert_fitted(folders)

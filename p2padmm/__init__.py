@@ -1,3 +1,34 @@
-"""Fit one model across sites that cannot pool their data."""
+"""Fit one model across sites that cannot pool their data.
+
+The names here are the public interface. They load on first use, so that a command imports only what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from p2padmm.api import run, run_agent, simulate
+    from p2padmm.errors import BadInput
+    from p2padmm.models.objective import Objective
+    from p2padmm.models.predict import predict
+    from p2padmm.result import Result
 
 __version__ = "0.1.0"
+__all__ = ["BadInput", "Objective", "Result", "predict", "run", "run_agent", "simulate"]
+
+_HOMES = {
+    "BadInput": "errors",
+    "Objective": "models.objective",
+    "Result": "result",
+    "predict": "models.predict",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'p2padmm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"p2padmm.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,85 @@
+"""Symmetric matrices: solving with them, sending them, and finding what makes them singular."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p2padmm.arrays import Floats
+
+# Below this ratio of eigenvalues, at unit diagonal, standard errors keep fewer than four digits.
+SINGULAR_RATIO = 1e-12
+
+_SHIFTS = (0.0, *(10.0**power for power in range(-14, 30, 2)))
+
+
+def norm(vector: Floats) -> float:
+    return float(vector.dot(vector) ** 0.5)
+
+
+def _balanced(matrix: Floats) -> tuple[Floats, Floats]:
+    """The matrix scaled to a unit diagonal, and the scale."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = scale.max(initial=0.0) or 1.0
+    return matrix / scale / scale[:, None], scale
+
+
+def _definite(matrix: Floats) -> tuple[Floats, Floats]:
+    """`_balanced`, with the least shift of the diagonal that makes it safely positive definite."""
+    balanced, scale = _balanced(matrix)
+    for shift in _SHIFTS:
+        shifted = balanced + shift * np.eye(len(scale)) if shift else balanced
+        try:
+            if np.linalg.cholesky(shifted).diagonal().min(initial=1.0) > 5e-8:
+                return shifted, scale
+        except np.linalg.LinAlgError:
+            continue
+    return np.eye(len(scale)), scale
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """matrix⁻¹·right. Where the matrix is not positive definite, a nearby one that is takes its place."""
+    balanced, scale = _definite(matrix)
+    return np.linalg.solve(balanced, right / scale) / scale
+
+
+def inverse(matrix: Floats) -> Floats:
+    """The inverse, in the sense of `solve`."""
+    balanced, scale = _definite(matrix)
+    return np.linalg.inv(balanced) / scale / scale[:, None]
+
+
+def dependent_columns(matrix: Floats, ratio: float = SINGULAR_RATIO) -> list[int]:
+    """The columns that take part in a direction of no curvature. Empty when there is none."""
+    if not len(matrix):
+        return []
+    balanced, _ = _balanced(matrix)
+    spectrum = np.linalg.eigvalsh(balanced)
+    if spectrum[0] > ratio * spectrum[-1]:
+        return []
+    spectrum, vectors = np.linalg.eigh(balanced)
+    flat = vectors[:, : max(1, int(np.sum(spectrum <= ratio * spectrum[-1])))]
+    part = np.linalg.norm(flat, axis=1)
+    return [int(j) for j in np.flatnonzero(part > 1e-4 * part.max())]
+
+
+@lru_cache(maxsize=4)
+def _upper(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
+def triangle_size(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def triangle(matrix: Floats) -> Floats:
+    """The upper triangle, row by row: how a symmetric matrix travels."""
+    return matrix[_upper(len(matrix))]
+
+
+def symmetric(upper: Floats, size: int) -> Floats:
+    """The matrix whose `triangle` this is."""
+    matrix = np.empty((size, size))
+    matrix[_upper(size)] = upper
+    matrix.T[_upper(size)] = upper
+    return matrix

@@ -1,0 +1,94 @@
+"""From what a person gave, on the command line or in Python, to a study."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from msgspec import Struct, structs
+
+from p2padmm.errors import BadInput
+from p2padmm.job.read import read_job
+from p2padmm.job.values import _annotations, _convert
+from p2padmm.models.objective import Objective
+from p2padmm.settings import Job
+from p2padmm.study import Layout, Study, from_data, from_job
+from p2padmm.text import suggestion
+
+S = TypeVar("S", bound=Struct)
+
+_SECTIONS = ("model", "reading", "solver", "network")
+_LAYOUT = ("agents", "split_by", "objective", "dim", "kappa_f")
+
+
+def _overridden(settings: S, options: Mapping[str, Any]) -> S:
+    kind = type(settings)
+    given = {
+        key: _convert(key, annotation, options[key], "Among the options")
+        for key, annotation in _annotations(kind).items()
+        if key in options
+    }
+    return kind(**structs.asdict(settings) | given)
+
+
+def with_options(job: Job, options: Mapping[str, Any]) -> Job:
+    """The job with these options in place of its own settings."""
+    return structs.replace(job, **{name: _overridden(getattr(job, name), options) for name in _SECTIONS})
+
+
+def option_names() -> list[str]:
+    return [*(key for name in _SECTIONS for key in getattr(Job(), name).__struct_fields__), *_LAYOUT]
+
+
+def _is_site(item: Any) -> bool:
+    """Whether a value is one site's whole data, as opposed to a column, or an X or a y."""
+    if isinstance(item, tuple):
+        return len(item) == 2 and np.ndim(item[0]) > 0
+    return (
+        isinstance(item, str | os.PathLike | Objective | Mapping)
+        or hasattr(item, "columns")
+        or np.ndim(item) > 1
+    )
+
+
+def _sites(data: Any) -> list[Any] | dict[str, Any]:
+    if data is None:
+        return []
+    if isinstance(data, list | tuple | Mapping) and not data:
+        raise BadInput(
+            "The data given are empty. Give a table for each site, or none for the synthetic problem."
+        )
+    if isinstance(data, Mapping):
+        return dict(data) if all(map(_is_site, data.values())) else [data]
+    if isinstance(data, list | tuple) and all(map(_is_site, data)):
+        return list(data)
+    return [tuple(data) if isinstance(data, list) else data]
+
+
+def study_from(data: Any, options: Mapping[str, Any], most_agents: int) -> Study:
+    options = {key: value for key, value in options.items() if value is not None}
+    for key in options.keys() - option_names():
+        raise BadInput(f"There is no option {key!r}.{suggestion(key, option_names())}")
+    for key in ("agents", "dim"):
+        if not isinstance(options.get(key, 0), int | np.integer):
+            raise BadInput(f"{key} is {options[key]!r}, but it must be a whole number.")
+    graph = None
+    if isinstance(topology := options.get("topology"), os.PathLike):
+        options["topology"] = os.fspath(topology)
+    elif not isinstance(topology, str | None):
+        graph, options["topology"] = topology, "a networkx graph"
+    layout = Layout(**{key: options.get(key) for key in _LAYOUT}, graph=graph, most_agents=most_agents)
+    sites = _sites(data)
+    jobs = [
+        Path(item)
+        for item in sites
+        if isinstance(item, str | os.PathLike) and Path(item).suffix.lower() == ".toml"
+    ]
+    if not jobs or isinstance(sites, dict):
+        return from_data(sites, with_options(Job(), options), layout)
+    if len(sites) > 1:
+        raise BadInput(f"The job {jobs[0]} names its own data. Give the job or data files, not both.")
+    if isinstance(options.get("topology"), str) and os.path.exists(options["topology"]):
+        options["topology"] = os.path.abspath(options["topology"])
+    return from_job(with_options(read_job(jobs[0]), options), layout)

@@ -1,0 +1,243 @@
+"""A run's ingredients in one place: the job, the graph, and what each agent fits."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from msgspec import structs
+
+from p2padmm.data.source import Source, in_memory
+from p2padmm.errors import BadInput
+from p2padmm.files import unreadable
+from p2padmm.graphs.graph import Graph
+from p2padmm.graphs.spec import build, fixed_size, seat
+from p2padmm.graphs.tree import spanning_tree
+from p2padmm.job.names import usable_name
+from p2padmm.limits import MAX_SIMULATED_AGENTS
+from p2padmm.models.local import Site
+from p2padmm.models.objective import Objective, ObjectiveSite, Recipe
+from p2padmm.models.regression import Guard, RegressionSite
+from p2padmm.protocol.member import Setting
+from p2padmm.settings import Agent, Job, Model, Reading
+from p2padmm.text import counted, fold
+
+DEFAULT_BLOCKS = 4
+DEFAULT_SYNTHETIC_AGENTS = 12
+
+Supply: TypeAlias = Source | Objective | Recipe
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the data given become agents. `graph` is a networkx graph in place of the job's topology."""
+
+    agents: int | None = None
+    split_by: str | None = None
+    objective: str | None = None
+    dim: int | None = None
+    kappa_f: float | Literal["gaussian"] | None = None
+    graph: Any = None
+    most_agents: int = MAX_SIMULATED_AGENTS
+
+
+@dataclass(frozen=True)
+class Study:
+    """`supplies[i]` is what agent i fits. `optimum` is x*, where it is known beforehand."""
+
+    job: Job
+    setting: Setting
+    supplies: tuple[Supply, ...]
+    optimum: list[float] | None = None
+
+
+def open_site(graph: Graph, index: int, supply: Supply, model: Model, guard: Guard | None = None) -> Site:
+    if isinstance(supply, Source):
+        return RegressionSite(graph.names[index], index, supply, model, guard)
+    return ObjectiveSite(graph.names[index], index, supply)
+
+
+def setting_of(job: Job, graph: Graph) -> Setting:
+    return Setting(graph, spanning_tree(graph), job.model, job.solver)
+
+
+def job_graph(job: Job, given: Any = None) -> Graph:
+    """The job's graph, with its agents seated on it."""
+    spec = job.network.topology if given is None else given
+    return seat(build(spec, len(job.agents), seed=job.network.seed, folder=job.folder), list(job.agents))
+
+
+def job_supply(job: Job, name: str, objective: str | None = None, data: Any = None) -> Supply:
+    """What the job gives an agent to fit. `data` overrides its file."""
+    entry = job.agents[name]
+    if isinstance(data, str | os.PathLike):
+        data = Path(data)
+    elif data is not None:
+        return _supply(data, job.model, job.reading, objective)
+    elif entry.data is not None:
+        data = job.folder / entry.data
+    if objective:
+        return Recipe(objective, data)
+    if data is None:
+        raise BadInput(
+            f'The job gives agent {name} no data. Add data = "FILE" under its name, or pass --data.'
+        )
+    reading = job.reading
+    if entry.reading:
+        own = {key: value for key, value in structs.asdict(entry.reading).items() if value not in (None, ())}
+        reading = structs.replace(reading, **own)
+    return Source(data, reading, entry.block, entry.where)
+
+
+def from_job(job: Job, layout: Layout) -> Study:
+    _refuse_unused(layout, "a job file, which lists its agents", "split_by", "dim", "kappa_f")
+    _require_count(len(job.agents), layout, "The job lists")
+    supplies = tuple(job_supply(job, name, layout.objective) for name in job.agents)
+    return Study(job, setting_of(job, job_graph(job, layout.graph)), supplies)
+
+
+def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, layout: Layout) -> Study:
+    """`data` has one item for each site, one item to share out, or none. `job` lists no agents yet."""
+    if not data and not layout.objective:
+        return _synthetic(job, layout)
+    _refuse_unused(layout, "data or an objective: it shapes the synthetic problem", "dim", "kappa_f")
+    named = dict(data) if isinstance(data, Mapping) else dict(zip(_names_for(data), data, strict=True))
+    supplies = [_supply(item, job.model, job.reading, layout.objective) for item in named.values()]
+    alone = supplies[0] if len(supplies) == 1 and not isinstance(data, Mapping) else None
+    if isinstance(alone, Source) and layout.split_by:
+        from p2padmm.data.split import groups
+
+        named = groups(alone, job.model, layout.split_by)
+        return _seated(job, layout, list(named), list(named.values()), f"--split-by {layout.split_by} makes")
+    _refuse_unused(layout, "several sites or an objective: it shares out one table", "split_by")
+    if isinstance(alone, Source):
+        from p2padmm.data.split import blocks
+
+        graph = _sized_graph(job, layout, DEFAULT_BLOCKS)
+        return _study(job, graph, blocks(alone, job.model, len(graph)))
+    if layout.objective and len(supplies) <= 1:
+        graph = _sized_graph(job, layout, DEFAULT_BLOCKS)
+        return _study(job, graph, [alone or Recipe(layout.objective, None)] * len(graph))
+    return _seated(job, layout, list(map(str, named)), supplies, "The data given make")
+
+
+def _refuse_unused(layout: Layout, reason: str, *options: str) -> None:
+    for option in options:
+        if getattr(layout, option) is not None:
+            raise BadInput(f"--{option.replace('_', '-')} does not go with {reason}. Leave it out.")
+
+
+def _require_count(count: int, layout: Layout, cause: str) -> None:
+    if layout.agents not in (None, count):
+        raise BadInput(
+            f"{cause} {counted(count, 'agent')}, but --agents is {layout.agents}. Leave --agents out."
+        )
+    if count < 1:
+        raise BadInput(f"--agents is {count}, but it must be 1 or more.")
+    if count > layout.most_agents:
+        kind, other = "agents in `simulate`", ""
+        if layout.most_agents < MAX_SIMULATED_AGENTS:
+            kind, other = "processes in `run`", f", or `simulate`, which takes {MAX_SIMULATED_AGENTS:,}"
+        raise BadInput(
+            f"{cause} {count:,} agents, and the limit is {layout.most_agents:,} {kind}. Use fewer{other}."
+        )
+
+
+def _sized_graph(job: Job, layout: Layout, default: int) -> Graph:
+    spec = job.network.topology if layout.graph is None else layout.graph
+    count = layout.agents if layout.agents is not None else fixed_size(spec) or default
+    _require_count(count, layout, "This run asks for")
+    return build(spec, count, seed=job.network.seed)
+
+
+def _seated(job: Job, layout: Layout, names: list[str], supplies: Sequence[Supply], cause: str) -> Study:
+    _require_count(len(names), layout, cause)
+    spec = job.network.topology if layout.graph is None else layout.graph
+    return _study(job, seat(build(spec, len(names), seed=job.network.seed), _distinct(names)), supplies)
+
+
+def _study(job: Job, graph: Graph, supplies: Sequence[Supply], optimum: list[float] | None = None) -> Study:
+    graph = Graph(tuple(_distinct(graph.names)), graph.neighbours)
+    job = structs.replace(job, agents=dict.fromkeys(graph.names, Agent()))
+    return Study(job, setting_of(job, graph), tuple(supplies), optimum)
+
+
+def _synthetic(job: Job, layout: Layout) -> Study:
+    from p2padmm.models.synthetic import synthetic_problem
+
+    _refuse_unused(layout, "the synthetic problem", "split_by")
+    plain = Model(loss=job.model.loss, huber_delta=job.model.huber_delta, l1=job.model.l1, l2=job.model.l2)
+    if structs.replace(job.model, no_intercept=False) != plain or plain.loss not in ("squared", "huber"):
+        raise BadInput("The model's options need data, and no data file was given. Name a file, or a job.")
+    model = structs.replace(plain, no_intercept=True)
+    graph = _sized_graph(job, layout, DEFAULT_SYNTHETIC_AGENTS)
+    dim, kappa_f = 3 if layout.dim is None else layout.dim, 1.0 if layout.kappa_f is None else layout.kappa_f
+    problem = synthetic_problem(len(graph), dim, kappa_f, job.network.seed)
+    supplies = [
+        Source(in_memory(pair, model)) for pair in zip(problem.matrices, problem.targets, strict=True)
+    ]
+    optimum = problem.optimum.tolist() if plain == Model() else None
+    return _study(structs.replace(job, model=model), graph, supplies, optimum)
+
+
+def _supply(item: Any, model: Model, reading: Reading, objective: str | None) -> Supply:
+    if isinstance(item, str | os.PathLike):
+        path = Path(item)
+        try:
+            path.stat()
+        except OSError as error:
+            raise unreadable(path, error, "data file") from None
+        return Recipe(objective, path) if objective else Source(path, reading)
+    if objective:
+        raise BadInput(
+            "objective= hands each site's file to its factory. Pass paths, or a list of Objective."
+        )
+    return item if isinstance(item, Objective) else Source(in_memory(item, model), reading)
+
+
+def _names_for(data: Sequence[Any]) -> list[str]:
+    """Files give their names, with their folders' where those are alike. Anything else is numbered."""
+    paths = {i: Path(item).resolve() for i, item in enumerate(data) if isinstance(item, str | os.PathLike)}
+    for path, uses in Counter(paths.values()).items():
+        if uses > 1:
+            raise BadInput(
+                f"{path} is given {uses} times, so its rows would count {uses} times. Give it once."
+            )
+    stems = {i: Path(Path(data[i]).name.removesuffix(".gz")).stem for i in paths}
+    shared = Counter(stems.values())
+    names = {i: f"{paths[i].parent.name}-{stem}" if shared[stem] > 1 else stem for i, stem in stems.items()}
+    return _distinct([names.get(i, str(i)) for i in range(len(data))])
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Names that differ in more than letter case."""
+    taken: set[str] = set()
+    distinct = []
+    for name in names:
+        unique, copy = name, 1
+        while fold(unique) in taken:
+            copy += 1
+            unique = f"{name}-{copy}"
+        taken.add(fold(unique))
+        distinct.append(unique)
+    return distinct
+
+
+def as_job(study: Study, folder: Path) -> Job:
+    """The job that does this study from files, to be kept in `folder`."""
+    names = _distinct([usable_name(name) for name in study.setting.graph.names])
+    agents = {}
+    for name, supply in zip(names, study.supplies, strict=True):
+        assert isinstance(supply, Source)
+        assert isinstance(supply.origin, Path)
+        agents[name] = Agent(data=relative_to(supply.origin, folder), block=supply.block, where=supply.where)
+    return structs.replace(study.job, agents=agents)
+
+
+def relative_to(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # Another drive, on Windows.
+        return path.resolve().as_posix()

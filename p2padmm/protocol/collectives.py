@@ -1,0 +1,170 @@
+"""The three things that agents do together, each as a run of lockstep exchanges.
+
+In an exchange every agent sends one message to each neighbour, and is given one from each. An agent
+that holds all its neighbours' messages may go on, so the messages are the only barrier.
+"""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.errors import PeerFault, Stop
+from p2padmm.graphs.graph import Graph
+from p2padmm.graphs.tree import Tree
+from p2padmm.protocol import wire
+from p2padmm.protocol.rules import Rule
+
+T = TypeVar("T")
+
+Steps: TypeAlias = Generator[Any, Any, T]
+
+_LARGEST_SQUARE = 1e200
+
+
+class Exchange(NamedTuple):
+    """This step's messages: `full` for the neighbours in `to`, and `body` for the others.
+
+    `slow` warns the driver that the work after this exchange may take a while.
+    """
+
+    body: bytes
+    slow: bool
+    full: bytes = b""
+    to: Sequence[int] = ()
+
+
+@dataclass
+class Stretch:
+    """Rounds `done` + 1 onward, until the root calls a check or `limit` is reached.
+
+    `due(round)` exists at the root alone. `seen(round, rule)` follows every local solve.
+    """
+
+    rule: Rule
+    done: int
+    limit: int
+    due: Callable[[int], bool] | None
+    seen: Callable[[int, Rule], None]
+
+
+class Together(Protocol):
+    exchanges: int
+    bytes_sent: int
+
+    def gather(self, own: T, merge: Callable[[T, T, int], T]) -> Steps[T]:
+        """This agent's subtree's total, by `merge(ours, theirs, child)`: at the root, the network's."""
+
+    def spread(self, message: T | None, kind: type[T]) -> Steps[T]:
+        """The root's message, at every agent."""
+
+    def rounds(self, stretch: Stretch) -> Steps[Floats | None]:
+        """The point at which the root called a check, or None if the limit came first."""
+
+
+def diverged(done: int) -> Stop:
+    return Stop(
+        "round_limit",
+        f"The iterates diverged, and were stopped at round {done:,}. Use the default, --method admm with "
+        "--penalty auto, or scale the columns down.",
+    )
+
+
+def require_bounded(x: Floats, done: int) -> None:
+    if not x.dot(x) < _LARGEST_SQUARE:
+        raise diverged(done)
+
+
+class Lockstep:
+    """`Together`, by messages between neighbours."""
+
+    def __init__(self, graph: Graph, tree: Tree, me: int) -> None:
+        self._neighbours = graph.neighbours[me]
+        self._depth, self._level, self._parent = tree.depth, tree.level[me], tree.parent[me]
+        self._children = tree.children(graph, me)
+        self.exchanges = 0
+        self.bytes_sent = 0
+
+    def _exchange(self, kind: str, payload: object, to: Sequence[int], slow: bool) -> Steps[dict[int, Any]]:
+        """Send `payload` to some neighbours, and an empty barrier to the rest."""
+        barrier = wire.body(self.exchanges, kind, None)
+        full = wire.body(self.exchanges, kind, payload) if to else barrier
+        self.bytes_sent += len(self._neighbours) * (wire.HEAD_BYTES + len(barrier))
+        self.bytes_sent += len(to) * (len(full) - len(barrier))
+        frames: list[wire.Frame] = yield Exchange(barrier, slow, full, to)
+        self.exchanges += 1
+        for peer, frame in zip(self._neighbours, frames, strict=True):
+            if frame.kind != kind:
+                raise PeerFault(f"a message that is not the {kind!r} that was due", peer)
+        return {peer: frame.payload for peer, frame in zip(self._neighbours, frames, strict=True)}
+
+    def gather(self, own: T, merge: Callable[[T, T, int], T]) -> Steps[T]:
+        for level in range(self._depth, 0, -1):
+            to = [self._parent] if level == self._level and self._parent is not None else []
+            children = self._children if level == self._level + 1 else ()
+            heard = yield from self._exchange(
+                "up", wire.plain(own) if to else None, to, bool(children) or level == 1
+            )
+            for child in children:
+                try:
+                    own = merge(own, wire.typed(heard.pop(child), type(own)), child)
+                except PeerFault as fault:
+                    raise PeerFault(fault.reason, child) from None
+        return own
+
+    def spread(self, message: T | None, kind: type[T]) -> Steps[T]:
+        payload = wire.plain(message)
+        for level in range(self._depth):
+            to = self._children if level == self._level else ()
+            heard = yield from self._exchange("down", payload, to, level == self._depth - 1)
+            if level + 1 == self._level and self._parent is not None:
+                payload = heard[self._parent]
+        return wire.typed(payload, kind)
+
+    def rounds(self, stretch: Stretch) -> Steps[Floats | None]:
+        rule, due, seen, neighbours = stretch.rule, stretch.due, stretch.seen, self._neighbours
+        last, point = stretch.limit, None
+        call: list[Any] | None = None
+        while stretch.done < last:
+            x = rule.solve()
+            done = stretch.done = stretch.done + 1
+            require_bounded(x, done)
+            seen(done, rule)
+            sent = wire.raw(x)
+            if due and point is None and done + self._depth <= last and due(done):
+                last, point = done + self._depth, x
+                call = [last, sent]
+            message = wire.body(self.exchanges, "x", [sent, *call] if call else sent)
+            self.bytes_sent += len(neighbours) * (wire.HEAD_BYTES + len(message))
+            frames: list[wire.Frame] = yield Exchange(message, done == last or not rule.quick)
+            self.exchanges += 1
+            call = None
+            vectors = []
+            for peer, frame in zip(neighbours, frames, strict=True):
+                vector = frame.payload
+                if type(vector) is list and len(vector) == 3:
+                    if peer == self._parent and point is None:
+                        call = vector[1:]
+                        last, point = self._called(call, len(sent), done, last)
+                    vector = vector[0]
+                if frame.kind != "x" or type(vector) is not bytes or len(vector) != len(sent):
+                    raise PeerFault("an iterate of the wrong shape", peer)
+                vectors.append(vector)
+            flat = wire.cooked(b"".join(vectors))
+            others = flat.reshape(len(vectors), len(x))
+            if not math.isfinite(flat.dot(flat)):
+                culprit = neighbours[int(np.argmax(np.nan_to_num(np.abs(others), nan=np.inf).max(axis=1)))]
+                raise PeerFault("an iterate with a NaN or an infinity", culprit)
+            rule.absorb(others)
+        return point
+
+    def _called(self, call: list[Any], length: int, done: int, limit: int) -> tuple[int, Floats]:
+        last, data = call
+        if type(last) is int and done < last <= limit and type(data) is bytes and len(data) == length:
+            point = wire.cooked(data).astype(np.float64)
+            if point.dot(point) < _LARGEST_SQUARE:
+                return last, point
+        raise PeerFault("a malformed call for a check", self._parent)

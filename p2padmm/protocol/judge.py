@@ -1,0 +1,92 @@
+"""What the root reads from a check's sums: how far the point is from the pooled optimum."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.models.lasso import lasso
+from p2padmm.models.linalg import dependent_columns, norm, solve, symmetric
+from p2padmm.models.local import Regulariser
+from p2padmm.models.plan import Plan
+from p2padmm.models.summary import Summary
+from p2padmm.protocol.member import Setting
+from p2padmm.protocol.messages import Sums
+
+# An optimum smaller than this part of the problem's own scale counts as zero, where no relative error exists.
+NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A point in inner coordinates, and the (proximal) Newton `step` from it.
+
+    `value` and `hessian` include the regulariser. `error` is the step's relative length, the larger of
+    inside and in the user's units. `spread` is the agents' root-mean-square distance from the point,
+    relative to it.
+    """
+
+    point: Floats
+    sums: Sums
+    value: float
+    hessian: Floats
+    step: Floats
+    error: float
+    spread: float
+
+
+class Judge:
+    def __init__(self, setting: Setting, summary: Summary, plan: Plan) -> None:
+        model = setting.model
+        self._plan, self._agents = plan, len(setting.graph)
+        self.regulariser = Regulariser.of(plan, model.l1, model.l2, plan.weight)
+        if plan.kind == "rows":
+            self.gram = plan.normal_equations(summary)[0]
+        else:
+            self.gram = plan.moments_of(summary).scatter[1:, 1:]
+        # The size of a move that matters: the target's spread, or 1 on the scale of a link function.
+        self._unit = 1.0 if plan.kind == "rows" else 0.0
+        if plan.kind == "rows" and model.loss in ("squared", "huber"):
+            spread = math.sqrt(summary.scatter[0] / summary.weight + (summary.mean[0] - plan.shift) ** 2)
+            self._unit = min(spread, model.huber_delta or math.inf)
+
+    def __call__(self, point: Floats, sums: Sums) -> Verdict:
+        plan, regulariser = self._plan, self.regulariser
+        hessian = (symmetric(sums.hessian, plan.size) if sums.hessian.size else self.gram) + np.diag(
+            regulariser.l2
+        )
+        slope = sums.gradient + regulariser.l2 * point
+        step, solved = np.zeros(plan.size), not sums.overflow
+        if solved and regulariser.sparse:
+            target, solved = lasso(hessian, slope, point, regulariser.l1)
+            step = target - point
+        elif solved:
+            step = -solve(hessian, slope)
+        value = math.inf if sums.overflow else sums.value + regulariser.value(point)
+        if not (solved and norm(step) < 1e100):
+            return Verdict(point, sums, value, hessian, np.zeros(plan.size), math.inf, math.inf)
+        unit = self._unit
+        if plan.kind != "rows" and (curvature := float(np.abs(hessian.diagonal()).max())):
+            # The distance over which the objective changes by its own size.
+            unit = math.sqrt(abs(value) / curvature)
+        inner = max(norm(point + step), NEGLIGIBLE * unit, 1e-150)
+        outer = max(norm(plan.to_user(point + step)), NEGLIGIBLE * unit / plan.scale.min(), 1e-150)
+        error = max(norm(step) / inner, norm(plan.user_move(step)) / outer)
+        return Verdict(
+            point, sums, value, hessian, step, error, math.sqrt(sums.spread / self._agents) / outer
+        )
+
+    def flat_columns(self, verdict: Verdict) -> list[int]:
+        """The columns whose coefficients this Hessian cannot fix. Under L1 only those in use count."""
+        used = np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+        return [int(used[j]) for j in dependent_columns(verdict.hessian[np.ix_(used, used)])]
+
+    def flattening(self, verdict: Verdict) -> bool:
+        """Whether the loss has all but lost its curvature along the step, as it does under separation."""
+        step = verdict.step
+        return bool(step @ verdict.hessian @ step < 1e-4 * self._plan.curvature * (step @ self.gram @ step))
+
+    def weakest_columns(self, verdict: Verdict) -> list[int]:
+        """The columns that are collinear enough for rounding to keep the error from falling, if any."""
+        return dependent_columns(verdict.hessian, 1e-5)

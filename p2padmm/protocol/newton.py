@@ -1,0 +1,101 @@
+"""Damped Newton steps on the network's sums, with no rounds.
+
+Slow rounds look the same whether the penalty is bad or no optimum exists. These steps tell the two
+apart: they settle if there is an optimum, and otherwise turn into a direction that proves there is none.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.errors import Stop
+from p2padmm.models.linalg import norm, solve, symmetric
+from p2padmm.models.plan import Plan
+from p2padmm.protocol.collectives import Steps
+from p2padmm.protocol.judge import Judge, Verdict
+from p2padmm.protocol.messages import Look
+from p2padmm.settings import Model
+from p2padmm.text import listing
+
+_MOST_STEPS = 200
+_MOST_SHORTENINGS = 30
+# A direction along which the rows lose less than this part of what they gain proves separation.
+_PROOF = 1e-8
+# This much is enough once the Hessian has gone flat, when no better direction can be computed.
+_LIKELY = 1e-3
+
+
+def no_worse(verdict: Verdict, value: float) -> bool:
+    """Whether the verdict's value is at most `value`, as far as rounding lets one tell."""
+    rounding = 1e-13 * (abs(value) + abs(verdict.sums.start_value))
+    return verdict.value <= value + rounding or verdict.error < 1e-7
+
+
+def _running_off(plan: Plan, model: Model, direction: Floats) -> Stop:
+    size = np.abs(plan.user_move(direction) * plan.scale)
+    running = [int(j) for j in np.argsort(-size, kind="stable") if size[j] > 1e-3 * size.max()]
+    features = [j for j in running if j >= plan.intercepts]
+    names = listing([plan.names[j] for j in features or running])
+    cause = "some rows' classes can be told apart perfectly"
+    if model.loss == "poisson":
+        cause = "a group of rows has only zero counts"
+    remedy = "Add --l2 (0.001, say), or leave out or merge what separates them."
+    if not features:
+        remedy = "--l2 does not hold intercepts back: leave out --site-intercepts, or that site."
+    return Stop(
+        "no_optimum", f"No finite optimum exists: {cause}, so {names} can run off to infinity. {remedy}"
+    )
+
+
+class Newton:
+    def __init__(
+        self, look: Callable[[Look], Steps[Verdict]], judge: Judge, plan: Plan, model: Model, tolerance: float
+    ) -> None:
+        self._look, self._judge, self._plan, self._model, self._tolerance = (
+            look,
+            judge,
+            plan,
+            model,
+            tolerance,
+        )
+        self.separable = plan.kind == "rows" and model.loss in ("logistic", "poisson")
+        self.steps = 0
+
+    def _step(self, verdict: Verdict, slack: float) -> Floats:
+        """Huber's Hessian may be nearly flat far from the optimum, so some of its slack damps the step."""
+        regulariser = self._judge.regulariser
+        if not verdict.sums.slack.size or slack < 1e-7 or regulariser.sparse:
+            return verdict.step
+        metric = verdict.hessian + slack * symmetric(verdict.sums.slack, self._plan.size)
+        return -solve(metric, verdict.sums.gradient + regulariser.l2 * verdict.point)
+
+    def search(self, start: Floats) -> Steps[Verdict]:
+        """The best point that the steps reach. Raises `no_optimum` where they prove it."""
+        regulariser = self._judge.regulariser
+        here = yield from self._look(Look(point=start))
+        slack, idle = 0.1, 0
+        for _ in range(_MOST_STEPS):
+            if here.error <= self._tolerance or idle == 3 or not here.step.any():
+                break
+            step = self._step(here, slack)
+            # A penalised coefficient cannot run off.
+            direction = np.where(regulariser.l1 + regulariser.l2 > 0, 0.0, step) / norm(step)
+            for shortenings in range(_MOST_SHORTENINGS):
+                there = yield from self._look(
+                    Look(point=here.point + step / 4**shortenings, direction=direction)
+                )
+                gained, lost = there.sums.gained, there.sums.lost
+                if self.separable and lost < _LIKELY * gained:  # noqa: SIM102
+                    if lost < _PROOF * gained or self._judge.flat_columns(there):
+                        raise _running_off(self._plan, self._model, direction)
+                if no_worse(there, here.value):
+                    break
+            else:
+                break
+            slack = min(1.0, slack * 4**shortenings) if shortenings else slack / 5
+            gaining = there.error < here.error / 2 or there.value < here.value - 1e-11 * abs(here.value)
+            idle = 0 if gaining or (self.separable and there.error > 1e-4 and lost < gained) else idle + 1
+            here = there
+            self.steps += 1
+        return here

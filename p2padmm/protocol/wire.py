@@ -1,0 +1,108 @@
+"""Messages as bytes. docs/protocol.md is the specification.
+
+A frame is the msgpack array [version, run, step, kind, payload]. Its first two items depend on the
+link and the last three on the program, so the two halves are packed apart and joined for sending.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import msgpack
+import msgspec
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.errors import BadInput, PeerFault
+from p2padmm.limits import MAX_MESSAGE_BYTES, MAX_SIMULATED_AGENTS
+
+VERSION = 1
+RUN_BYTES = 8
+NO_RUN = bytes(RUN_BYTES)
+
+_FLOAT = np.dtype("<f8")
+
+T = TypeVar("T")
+
+
+class Frame(NamedTuple):
+    version: int
+    run: bytes
+    step: int
+    kind: str
+    payload: Any
+
+
+def head(run: bytes) -> bytes:
+    return b"\x95" + bytes(msgpack.packb(VERSION) + msgpack.packb(run))
+
+
+HEAD_BYTES = len(head(NO_RUN))
+
+
+def raw(vector: Floats) -> bytes:
+    return vector.astype(_FLOAT, copy=False).tobytes()
+
+
+def cooked(data: bytes) -> Floats:
+    """The vector that `raw` packed. It is read-only, and not yet known to be finite."""
+    return np.frombuffer(data, _FLOAT)
+
+
+def _to_plain(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return raw(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    raise NotImplementedError(type(value))
+
+
+def _from_plain(_: object, data: object) -> Floats:
+    if not isinstance(data, bytes) or len(data) % 8:
+        raise ValueError("not a vector of float64")
+    vector = cooked(data).astype(np.float64)
+    if not np.isfinite(vector).all():
+        raise ValueError("a NaN or an infinity")
+    return vector
+
+
+def plain(message: object) -> Any:
+    """A structure as the maps, lists and bytes that msgpack takes."""
+    return msgspec.to_builtins(message, builtin_types=(bytes,), enc_hook=_to_plain)
+
+
+def typed(payload: object, kind: type[T]) -> T:
+    """The structure that a payload stands for, with every type checked and every vector finite."""
+    try:
+        return msgspec.convert(payload, kind, builtin_types=(bytes,), dec_hook=_from_plain)
+    except (msgspec.ValidationError, BadInput, OverflowError) as error:
+        raise PeerFault(f"a malformed message ({str(error)[:120]})") from None
+
+
+def body(step: int, kind: str, payload: object) -> bytes:
+    packed: bytes = msgpack.packb((step, kind, payload), unicode_errors="backslashreplace")[1:]
+    if len(packed) + HEAD_BYTES > MAX_MESSAGE_BYTES:
+        raise BadInput(
+            f"A message would take {len(packed) / 2**20:.0f} MiB, and the limit is {MAX_MESSAGE_BYTES >> 20} MiB. "
+            "Use fewer columns or levels."
+        )
+    return packed
+
+
+def parse(data: bytes) -> Frame:
+    """The frame in `data`, of whatever version."""
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise PeerFault(f"a message over the limit of {MAX_MESSAGE_BYTES >> 20} MiB")
+    try:
+        items = msgpack.unpackb(
+            data, max_array_len=MAX_SIMULATED_AGENTS, max_map_len=MAX_SIMULATED_AGENTS, max_ext_len=0
+        )
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise PeerFault("a malformed message (not msgpack)") from None
+    if type(items) is list and len(items) == 5:
+        frame = Frame._make(items)
+        if (
+            type(frame.version) is type(frame.step) is int
+            and type(frame.run) is bytes
+            and type(frame.kind) is str
+        ):
+            return frame
+    raise PeerFault("a malformed message (not [version, run, step, kind, payload])")

@@ -1,0 +1,102 @@
+"""One epoch of a run: the program on one set of agents, and the streams that feed it."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from p2padmm.errors import PeerFault, Stop
+from p2padmm.graphs.graph import Graph
+from p2padmm.graphs.tree import spanning_tree
+from p2padmm.links.journal import Journal
+from p2padmm.links.stream import BATCH_BYTES, BATCH_STEPS, Stream
+from p2padmm.models.local import Site
+from p2padmm.protocol import wire
+from p2padmm.protocol.collectives import Exchange, Lockstep
+from p2padmm.protocol.member import Listener, Member, Setting
+from p2padmm.protocol.program import program
+from p2padmm.result import Result
+
+# Even quick steps leave the driver's thread this often, so that an agent with nobody to wait for can be stopped.
+_YIELD_EVERY = 2048
+
+
+def survivors(graph: Graph, lost: frozenset[str], me: int) -> list[int]:
+    """The agents that `me` can still reach."""
+    alive = [i for i, name in enumerate(graph.names) if name not in lost]
+    reach = graph.keeping(alive).distances(alive.index(me))
+    return [i for i, hops in zip(alive, reach, strict=True) if hops >= 0]
+
+
+class Course:
+    """Peers are numbered as in the whole job, though the program sees the survivors' graph alone."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        me: int,
+        lost: frozenset[str],
+        site: Site,
+        listener: Listener,
+        folder: Path | None,
+    ) -> None:
+        self.lost = lost
+        self._numbers = [i for i, name in enumerate(setting.graph.names) if name not in lost]
+        if lost:
+            graph = setting.graph.keeping(self._numbers)
+            setting = Setting(graph, spanning_tree(graph), setting.model, setting.solver)
+        own = self._numbers.index(me)
+        self.member = Member(setting, own, site, Lockstep(setting.graph, setting.tree, own), listener)
+        self._program = program(self.member, own)
+        self.streams = {self._numbers[j]: Stream() for j in setting.graph.neighbours[own]}
+        self.journal = Journal(folder)
+        self.made = 0
+        self.slow = True
+        self.busy = False
+
+    def ready(self) -> bool:
+        if self.made:
+            for stream in self.streams.values():
+                if not stream.inbox:
+                    return False
+        return not self.busy
+
+    def take(self) -> list[wire.Frame] | None:
+        """What the program's next step is given."""
+        return [stream.take() for stream in self.streams.values()] if self.made else None
+
+    def resume(self, frames: list[wire.Frame] | None) -> Exchange | Result | Stop | PeerFault:
+        """Run the program to its next exchange or its end. This alone may be called on another thread."""
+        try:
+            with np.errstate(all="ignore"):
+                exchange: Exchange = self._program.send(frames)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+        except PeerFault as fault:
+            return PeerFault(fault.reason, None if fault.peer is None else self._numbers[fault.peer])
+        except Stop as stop:
+            return stop
+        return exchange
+
+    def dispatch(self, exchange: Exchange, send: Callable[[int, bytes], None]) -> None:
+        body, slow, full, to = exchange
+        special = [self._numbers[j] for j in to] if to else ()
+        for peer, stream in self.streams.items():
+            message = full if peer in special else body
+            if stream.make(message):
+                send(peer, stream.head + message)
+        self.journal.append((body, full, special), len(body) + len(full))
+        self.made += 1
+        self.slow = slow or self.made % _YIELD_EVERY == 0
+
+    def backlog(self, peer: int) -> Iterator[bytes]:
+        """One batch of the steps that the peer lacks."""
+        stream, size = self.streams[peer], 0
+        for step in range(stream.delivered, min(self.made, stream.delivered + BATCH_STEPS)):
+            body, full, special = self.journal[step]
+            frame = stream.head + (full if peer in special else body)
+            yield frame
+            size += len(frame)
+            if size >= BATCH_BYTES:
+                return

@@ -1,0 +1,77 @@
+"""One neighbour's steps in one epoch: numbered, delivered once and in order, and replayed on request.
+
+The receiver pulls. It drops whatever is early, late or too much, and asks again once it has room, so
+loss, reordering, a reconnection and a restart are all the same case, and its memory is bounded.
+"""
+
+import math
+import zlib
+from collections import deque
+
+from p2padmm.links.control import Hello
+from p2padmm.protocol import wire
+
+# A replay comes in batches of this size, and the inbox has room for one batch beyond what it asks at.
+BATCH_STEPS = 128
+BATCH_BYTES = 4 * 2**20
+
+
+class Stream:
+    def __init__(self) -> None:
+        self.run: bytes | None = None
+        self.head = b""
+        self.inbox: deque[tuple[wire.Frame, int]] = deque()
+        self._inbox_bytes = 0
+        self.have = self.digest = 0
+        # What the neighbour says that it has of ours, has made of its own, and is sending now.
+        self.delivered = 0
+        self._available = 0
+        self._coming: float = 0
+        self._made = self._made_digest = 0
+        self._expected: tuple[int, int] | None = None
+        # Whether the neighbour holds steps of ours that differ from those we make now.
+        self.contradicted = False
+
+    def open(self, run: bytes) -> None:
+        self.run, self.head = run, wire.head(run)
+
+    def hear(self, hello: Hello) -> None:
+        self.delivered, self._available, self._coming = hello.have, hello.made, hello.coming
+        if hello.have == self._made:
+            self.contradicted |= hello.digest != self._made_digest
+        elif hello.have > self._made and self._expected is None:
+            self._expected = hello.have, hello.digest
+
+    def accept(self, frame: wire.Frame, data: bytes) -> None:
+        if frame.step == self.have and self._has_room(3):
+            self.inbox.append((frame, len(data)))
+            self._inbox_bytes += len(data)
+            self.have += 1
+            self.digest = zlib.crc32(data[wire.HEAD_BYTES :], self.digest)
+        elif frame.step >= self._available:
+            self._available = frame.step + 1
+
+    def take(self) -> wire.Frame:
+        frame, size = self.inbox.popleft()
+        self._inbox_bytes -= size
+        return frame
+
+    def _has_room(self, batches: int) -> bool:
+        return len(self.inbox) < batches * BATCH_STEPS and self._inbox_bytes < batches * BATCH_BYTES
+
+    def behind(self) -> bool:
+        """Whether it is time to ask for steps that the neighbour made but that never arrived."""
+        return self._available > self.have >= self._coming and self._has_room(1)
+
+    def asked(self) -> None:
+        """The next hello ends the wait, so a lost request is made again."""
+        self._coming = math.inf
+
+    def make(self, body: bytes) -> bool:
+        """Note our next step, and say whether the neighbour still needs it."""
+        self._made += 1
+        self._made_digest = zlib.crc32(body, self._made_digest)
+        if self._expected and self._expected[0] == self._made:
+            self.contradicted |= self._expected[1] != self._made_digest
+            self._expected = None
+        return self._made > self.delivered and self.run is not None

@@ -1,0 +1,44 @@
+"""The simulator's trace, kept in a few numbers a round.
+
+Σ_i ‖x_i − x*‖² is the agents' scatter about their mean plus L·‖mean − x*‖², so x* can wait for the end.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from p2padmm.arrays import Floats
+from p2padmm.observer.reference import Reference, in_order, mismatch
+from p2padmm.result import Result, Trace
+
+
+class Record:
+    def __init__(self, on_round: Callable[[int, Floats], None] | None = None) -> None:
+        self.names: tuple[str, ...] = ()
+        self._on_round = on_round
+        self._means: list[Floats] = []
+        self._scatters: list[float] = []
+
+    def add(self, iterates: Floats) -> None:
+        """The next round's x_i, a row for each agent."""
+        gaps = iterates - iterates[0]
+        mean = gaps.mean(axis=0)
+        self._means.append(iterates[0] + mean)
+        self._scatters.append(float(np.square(gaps - mean).sum()) / len(iterates))
+        if self._on_round:
+            self._on_round(len(self._means), iterates)
+
+    def trace(self, result: Result, reference: Reference | None) -> Trace | None:
+        """Against the reference if it fits, else against the result. A misfit joins the result's warnings."""
+        if not self._means:
+            return None
+        if reference is not None and (objection := mismatch(reference, self.names)):
+            result.warnings.append(f"The reference is ignored: {objection}")
+            reference = None
+        known = reference is not None or result.status == "converged"
+        optimum = in_order(result.coefficients if reference is None else reference, self.names)
+        if optimum is None:
+            optimum = self._means[-1]
+        squares = np.array(self._scatters) + np.square(np.array(self._means) - optimum).sum(axis=1)
+        errors = np.sqrt(squares) / (np.linalg.norm(optimum) or 1.0)
+        return Trace(errors, errors ** (1 / np.arange(1, len(errors) + 1)), not known)

@@ -30,6 +30,7 @@ COMMANDS = {
     "paper": "reproduce the paper's experiments",
     "predict": "apply a fitted model to new rows",
 }
+_ONE_THREAD_COMMANDS = ("run", "simulate", "agent", "observe")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,6 +80,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"p2padmm {__version__}")
         return 0
     if argv is None:
+        if words[0] in _ONE_THREAD_COMMANDS:
+            # An agent's matrices are small, and several agents often share a machine.
+            for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+                os.environ.setdefault(variable, "1")
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         for stream in (sys.stdout, sys.stderr):
             if reconfigure := getattr(stream, "reconfigure", None):

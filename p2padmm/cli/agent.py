@@ -1,0 +1,134 @@
+"""Run one agent of a job. Agents may start in any order, and one that crashes rejoins when started again."""
+
+import argparse
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from p2padmm.cli import options
+from p2padmm.cli.finish import finish, require_writable
+from p2padmm.cli.progress import Ticker
+from p2padmm.cli.signals import on_interrupt
+from p2padmm.errors import Stop
+from p2padmm.job.names import member_name
+from p2padmm.job.rank import name_from_rank
+from p2padmm.job.read import read_job
+from p2padmm.models.inference import add_inference
+from p2padmm.network.background import run_loop
+from p2padmm.network.driver import Brief, Driver, Hooks
+from p2padmm.network.membership import brief_from_job
+from p2padmm.observer.news import Pulse
+from p2padmm.request import with_options
+from p2padmm.result import Result
+from p2padmm.settings import Job
+from p2padmm.text import listing
+
+
+def add_agent_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("job", type=Path, metavar="JOB")
+    add("name", nargs="?", metavar="NAME", help="this site's name in the job")
+    add("--data", type=Path, metavar="FILE", help="this site's data, if not where the job says")
+    add(
+        "--insecure",
+        action="store_true",
+        default=None,
+        help="no keys and no encryption, whatever the job says",
+    )
+    options.add_socket_arguments(parser)
+    options.add_site_arguments(parser)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_agent_arguments(parser)
+    add = parser.add_argument
+    add("--start-timeout", type=float, metavar="S", help="how long to wait for neighbours to come")
+    options.add_output_arguments(parser)
+    parser.epilog = (
+        "With no NAME, the rank that MPI, Slurm or a Kubernetes indexed Job gives picks the agent."
+    )
+
+
+def job_from(args: argparse.Namespace) -> Job:
+    """The job, with the settings that are a site's own to override."""
+    given = {
+        key: value for key in ("insecure", "start_timeout") if (value := getattr(args, key, None)) is not None
+    }
+    return with_options(read_job(args.job), given)
+
+
+def brief_from(args: argparse.Namespace, job: Job, name: str) -> Brief:
+    return brief_from_job(
+        job,
+        name,
+        started=args.started,
+        data=args.data,
+        key=args.key,
+        bind=args.bind,
+        state=args.state,
+        objective=args.objective,
+        min_rows=args.min_rows,
+    )
+
+
+class _Shown(Hooks):
+    def __init__(self, args: argparse.Namespace, job: Job, brief: Brief, ticker: Ticker) -> None:
+        self._args, self._job, self._brief, self._ticker = args, job, brief, ticker
+        self._step = -1
+        self._stdout = sys.stdout
+
+    def _where(self, name: str) -> str:
+        address = self._job.agents[name].address
+        return f"{name} at {address}" if address else f"{name} (no address: it dials here)"
+
+    def warn(self, line: str) -> None:
+        self._ticker.note(f"warning: {line}")
+
+    def pulse(self, pulse: Pulse) -> None:
+        stalled, first = pulse.step == self._step, self._step < 0
+        self._step = pulse.step
+        parts = [f"round {pulse.round:,}"] if pulse.round else []
+        if pulse.waiting_for and (stalled or pulse.phase == "connecting"):
+            parts.append(f"waiting for {listing([self._where(name) for name in pulse.waiting_for], 4)}")
+        if pulse.phase != "done":
+            (self._ticker.note if first else self._ticker.show)(", ".join(parts) or "setting up")
+
+    def ended(self, result: Result) -> None:
+        self._ticker.close()
+        add_inference(result)
+        with contextlib.redirect_stdout(self._stdout), contextlib.suppress(BrokenPipeError):
+            finish(self._args, result, self._job, self._brief.setting.graph)
+
+
+async def _live(brief: Brief, shown: _Shown, ticker: Ticker) -> int:
+    driver = Driver(brief, shown)
+    on_interrupt(driver.interrupt)
+    try:
+        driver.listen()
+        where = f"listening on {brief.listen}" if brief.listen else "dialling out"
+        ticker.note(
+            f"agent {brief.setting.graph.names[brief.me]}: {where}{'' if brief.keys else ', NOT encrypted'}"
+        )
+        code = (await driver.run()).exit_code
+    finally:
+        await driver.close()
+    if driver.node and driver.node.course.busy:
+        # A solve is still running on its thread, and the interpreter cannot shut down safely under it.
+        sys.stderr.flush()
+        os._exit(code)
+    return code
+
+
+def execute(args: argparse.Namespace) -> int:
+    require_writable(args)
+    try:
+        job = job_from(args)
+        name = name_from_rank(job, os.environ) if args.name is None else member_name(job, args.name)
+        brief = brief_from(args, job, name)
+        with contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
+            shown = _Shown(args, job, brief, ticker)
+            with contextlib.redirect_stdout(sys.stderr):  # What an objective prints is no part of the result.
+                return run_loop(_live(brief, shown, ticker))
+    except Stop as stop:
+        return finish(args, stop)

@@ -1,0 +1,159 @@
+"""Before a run: test the job, this site's data and key, and each of its links, and say what it will reveal."""
+
+import argparse
+import json
+from typing import NamedTuple
+
+from p2padmm.cli.agent import add_agent_arguments, brief_from, job_from
+from p2padmm.errors import EXIT_CODES, BadInput, Status, Stop
+from p2padmm.job.names import member_name
+from p2padmm.models.regression import Guard
+from p2padmm.models.summary import Summary
+from p2padmm.network.background import run_loop
+from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.inspection import Inspection
+from p2padmm.network.membership import require_reachable
+from p2padmm.settings import Job
+from p2padmm.study import job_graph, open_site
+from p2padmm.text import counted, listing, printable
+
+
+class Line(NamedTuple):
+    subject: str
+    outcome: str
+    detail: str
+    failure: Status | None = None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_agent_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--wait",
+        type=float,
+        default=0.0,
+        metavar="S",
+        help="keep trying, and answer the others' checks, for S seconds",
+    )
+    add("--json", action="store_true", help="print the findings as one JSON object")
+    parser.epilog = (
+        "Exit code: 0 if all is well, 2 if something must be mended, 4 if a neighbour was not reached."
+    )
+
+
+def _job_lines(job: Job) -> list[Line]:
+    graph = job_graph(job)
+    require_reachable(job, graph)
+    links = counted(sum(1 for _ in graph.edges()), "link")
+    return [Line("job", "ok", f"{counted(len(graph), 'agent')} and {links}, each with an address at one end")]
+
+
+def _key_line(job: Job) -> Line:
+    if job.network.insecure:
+        return Line(
+            "keys", "warning", "the job is insecure: anyone on the path can read and forge its messages"
+        )
+    if lacking := [name for name, entry in job.agents.items() if not entry.key]:
+        return Line(
+            "keys", "failed", f"no public key for {listing(lacking)}. Run `p2padmm keygen`.", "bad_input"
+        )
+    return Line("keys", "ok", "every agent has a public key")
+
+
+def _revealed(summary: Summary, brief: Brief) -> list[str]:
+    if summary.kind == "rows":
+        lines = [
+            f"the column names {listing(summary.features, 40)}, and counts of rows used, dropped and missing"
+        ]
+        for column in summary.categorical:
+            levels = [
+                term.level for term in summary.terms if term.column == column and term.level is not None
+            ]
+            lines.append(f"the levels of {column}, and the count of each: {listing(levels, 40)}")
+        lines.append(
+            "the means and cross-products of those columns and the target, and the loss's sums and curvature"
+        )
+    else:
+        lines = [
+            f"the coefficient names {listing(summary.features, 40)}, and the objective's value and derivatives"
+        ]
+    return [
+        *lines,
+        f"its iterates, to {listing([peer.name for peer in brief.peers.values()], 40) or 'nobody'}; never a row",
+    ]
+
+
+def _data_lines(brief: Brief) -> list[Line]:
+    warnings: list[str] = []
+    guard = Guard(brief.min_rows, warnings.append)
+    try:
+        summary = open_site(
+            brief.setting.graph, brief.me, brief.supply, brief.setting.model, guard
+        ).summarise()
+    except Stop as stop:
+        return [Line("data", "failed", stop.message, "bad_input")]
+    rows = [f"{counted(site.rows, 'complete row')}, {site.rows_dropped:,} dropped" for site in summary.sites]
+    return [
+        Line("data", "ok", ", ".join([*rows, counted(len(summary.features), "feature")])),
+        *(Line("data", "warning", line) for line in [*summary.warnings, *warnings]),
+        *(Line("reveals", "note", line) for line in _revealed(summary, brief)),
+    ]
+
+
+def _link_lines(job: Job, brief: Brief, wait: float) -> list[Line]:
+    inspection = Inspection(job, brief)
+    run_loop(inspection.run(wait))
+    lines = []
+    if inspection.port_problem:
+        lines.append(Line("port", "failed", inspection.port_problem, "bad_input"))
+    elif brief.listen:
+        lines.append(Line("port", "ok", f"this agent can listen on {brief.listen}"))
+    for number, finding in inspection.findings.items():
+        failure: Status | None = "peer_lost" if finding.outcome in ("closed_port", "silent") else "bad_input"
+        if finding.outcome in ("ok", "untested") or number == OBSERVER:
+            failure = None
+        where = f" at {inspection.addresses[number]}" if inspection.addresses[number] else ""
+        optional = " The run does not need it." if number == OBSERVER and finding.outcome != "ok" else ""
+        lines.append(
+            Line(
+                f"link to {brief.peers[number].name}{where}",
+                finding.outcome,
+                finding.detail + optional,
+                failure,
+            )
+        )
+    return lines
+
+
+def execute(args: argparse.Namespace) -> int:
+    if not 0 <= args.wait < 1e6:
+        raise BadInput(f"--wait is {args.wait:g}, but it must be 0 or more seconds.")
+    job = job_from(args)
+    lines = _job_lines(job)
+    if args.name is None:
+        lines += [
+            _key_line(job),
+            Line("site", "note", "give an agent's NAME to test its data, its key and its links"),
+        ]
+    else:
+        brief = brief_from(args, job, member_name(job, args.name))
+        lines.append(
+            Line("key", "ok", "this site's secret key matches the job") if brief.keys else _key_line(job)
+        )
+        lines += [*_data_lines(brief), *_link_lines(job, brief, args.wait)]
+    failed = sorted((line for line in lines if line.failure), key=lambda line: line.failure or "")
+    status = failed[0].failure if failed else None
+    message = f"Not ready: see {listing([line.subject for line in failed])}." if failed else "All is well."
+    if args.json:
+        checks = [{"subject": line.subject, "outcome": line.outcome, "detail": line.detail} for line in lines]
+        print(
+            json.dumps(
+                {"format": 1, "status": status or "ok", "message": message, "checks": checks}, indent=2
+            )
+        )
+    else:
+        for line in lines:
+            mark = "FAILED" if line.failure else line.outcome if line.outcome in ("ok", "warning") else "note"
+            print(printable(f"{mark:<8}{line.subject}: {line.detail}"))
+        print(printable(message))
+    return EXIT_CODES[status] if status else 0

@@ -1,0 +1,44 @@
+"""The last thing that a fitting command does: save the result, then show it."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from p2padmm.cli.output import announce, say
+from p2padmm.errors import Stop
+from p2padmm.result import Result
+from p2padmm.settings import Job
+
+if TYPE_CHECKING:
+    from p2padmm.graphs.graph import Graph
+    from p2padmm.observer.snapshot import Snapshot
+
+
+def require_writable(args: argparse.Namespace) -> None:
+    """Refuse an unusable --out before any work."""
+    if args.out:
+        from p2padmm.observer.save import prepare
+
+        prepare(args.out)
+
+
+def finish(
+    args: argparse.Namespace,
+    result: Result | Stop,
+    job: Job | None = None,
+    graph: "Graph | None" = None,
+    snapshot: "Snapshot | None" = None,
+) -> int:
+    if isinstance(result, Stop):
+        result = Result(status=result.status, message=result.message)
+    lines = []
+    if args.out:
+        from p2padmm.observer.save import save
+
+        try:
+            lines = save(args.out, result, job=job, graph=graph, snapshot=snapshot)
+        except Stop as stop:
+            result.warnings.append(stop.message)
+    announce(result, as_json=args.json)
+    for line in [] if args.quiet else lines:
+        say(line)
+    return result.exit_code

@@ -1,0 +1,71 @@
+"""Write a commented job file for these data, to edit and hand round."""
+
+import argparse
+import json
+import shlex
+from pathlib import Path
+
+from msgspec import structs
+
+from p2padmm.cli import options
+from p2padmm.cli.output import say
+from p2padmm.data.source import Source
+from p2padmm.data.table import SiteTable
+from p2padmm.errors import BadInput
+from p2padmm.files import write_atomically
+from p2padmm.graphs.spec import source_file
+from p2padmm.job.write import render_job
+from p2padmm.limits import MAX_SIMULATED_AGENTS
+from p2padmm.request import study_from
+from p2padmm.settings import Member
+from p2padmm.study import as_job, relative_to
+from p2padmm.text import counted
+
+OBSERVER_PORT = 7099
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_study_arguments(parser)
+    add = parser.add_argument
+    add(
+        "--out",
+        type=Path,
+        default=Path("job.toml"),
+        metavar="FILE",
+        help="a file or a folder (default: job.toml)",
+    )
+    add("--json", action="store_true", help="print the job's path and its agents as JSON")
+    add("--quiet", action="store_true", help="do not list the next steps")
+
+
+def execute(args: argparse.Namespace) -> int:
+    if not args.data or any(Path(each).suffix.lower() == ".toml" for each in args.data):
+        raise BadInput("`p2padmm init` needs data files: one for each site, or one to share out.")
+    path = args.out if args.out.suffix and not args.out.is_dir() else args.out / "job.toml"
+    if path.exists():
+        raise BadInput(
+            f"{path} exists already, and may hold keys and edits. Remove it, or pass --out with another name."
+        )
+    study = study_from(args.data, options.given_options(args), MAX_SIMULATED_AGENTS)
+    for source in {supply.origin: supply for supply in study.supplies if isinstance(supply, Source)}.values():
+        SiteTable(source, study.job.model)  # A misspelt column is better found now than at another site.
+    job = as_job(study, path.parent)
+    # Loopback addresses let the job run as it is, by hand, before each site puts in its own.
+    agents = {
+        name: structs.replace(entry, address=f"127.0.0.1:{port}" if port < 2**16 else None)
+        for port, (name, entry) in enumerate(job.agents.items(), OBSERVER_PORT + 1)
+    }
+    job = structs.replace(job, agents=agents, observer=Member(address=f"127.0.0.1:{OBSERVER_PORT}"))
+    if topology := source_file(job.network.topology):
+        job = structs.replace(
+            job, network=structs.replace(job.network, topology=relative_to(topology, path.parent))
+        )
+    write_atomically(path, render_job(job))
+    if args.json:
+        print(json.dumps({"job": str(path), "agents": list(agents)}))
+    elif not args.quiet:
+        typed = shlex.quote(str(path))
+        say(f"wrote {path}, with {counted(len(agents), 'agent')}")
+        say(f"try it here:        p2padmm run {typed}")
+        say(f"for real sites:     put in their addresses, then each runs  p2padmm keygen {typed} NAME")
+    return 0

@@ -1,0 +1,78 @@
+"""Watch a job's run: the rate ρ̄_k live, the trace and the dashboard. The agents do not need it."""
+
+import argparse
+import asyncio
+import contextlib
+import time
+from pathlib import Path
+
+from p2padmm.cli import options
+from p2padmm.cli.agent import job_from
+from p2padmm.cli.finish import finish, require_writable
+from p2padmm.cli.progress import Ticker, describe
+from p2padmm.cli.signals import on_interrupt
+from p2padmm.errors import BadInput
+from p2padmm.links.control import job_terms
+from p2padmm.models.inference import add_inference
+from p2padmm.network.background import run_loop
+from p2padmm.network.listening import Observer
+from p2padmm.network.membership import listening_address, own_keys, public_key
+from p2padmm.observer.reference import read_reference
+from p2padmm.observer.watch import Watch
+from p2padmm.result import Result
+from p2padmm.study import job_graph
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", type=Path, metavar="JOB")
+    parser.add_argument("--insecure", action="store_true", default=None, help="no keys and no encryption")
+    options.add_socket_arguments(parser)
+    options.add_reference_argument(parser)
+    options.add_dashboard_argument(parser)
+    options.add_output_arguments(parser)
+
+
+async def _observe(args: argparse.Namespace, watch: Watch, ticker: Ticker) -> Result:
+    job, graph = watch.job, watch.graph
+    if job.observer is None or not job.observer.address:
+        raise BadInput('The job has no observer to report to. Add [observer] with address = "host:port".')
+    address = listening_address(job.observer, args.bind)
+    assert address
+    keys = own_keys(job, "observer", args.key, list(graph.names))
+    agent_keys = [public_key(job, job.agents[name]) for name in graph.names]
+    async with contextlib.AsyncExitStack() as stack:
+        observer = Observer(
+            watch, job_terms(job, graph), keys, agent_keys, lambda line: ticker.note(f"warning: {line}")
+        )
+        stack.push_async_callback(observer.board.close)
+        observer.listen(address)
+        ticker.note(f"observer: listening on {address}")
+        if page := options.dashboard_address(args.dashboard):
+            from p2padmm.observer.dashboard import serve
+
+            dashboard = await serve(watch, *page)
+            stack.push_async_callback(dashboard.close)
+            ticker.note(f"dashboard: {dashboard.url}")
+        outcome = asyncio.ensure_future(observer.outcome())
+        on_interrupt(outcome.cancel)
+        while not (await asyncio.wait([outcome], timeout=0.2))[0]:
+            progress = watch.progress(time.monotonic())
+            ticker.show(describe(progress, len(graph)), progress.fraction or None)
+        result = Result(
+            status="interrupted", message="The observer was interrupted. The agents go on without it."
+        )
+        if not outcome.cancelled():
+            result = outcome.result()
+        add_inference(result)
+        result._attach(watch.finish(result))
+        result.warnings += watch.warnings
+        return result
+
+
+def execute(args: argparse.Namespace) -> int:
+    require_writable(args)
+    job = job_from(args)
+    watch = Watch(job_graph(job), job, reference=args.reference and read_reference(args.reference))
+    with contextlib.closing(watch), contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
+        result = run_loop(_observe(args, watch, ticker))
+    return finish(args, result, job, watch.graph, watch.snapshot(time.monotonic()))

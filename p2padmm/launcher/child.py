@@ -1,0 +1,209 @@
+"""The life of one process of the launcher's: the very agent or observer that people start by hand.
+
+It talks to the launcher in (kind, value) pairs over a private pipe, and dies when that pipe closes.
+"""
+
+import asyncio
+import contextlib
+import gc
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+from p2padmm.errors import Stop
+from p2padmm.graphs.graph import Graph
+from p2padmm.job.address import Address
+from p2padmm.job.keys import KeyPair
+from p2padmm.launcher.rehearsal import Fault
+from p2padmm.links.control import Terms
+from p2padmm.network.background import run_loop
+from p2padmm.network.driver import OBSERVER, Brief, Driver, Hooks
+from p2padmm.network.listening import Observer
+from p2padmm.network.membership import dials
+from p2padmm.observer.reference import Reference
+from p2padmm.observer.watch import Watch
+from p2padmm.result import Result
+from p2padmm.settings import Job
+
+if sys.platform != "win32":
+    import uvloop  # noqa: F401 (loaded once, before the forks)
+
+LOOPBACK = Address("127.0.0.1", 0)
+
+
+@dataclass(frozen=True)
+class AgentTask:
+    brief: Brief
+    faults: list[Fault]
+    latency: float
+
+
+@dataclass(frozen=True)
+class ObserverTask:
+    job: Job
+    graph: Graph
+    terms: Terms
+    keys: KeyPair | None
+    agent_keys: list[bytes | None]
+    reference: Reference | None
+    dashboard: Address | None
+
+
+class _Pipe:
+    """Hands the launcher's messages to the loop, and tells the launcher that this process still runs."""
+
+    def __init__(self, connection: Connection, handle: Callable[[str, Any], None], beat: float) -> None:
+        self._connection, self._handle, self._beat = connection, handle, beat
+        self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        with contextlib.suppress(OSError, EOFError, RuntimeError):
+            while True:
+                if self._connection.poll(self._beat):
+                    self._loop.call_soon_threadsafe(self._handle, *self._connection.recv())
+                else:
+                    self.send("alive")
+        os._exit(0)
+
+    def send(self, kind: str, value: object = None) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self._connection.send((kind, value))
+
+
+class _RehearsedDriver(Driver):
+    """A driver whose frames come late, or for a while not at all."""
+
+    latency = 0.0
+    muted_until = 0.0
+
+    def send(self, peer: int, frame: bytes) -> None:
+        if time.monotonic() < self.muted_until:
+            return
+        if self.latency and peer != OBSERVER:
+            self._loop.call_later(self.latency, self.board.send, peer, frame)
+        else:
+            self.board.send(peer, frame)
+
+    def on_frame(self, peer: int, frame: bytes) -> None:
+        if time.monotonic() >= self.muted_until:
+            super().on_frame(peer, frame)
+
+
+class _Agent(Hooks):
+    def __init__(self, connection: Connection, task: AgentTask) -> None:
+        self._task, self._faults = task, sorted(task.faults, key=lambda fault: fault.round)
+        self._driver = (_RehearsedDriver if task.faults or task.latency else Driver)(task.brief, self)
+        if isinstance(self._driver, _RehearsedDriver):
+            self._driver.latency, self._driver.meter.on_round = task.latency, self._strike
+        self._addressed = asyncio.Event()
+        self._pipe = _Pipe(connection, self._handle, min(task.brief.network.timeout / 2, 3600))
+
+    async def live(self) -> None:
+        if sys.platform != "win32":
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._driver.interrupt)
+        try:
+            self._pipe.send("port", self._driver.listen())
+            await self._addressed.wait()
+            await self._driver.run()
+        except Stop as stop:
+            self.ended(Result(status=stop.status, message=stop.message))
+        await self._driver.close()
+
+    def _handle(self, kind: str, value: Any) -> None:
+        driver = self._driver
+        if kind == "ports":
+            for peer, port in value.items():
+                if peer == OBSERVER or dials(self._task.brief.me, peer, i_listen=True):
+                    driver.board.peers[peer].address = LOOPBACK._replace(port=port)
+                    if driver.node:
+                        driver.board.dial(peer)
+            self._addressed.set()
+        elif driver.node:
+            driver.node.died(value, time.monotonic())
+        else:
+            asyncio.get_running_loop().call_later(0.05, self._handle, kind, value)
+
+    def _strike(self, done: int) -> None:
+        while self._faults and self._faults[0].round <= done:
+            fault = self._faults.pop(0)
+            self._pipe.send("struck", fault)
+            if fault.kind == "kill":
+                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+            assert isinstance(self._driver, _RehearsedDriver)
+            self._driver.muted_until = time.monotonic() + fault.seconds
+            if fault.kind == "pause":
+                time.sleep(min(fault.seconds, 1e9))
+
+    def warn(self, line: str) -> None:
+        self._pipe.send("warn", line)
+
+    def ended(self, result: Result) -> None:
+        sys.stdout.flush()
+        self._pipe.send("result", result)
+
+
+async def _observe(connection: Connection, task: ObserverTask) -> None:
+    watch = Watch(task.graph, task.job, reference=task.reference)
+    ending: asyncio.Future[tuple[Result, list[int], float]] = asyncio.get_running_loop().create_future()
+
+    def handle(kind: str, value: Any) -> None:
+        if kind == "died":
+            watch.lose(value)
+        elif not ending.done():
+            ending.set_result(value)
+
+    pipe = _Pipe(connection, handle, min(task.job.network.timeout / 2, 3600))
+    observer = Observer(watch, task.terms, task.keys, task.agent_keys, lambda line: pipe.send("warn", line))
+    dashboard = None
+    try:
+        if task.dashboard:
+            from p2padmm.observer.dashboard import serve
+
+            dashboard = await serve(watch, *task.dashboard)
+            pipe.send("dashboard", dashboard.url)
+        pipe.send("port", observer.listen(LOOPBACK))
+    except Stop as stop:
+        pipe.send("result", Result(status=stop.status, message=stop.message))
+        return
+    while not (await asyncio.wait([ending], timeout=0.1))[0]:
+        pipe.send("progress", watch.progress(time.monotonic()))
+    result, agents, patience = ending.result()
+    draining = asyncio.ensure_future(observer.drain(agents, patience))
+    while not (await asyncio.wait([draining], timeout=0.1))[0]:
+        pipe.send("alive")
+    if dashboard:
+        from p2padmm.models.inference import add_inference
+
+        add_inference(result)
+    trace = watch.finish(result)
+    if dashboard:
+        await dashboard.close()
+    pipe.send("seen", (trace, watch.snapshot(time.monotonic()), watch.warnings))
+    await observer.board.close()
+
+
+async def _act(connection: Connection, task: AgentTask) -> None:
+    await _Agent(connection, task).live()
+
+
+def live(connection: Connection) -> None:
+    gc.enable()
+    # The user's own objectives may need the launcher's modules to unpickle.
+    sys.path[:], pickled = connection.recv()
+    try:
+        task = pickle.loads(pickled)
+    except Exception as error:
+        message = (
+            f"An objective cannot be rebuilt in its agent's process: {error!r}. Use simulate, or a factory."
+        )
+        connection.send(("result", Result(status="bad_input", message=message)))
+        return
+    run_loop(_act(connection, task) if isinstance(task, AgentTask) else _observe(connection, task))

@@ -1,0 +1,187 @@
+"""A process that has the agents' imports loaded, and forks them on request.
+
+`multiprocessing`'s own fork server would import the user's script again in every child, which fails
+unless the script guards its `__main__`. Where there is no fork, each child is a fresh interpreter.
+However the launcher ends, its connection closes, and the nursery then ends every child.
+
+This module imports little, so that the nursery can start while the launcher is still loading.
+"""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from multiprocessing.connection import Client, Connection, Listener, Pipe
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+NURSERY = "nursery"
+
+_SECRET = "P2PADMM_LAUNCHER_SECRET"
+_ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_LONGEST_SOCKET_FOLDER = 70
+
+
+def one_blas_thread() -> dict[str, str]:
+    return dict.fromkeys(_ONE_THREAD, "1")
+
+
+def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]":
+    """A Python that finds this very package. What it prints goes to standard error, never into the result."""
+    code = f"import sys; sys.path.append(sys.argv.pop()); from {__name__} import {function} as f; f(*sys.argv[1:])"
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", code, *words, str(Path(__file__).parents[2])],
+        env={**os.environ, **one_blas_thread(), _SECRET: secret},
+        stdin=subprocess.DEVNULL,
+        stdout=2,
+        # Ctrl-C reaches the launcher alone, which then ends the rest in order.
+        start_new_session=os.name == "posix",
+    )
+
+
+class Nursery:
+    """The launcher's end. `arrivals` gets each new connection with its key, and `wake` then becomes readable."""
+
+    def __init__(self) -> None:
+        _allow_many_files()
+        short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER or os.name != "posix"
+        self.folder = Path(tempfile.mkdtemp(prefix="p2padmm-", dir=None if short else "/tmp"))
+        self._secret = os.urandom(16).hex()
+        address = str(self.folder / "launcher") if os.name == "posix" else None
+        self._listener = Listener(address, backlog=1024, authkey=self._secret.encode())
+        self.process = _start("serve", str(self._listener.address), str(self.folder), secret=self._secret)
+        self.arrivals: SimpleQueue[tuple[Any, Connection]] = SimpleQueue()
+        self.wake, self._waker = Pipe(duplex=False)
+        self._accepted: list[Connection] = []
+        self._closing = False
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self) -> None:
+        while not self._closing:
+            with contextlib.suppress(
+                Exception
+            ):  # A child that dies while it connects is reported by the nursery.
+                connection: Any = self._listener.accept()
+                self._accepted.append(connection)
+                self.arrivals.put((connection.recv(), connection))
+                self._waker.send_bytes(b"")
+
+    def close(self) -> None:
+        """End every process, and remove the folder."""
+        self._closing = True
+        if self._accepted:
+            with contextlib.suppress(OSError):
+                self._accepted[0].send(None)
+        else:
+            self.process.kill()  # The first to connect is the nursery, so it has no children yet.
+        with contextlib.suppress(OSError):
+            Client(self._listener.address).close()
+        try:
+            self.process.wait(10)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+        for connection in (*self._accepted, self.wake, self._waker, self._listener):
+            with contextlib.suppress(OSError):
+                connection.close()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _allow_many_files() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def _connect(address: str, key: object) -> Connection:
+    connection: Any = Client(address, authkey=os.environ[_SECRET].encode())
+    connection.send(key)
+    return connection  # type: ignore[no-any-return]
+
+
+def child(address: str, key: str) -> None:
+    from p2padmm.launcher.child import live
+
+    with contextlib.suppress(OSError, EOFError):
+        live(_connect(address, int(key)))
+
+
+class _Forked:
+    """As much of `subprocess.Popen` as the nursery needs."""
+
+    def __init__(self, main: Callable[[], None]) -> None:
+        self._code: int | None = None
+        self._pid = os.fork()
+        if self._pid == 0:
+            try:
+                main()
+            except Exception:
+                sys.excepthook(*sys.exc_info())
+            finally:
+                os._exit(0)
+
+    def poll(self, flags: int | None = None) -> int | None:
+        if self._code is None:
+            pid, status = os.waitpid(self._pid, os.WNOHANG if flags is None else flags)
+            self._code = status if pid else None
+        return self._code
+
+    def wait(self) -> None:
+        self.poll(0)
+
+    def kill(self) -> None:
+        if self._code is None:
+            os.kill(self._pid, signal.SIGKILL)
+
+
+def serve(address: str, folder: str) -> None:
+    """The nursery's own main. It is sent (modules to load, keys to start), and reports each key that exits."""
+    import gc
+    import importlib
+
+    children: dict[int, _Forked | subprocess.Popen[bytes]] = {}
+    stopping: list[int] = []
+
+    def forked(key: int) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        launcher.close()
+        child(address, str(key))
+
+    with contextlib.suppress(OSError, EOFError):
+        gc.disable()
+        importlib.import_module("p2padmm.launcher.child")
+        launcher = _connect(address, NURSERY)
+        signal.signal(signal.SIGTERM, lambda number, _: stopping.append(number))
+        while not stopping:
+            if launcher.poll(0.1):
+                if (order := launcher.recv()) is None:
+                    break
+                for module in order[0]:
+                    with contextlib.suppress(ImportError):
+                        importlib.import_module(module)
+                # The collector would write to every object's page, and so unshare it.
+                gc.freeze()
+                for key in order[1]:
+                    if hasattr(os, "fork"):
+                        children[key] = _Forked(lambda: forked(key))  # noqa: B023
+                    else:
+                        children[key] = _start("child", address, str(key), secret=os.environ[_SECRET])
+            for key in [key for key, process in children.items() if process.poll() is not None]:
+                del children[key]
+                launcher.send(key)
+    for process in children.values():
+        process.kill()
+    for process in children.values():
+        process.wait()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)

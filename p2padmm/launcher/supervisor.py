@@ -1,0 +1,257 @@
+"""Starts a study's processes, tells them one another's ports, and collects how they ended."""
+
+import contextlib
+import math
+import sys
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from p2padmm.errors import Stop
+from p2padmm.launcher.nursery import NURSERY, Nursery
+from p2padmm.launcher.tasks import Launch, Tasks
+from p2padmm.models.inference import add_inference
+from p2padmm.network.driver import OBSERVER
+from p2padmm.network.listening import telling
+from p2padmm.observer.snapshot import Progress, Snapshot
+from p2padmm.result import Result, Seconds, Trace
+from p2padmm.study import Study
+
+# The observer is waited for while it makes progress, and for this long when it makes none.
+_OBSERVER_PATIENCE = 10.0
+_LEAST_PATIENCE = 10.0
+
+
+class Supervisor:
+    def __init__(
+        self,
+        study: Study,
+        launch: Launch,
+        nursery: Nursery,
+        *,
+        on_progress: Callable[[Progress], None] = lambda _: None,
+        on_note: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._study, self._launch, self._nursery = study, launch, nursery
+        self._on_progress, self._on_note = on_progress, on_note
+        self._graph = study.setting.graph
+        self._tasks = Tasks(study, launch, nursery.folder)
+        self._connections: dict[Any, Connection] = {}
+        self._heard: dict[int, float] = {}
+        self._ports: dict[int, int] = {}
+        self._results: dict[int, Result] = {}
+        self._dead: set[int] = set()
+        self._restarts: dict[int, float] = {}
+        self._down: set[int] = set()
+        self._introduced = False
+        self._notes: set[str] = set()
+        self._reached = 0
+        self._seen: tuple[Trace | None, Snapshot, list[str]] | None = None
+
+    def run(self) -> tuple[Result, Snapshot | None]:
+        try:
+            while self._waiting():
+                self._poll()
+            result = self._verdict()
+        except Stop as stop:
+            result = Result(status=stop.status, message=stop.message, agents=len(self._graph))
+        except KeyboardInterrupt:
+            message = "Interrupted. Every agent was stopped."
+            result = Result(
+                status="interrupted", message=message, agents=len(self._graph), rounds=self._reached
+            )
+        with contextlib.suppress(KeyboardInterrupt, Stop):
+            self._ask_observer(result)
+            add_inference(result)
+            self._await_observer()
+        trace, snapshot, warnings = self._seen or (None, None, [])
+        result._attach(trace)
+        result.warnings += warnings
+        result.warnings += [
+            f"--{fault.kind} never struck {self._graph.names[fault.agent]}: the run ended before round {fault.round:,}."
+            for fault in self._tasks.faults
+        ]
+        timed = [each.seconds for each in self._results.values() if each.rounds] or [result.seconds]
+        first, last = max(each.startup for each in timed), max(each.startup + each.rounds for each in timed)
+        if self._launch.faults:
+            first = min(each.startup for each in timed)  # A restarted agent's first round comes late.
+        result.seconds = Seconds(first, last - first, time.time() - self._launch.started)
+        return result, snapshot
+
+    def clear_states(self) -> None:
+        if self._launch.state:
+            for state in self._tasks.states:
+                state.clear()
+
+    def _waiting(self) -> bool:
+        pending = len(self._graph) - len(self._results.keys() | (self._dead - {OBSERVER}))
+        if not pending or not self._results or 2 * pending > len(self._graph):
+            return bool(pending)
+        # Those that the others gave up on may never answer.
+        missing = set(telling(self._results.values()).missing_agents) if self._any_missing else set()
+        names = self._graph.names
+        return len(missing) < pending or any(
+            name not in missing
+            for i, name in enumerate(names)
+            if i not in self._results and i not in self._dead
+        )
+
+    @property
+    def _any_missing(self) -> bool:
+        return any(result.missing_agents for result in self._results.values())
+
+    def _verdict(self) -> Result:
+        if not self._results:
+            names = [self._graph.names[i] for i in sorted(self._dead - {OBSERVER})]
+            message = f"Every agent died, {names[0]} among them. Check this machine's memory and logs."
+            return Result(status="peer_lost", message=message, agents=len(names), missing_agents=names)
+        results = [self._results[i] for i in sorted(self._results)]
+        result = telling(results)
+        if result.status == "bad_input":
+            # The site at fault has the whole message, where the others were told no cell values.
+            for i in sorted(self._results):
+                if self._results[i].message.startswith(f"Site {self._graph.names[i]}: "):
+                    return self._results[i]
+        return result
+
+    def _send(self, member: Any, *message: Any) -> None:
+        if connection := self._connections.get(member):
+            with contextlib.suppress(OSError):
+                connection.send(message)
+
+    def _note(self, line: str) -> None:
+        if line not in self._notes:
+            self._notes.add(line)
+            self._on_note(line)
+
+    def _poll(self) -> None:
+        members = {connection: member for member, connection in self._connections.items()}
+        for connection in wait([self._nursery.wake, *members], 0.05 if self._restarts else 0.25):
+            assert isinstance(connection, Connection) or sys.platform == "win32"
+            try:
+                message = connection.recv() if connection in members else connection.recv_bytes()
+            except (OSError, EOFError):
+                self._hung_up(members[connection])
+                continue
+            if connection not in members:
+                self._arrived(*self._nursery.arrivals.get())
+            elif members[connection] == NURSERY:
+                self._exited(message)
+            else:
+                self._heard[members[connection]] = time.monotonic()
+                self._hear(members[connection], *message)
+        self._check_clocks()
+
+    def _check_clocks(self) -> None:
+        now = time.monotonic()
+        if self._nursery.process.poll() is not None:
+            raise Stop(
+                "peer_lost",
+                "The process that starts the agents died. Check this machine's memory and limits.",
+            )
+        for member in [member for member in self._down if self._restarts[member] <= now]:
+            self._down.remove(member)
+            del self._restarts[member]
+            self._send(NURSERY, [], [member])
+        patience = 2 * self._study.job.network.timeout + _LEAST_PATIENCE
+        for member, heard in list(self._heard.items()):
+            if now - heard > patience and not (
+                member in self._connections and self._connections[member].poll()
+            ):
+                self._died(member)
+
+    def _arrived(self, member: Any, connection: Connection) -> None:
+        self._connections[member] = connection
+        if member == NURSERY:
+            self._send(NURSERY, self._tasks.modules(), list(range(OBSERVER, len(self._graph))))
+        else:
+            self._heard[member] = time.monotonic()
+            self._send(member, sys.path, self._tasks.pickled(member))
+
+    def _hung_up(self, member: Any) -> None:
+        del self._connections[member]
+        self._heard.pop(member, None)
+
+    def _exited(self, member: int) -> None:
+        """What a process sent before it exited is read first."""
+        if connection := self._connections.get(member):
+            with contextlib.suppress(OSError, EOFError):
+                while connection.poll():
+                    self._hear(member, *connection.recv())
+        if member in self._restarts:
+            self._down.add(member)
+            self._send(OBSERVER, "died", member)
+        elif member not in self._results:
+            self._died(member)
+
+    def _died(self, member: int) -> None:
+        self._heard.pop(member, None)
+        self._dead.add(member)
+        if member == OBSERVER:
+            if not self._seen:
+                self._note("The observer died. The run goes on, with no trace.")
+            self._introduce()
+        elif not self._introduced:
+            raise Stop(
+                "peer_lost",
+                f"Agent {self._graph.names[member]} died as it started. Check this machine's limits.",
+            )
+        else:
+            for other in (*self._graph.neighbours[member], OBSERVER):
+                self._send(other, "died", member)
+
+    def _hear(self, member: int, kind: str, value: Any) -> None:
+        if kind == "progress":
+            self._reached = value.round
+            self._on_progress(value)
+        elif kind == "result":
+            if member not in self._ports:
+                raise Stop(value.status, value.message)
+            self._results[member] = value
+        elif kind == "port":
+            self._ports[member] = value
+            self._introduce(member)
+        elif kind == "seen":
+            self._seen = value
+        elif kind == "warn":
+            self._note(f"warning: {value}")
+        elif kind == "dashboard":
+            self._note(f"dashboard: {value}")
+        elif kind == "struck":
+            self._tasks.faults.remove(value)
+            lasting = "for good" if math.isinf(value.seconds) else f"for {value.seconds:g} s"
+            self._note(
+                f"rehearsal: {value.kind} {self._graph.names[member]} at round {value.round:,}, {lasting}"
+            )
+            if value.kind == "kill" and math.isfinite(value.seconds):
+                self._restarts[member] = time.monotonic() + value.seconds
+
+    def _introduce(self, newcomer: int | None = None) -> None:
+        """Once all have bound their ports, tell each its peers'. Later, only a restarted agent's is news."""
+        neighbours, ports = self._graph.neighbours, self._ports
+        if not self._introduced and len(ports.keys() | self._dead) > len(self._graph):
+            self._introduced, told = True, list(range(len(self._graph)))
+        elif self._introduced and newcomer is not None:
+            told = [newcomer]
+            for other in neighbours[newcomer]:
+                self._send(other, "ports", {newcomer: ports[newcomer]})
+                if other in self._dead:
+                    self._send(newcomer, "died", other)
+        else:
+            return
+        for member in told:
+            self._send(member, "ports", {j: ports[j] for j in (*neighbours[member], OBSERVER) if j in ports})
+
+    def _ask_observer(self, result: Result) -> None:
+        names = self._graph.names
+        reported = [i for i in self._results if names[i] not in result.missing_agents]
+        self._send(OBSERVER, "finish", (result, reported, _OBSERVER_PATIENCE))
+
+    def _await_observer(self) -> None:
+        asked = time.monotonic()
+        while not self._seen and OBSERVER in self._connections and OBSERVER in self._ports:
+            if time.monotonic() > max(asked, self._heard.get(OBSERVER, 0.0)) + _OBSERVER_PATIENCE:
+                self._note("The observer does not answer, so there is no trace.")
+                return
+            self._poll()

@@ -1,0 +1,96 @@
+"""What each process of a local run is given: its own data and its own throwaway key, and no other's."""
+
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from p2padmm.data.source import Source, modules_for
+from p2padmm.errors import BadInput
+from p2padmm.job.address import Address
+from p2padmm.job.keys import new_keys
+from p2padmm.job.names import usable_name
+from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
+from p2padmm.launcher.rehearsal import Fault
+from p2padmm.links.control import job_terms
+from p2padmm.models.objective import Objective
+from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.state import StateFolder
+from p2padmm.network.switchboard import Peer
+from p2padmm.observer.reference import Reference
+from p2padmm.study import Study
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The launcher's own options. `latency` is one way, in seconds."""
+
+    started: float
+    reference: Reference | None = None
+    dashboard: Address | None = None
+    state: Path | None = None
+    min_rows: int = 0
+    faults: Sequence[Fault] = ()
+    latency: float = 0.0
+
+
+class Tasks:
+    def __init__(self, study: Study, launch: Launch, scratch: Path) -> None:
+        self._study, self._launch, self._graph = study, launch, study.setting.graph
+        self._terms = job_terms(study.job, self._graph)
+        self._keys = {
+            i: None if study.job.network.insecure else new_keys() for i in range(OBSERVER, len(self._graph))
+        }
+        self.states = [
+            StateFolder((launch.state or scratch) / f"{i}-{usable_name(name)}", throwaway=not launch.state)
+            for i, name in enumerate(self._graph.names)
+        ]
+        self.faults = list(launch.faults)
+
+    def modules(self) -> list[str]:
+        """What the nursery should load once, for all."""
+        sources = [supply for supply in self._study.supplies if isinstance(supply, Source)]
+        return sorted({module for source in sources for module in modules_for(source)})
+
+    def _public(self, member: int) -> bytes | None:
+        keys = self._keys[member]
+        return keys.public if keys else None
+
+    def pickled(self, member: int) -> bytes:
+        study, launch, graph = self._study, self._launch, self._graph
+        if member == OBSERVER:
+            reference = study.optimum if launch.reference is None else launch.reference
+            publics = [self._public(i) for i in range(len(graph))]
+            return pickle.dumps(
+                ObserverTask(
+                    study.job, graph, self._terms, self._keys[member], publics, reference, launch.dashboard
+                )
+            )
+        peers = {j: Peer(graph.names[j], self._public(j)) for j in graph.neighbours[member]}
+        peers[OBSERVER] = Peer("the observer", self._public(OBSERVER))
+        brief = Brief(
+            setting=study.setting,
+            network=study.job.network,
+            terms=self._terms,
+            me=member,
+            supply=study.supplies[member],
+            keys=self._keys[member],
+            peers=peers,
+            listen=LOOPBACK,
+            state=self.states[member],
+            started=launch.started,
+            min_rows=launch.min_rows,
+            among_strangers=False,
+        )
+        task = AgentTask(brief, [fault for fault in self.faults if fault.agent == member], launch.latency)
+        if not isinstance(brief.supply, Objective):
+            return pickle.dumps(task)
+        import cloudpickle
+
+        try:
+            return bytes(cloudpickle.dumps(task))
+        except Exception as error:
+            raise BadInput(
+                f"The objective of agent {graph.names[member]} cannot be sent to its process: {error}. "
+                "Use simulate, or a factory that makes it there."
+            ) from None

@@ -1,0 +1,55 @@
+"""Blocking work beside an event loop, on threads that never hold up the process's exit."""
+
+import asyncio
+import contextlib
+import queue
+import sys
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def _deliver(loop: asyncio.AbstractEventLoop, task: Callable[[], T], then: Callable[[T], object]) -> None:
+    value = task()
+    with contextlib.suppress(RuntimeError):  # The loop has closed, so nobody waits for the value.
+        loop.call_soon_threadsafe(then, value)
+
+
+def in_background(
+    loop: asyncio.AbstractEventLoop, task: Callable[[], T], then: Callable[[T], object]
+) -> None:
+    """Call `then(task())` on the loop. The task must not raise."""
+    threading.Thread(target=_deliver, args=(loop, task, then), daemon=True).start()
+
+
+class Worker:
+    """`in_background` for many tasks, all on one thread, as a user's objective may need."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._tasks: queue.SimpleQueue[tuple[Callable[[], Any], Callable[[Any], object]] | None] = (
+            queue.SimpleQueue()
+        )
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        while item := self._tasks.get():
+            _deliver(self._loop, *item)
+
+    def submit(self, task: Callable[[], T], then: Callable[[T], object]) -> None:
+        self._tasks.put((task, then))
+
+    def close(self) -> None:
+        self._tasks.put(None)
+
+
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Run on uvloop, or on Windows on the selector loop, since the default one there has no `add_reader`."""
+    if sys.platform == "win32":
+        factory = asyncio.SelectorEventLoop
+    else:
+        from uvloop import new_event_loop as factory
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(main)

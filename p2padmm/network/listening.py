@@ -1,0 +1,151 @@
+"""The observer on real sockets: it feeds a `Watch` with what the agents report."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from p2padmm.errors import PeerFault
+from p2padmm.job.address import Address
+from p2padmm.job.keys import KeyPair
+from p2padmm.links.control import Terms, terms_digest
+from p2padmm.links.endings import is_verdict, require_sound
+from p2padmm.network.reporter import Beacon, Iterates, Want
+from p2padmm.network.switchboard import Peer, Switchboard
+from p2padmm.observer.news import Outline
+from p2padmm.observer.watch import Watch
+from p2padmm.protocol import wire
+from p2padmm.result import Result
+
+# Once the run has ended, an agent that has been silent for this long has nothing more to report.
+_QUIET_SECONDS = 3.0
+
+
+@dataclass
+class _Feed:
+    stream: bytes
+    heard_at: float
+    wanted: int = 0
+    result: Result | None = None
+
+
+def telling(results: Iterable[Result]) -> Result:
+    """Of several agents' endings, the one that speaks for the run: a fit, else a cause, else the commonest."""
+    listed = list(results)
+    rank = {"converged": 0, "partial": 1, "bad_input": 3, "peer_lost": 4, "interrupted": 5}
+    best = min(rank.get(result.status, 2) for result in listed)
+    listed = [result for result in listed if rank.get(result.status, 2) == best]
+    messages = [result.message for result in listed]
+    return listed[messages.index(max(dict.fromkeys(messages), key=messages.count))]
+
+
+class Observer:
+    """Make it inside the running loop."""
+
+    def __init__(
+        self,
+        watch: Watch,
+        terms: Terms,
+        keys: KeyPair | None,
+        agent_keys: list[bytes | None],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.watch, self._terms, self._job, self._warn = watch, terms, terms_digest(terms), warn
+        peers = {i: Peer(name, agent_keys[i]) for i, name in enumerate(watch.graph.names)}
+        self.board = Switchboard("observer", keys, peers, self, watch.job.network.timeout)
+        self._feeds: dict[int, _Feed] = {}
+        self._warned: set[str] = set()
+        self._heard_at = time.monotonic()
+        self._news = asyncio.Event()
+
+    def listen(self, address: Address) -> int:
+        return self.board.listen(address, list(self.board.peers))
+
+    def warn(self, line: str) -> None:
+        if line not in self._warned and len(self._warned) < 100:
+            self._warned.add(line)
+            self._warn(line)
+
+    def on_connection(self, peer: int) -> None:
+        """The agent's next pulse shows what was lost."""
+
+    def on_probe(self) -> bytes:
+        return wire.head(wire.NO_RUN) + wire.body(0, "terms", self._terms)
+
+    def on_frame(self, peer: int, frame: bytes) -> None:
+        try:
+            self._take(peer, wire.parse(frame), time.monotonic())
+        except PeerFault as fault:
+            self.warn(f"Ignored a report from {self.watch.graph.names[peer]}: {fault.reason}.")
+
+    def _take(self, agent: int, frame: wire.Frame, now: float) -> None:
+        if frame.version != wire.VERSION or len(frame.run) != wire.RUN_BYTES:
+            raise PeerFault("it speaks another version of the protocol")
+        feed, again = self._feeds.get(agent), False
+        if frame.kind == "pulse":
+            beacon = wire.typed(frame.payload, Beacon)
+            if beacon.job != self._job:
+                raise PeerFault("it runs a different job")
+            if feed is None or feed.stream != frame.run:
+                feed = self._feeds[agent] = _Feed(frame.run, now)
+            self.watch.pulse(agent, beacon.pulse, now)
+            again = beacon.sent > feed.wanted
+        elif feed and feed.stream == frame.run and frame.step == feed.wanted:
+            feed.wanted += 1
+            self._record(agent, feed, frame)
+        else:
+            return
+        feed.heard_at = self._heard_at = now
+        self.board.send(
+            agent, wire.head(frame.run) + wire.body(0, "want", wire.plain(Want(feed.wanted, again)))
+        )
+
+    def _record(self, agent: int, feed: _Feed, frame: wire.Frame) -> None:
+        if frame.kind == "outline":
+            self.watch.outline(agent, wire.typed(frame.payload, Outline))
+        elif frame.kind == "iterates":
+            block = wire.typed(frame.payload, Iterates)
+            if not block.width or len(block.values) % block.width:
+                raise PeerFault("its iterates have the wrong shape")
+            self.watch.iterates(agent, block.first, block.values.reshape(-1, block.width))
+        else:
+            result = wire.typed(frame.payload, Result)
+            require_sound(result)
+            feed.result = result
+            self._news.set()
+
+    async def _wait(self) -> float:
+        timer = asyncio.get_running_loop().call_later(0.1, self._news.set)
+        await self._news.wait()
+        timer.cancel()
+        self._news.clear()
+        return time.monotonic()
+
+    async def drain(self, agents: Iterable[int], patience: float) -> None:
+        """Wait for these agents' last records, for as long as any are arriving."""
+        left, now = set(agents), time.monotonic()
+        self._heard_at = now
+        while now < self._heard_at + patience:
+            left = {i for i in left if i not in self._feeds or self._feeds[i].result is None}
+            if not left:
+                return
+            now = await self._wait()
+
+    async def outcome(self) -> Result:
+        """How the run ended, as far as the agents say."""
+        network, agents = self.watch.job.network, len(self.watch.graph)
+        while True:
+            now = await self._wait()
+            results = [feed.result for feed in self._feeds.values() if feed.result]
+            silence = now - self._heard_at
+            if results:
+                best = telling(results)
+                settled = is_verdict(best) or network.on_loss == "stop"
+                if len(results) == agents or (
+                    silence > _QUIET_SECONDS if settled else silence > network.timeout
+                ):
+                    return best
+            elif silence > (2 * network.timeout if self._feeds else network.start_timeout):
+                what = "Every agent fell silent" if self._feeds else "No agent reported"
+                message = f"{what} for {silence:.0f} s. They do not need the observer: see their own output."
+                return Result(status="peer_lost", message=message, agents=agents)

@@ -1,0 +1,101 @@
+"""An agent's own figures: where it is, and where its time goes."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Literal
+
+from p2padmm.arrays import Floats
+from p2padmm.links.node import Node
+from p2padmm.models.plan import Plan
+from p2padmm.models.summary import Summary
+from p2padmm.observer.news import Outline, Pulse
+from p2padmm.protocol.member import Listener
+from p2padmm.protocol.messages import Tuning
+from p2padmm.protocol.rules import Rule
+from p2padmm.result import Result, Seconds
+
+
+class Meter:
+    """`reports` gets the outline and the iterates. `on_round` is called with each round's number."""
+
+    def __init__(self, started: float) -> None:
+        self._started, self._born = started, time.monotonic()
+        self.reports: deque[Outline | Floats | Result] | None = None
+        self.on_round: Callable[[int], None] | None = None
+        self.computing = 0.0
+        self.rows: int | None = None
+        self.first = self.last = 0.0
+        self.epoch: _Epoch | None = None
+        self._working_since: float | None = None
+
+    def begin(self, lost: tuple[str, ...]) -> Listener:
+        self.epoch = _Epoch(self, lost)
+        return self.epoch
+
+    def stop(self) -> None:
+        """A solve that is still running on the worker's thread is no longer heard."""
+        self.epoch = None
+
+    def working(self) -> None:
+        self._working_since = time.monotonic()
+
+    def worked(self) -> None:
+        self.computing, self._working_since = self._computed(), None
+
+    def _computed(self) -> float:
+        return self.computing + (
+            0.0 if self._working_since is None else time.monotonic() - self._working_since
+        )
+
+    def seconds(self) -> Seconds:
+        now = time.time()
+        return Seconds((self.first or now) - self._started, self.last - self.first, now - self._started)
+
+    def pulse(self, node: Node, bytes_sent: int) -> Pulse:
+        course, computing = node.course, self._computed()
+        unmet = [peer for peer, stream in course.streams.items() if stream.run is None]
+        lacking = unmet or [
+            peer for peer, stream in course.streams.items() if not (stream.inbox or course.busy)
+        ]
+        phase: Literal["connecting", "setup", "rounds", "done"] = "rounds" if course.member.done else "setup"
+        if node.result or unmet:
+            phase = "done" if node.result else "connecting"
+        return Pulse(
+            phase=phase,
+            round=course.member.done,
+            step=course.made,
+            waiting_for=() if node.result else tuple(node.contacts[peer].name for peer in lacking),
+            lost=tuple(sorted(course.lost)),
+            rows=self.rows,
+            computing_seconds=computing,
+            waiting_seconds=max(0.0, time.monotonic() - self._born - computing),
+            reconnections=sum(max(0, contact.connections - 1) for contact in node.contacts.values()),
+            bytes_sent=bytes_sent,
+        )
+
+
+class _Epoch(Listener):
+    def __init__(self, meter: Meter, lost: tuple[str, ...]) -> None:
+        self._meter, self._lost = meter, lost
+
+    def summarised(self, summary: Summary) -> None:
+        self._meter.rows = summary.sites[0].rows if summary.sites else None
+
+    def planned(self, plan: Plan, tuning: Tuning | None) -> None:
+        meter = self._meter
+        if meter.epoch is self and meter.reports is not None:
+            penalty, bound = (tuning.penalty, tuning.rate_bound) if tuning else (None, None)
+            meter.reports.append(
+                Outline(coefficients=plan.names, lost=self._lost, penalty=penalty, rate_bound=bound)
+            )
+
+    def iterated(self, done: int, rule: Rule) -> None:
+        meter = self._meter
+        if meter.epoch is self:
+            meter.last = time.time()
+            meter.first = meter.first or meter.last
+            if meter.reports is not None:
+                meter.reports.append(rule.coefficients())
+            if meter.on_round:
+                meter.on_round(done)

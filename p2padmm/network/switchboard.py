@@ -1,0 +1,238 @@
+"""A member's ZeroMQ sockets: a ROUTER that others dial, and a DEALER for each peer that it dials.
+
+One TCP connection carries both directions of an edge. The sockets are plain ones under
+`loop.add_reader`, which is several times faster than `zmq.asyncio`.
+"""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import zmq
+
+from p2padmm.errors import BadInput
+from p2padmm.job.address import Address
+from p2padmm.job.keys import KeyPair
+from p2padmm.network import sockets
+from p2padmm.network.background import in_background
+from p2padmm.network.gate import Gate
+from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, SNDMORE, Socket
+
+# A flood on one socket must not starve the timers.
+_MOST_AT_ONCE = 256
+_LINGER_MS = 1000
+
+
+@dataclass
+class Peer:
+    """`address` is set where this member dials. `key` is None in an insecure job."""
+
+    name: str
+    key: bytes | None
+    address: Address | None = None
+    dealer: Socket | None = None
+    # Where it was last heard: the dealer, or the router with its routing id.
+    route: tuple[Socket, bytes | None] | None = None
+    heard: bool = False
+    dials: int = 0
+    resolving: bool = field(default=False, repr=False)
+
+
+class Receiver(Protocol):
+    def on_frame(self, peer: int, frame: bytes) -> None: ...
+
+    def on_connection(self, peer: int) -> None: ...
+
+    def on_probe(self) -> bytes:
+        """The answer to `p2padmm check`."""
+
+    def warn(self, line: str) -> None: ...
+
+
+class Switchboard:
+    def __init__(
+        self, name: str, keys: KeyPair | None, peers: dict[int, Peer], receiver: Receiver, timeout: float
+    ) -> None:
+        self._name, self._keys, self.peers, self._receiver, self._timeout = (
+            name,
+            keys,
+            peers,
+            receiver,
+            timeout,
+        )
+        self._loop = asyncio.get_running_loop()
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, len(peers) * 2 + 64)
+        self._router: Socket | None = None
+        self._gate: Gate | None = None
+        self._named = {
+            peer.name.encode(errors="replace")[: sockets.NAME_BYTES]: i for i, peer in peers.items()
+        }
+        self._dialled: dict[Socket, int] = {}
+        self._unread: dict[Socket, None] = {}
+        self._draining = False
+        self._closed = False
+        self.bytes_sent = 0
+
+    def listen(self, address: Address, admitted: list[int]) -> int:
+        """Accept these peers at the address, and give the port."""
+        router = sockets.open_socket(self._context, zmq.ROUTER, self._timeout)
+        router.set(zmq.ROUTER_MANDATORY, 1)
+        router.set(zmq.ROUTER_HANDOVER, 1)
+        # Every new connection is sent an empty frame, which is how the dialler learns of it.
+        router.set(zmq.PROBE_ROUTER, 1)
+        router.set(zmq.BACKLOG, max(100, 2 * len(admitted)))
+        self._router, self._admitted = router, set(admitted)
+        if self._keys:
+            keys = {key: i for i in admitted if (key := self.peers[i].key)}
+            self._gate = Gate(self._context, keys, self._receiver.warn)
+            router.set(zmq.CURVE_SECRETKEY, self._keys.secret)
+            router.set(zmq.CURVE_SERVER, 1)
+            router.set(zmq.ZAP_DOMAIN, b"p2padmm")
+        try:
+            sockets.bind(router, address)
+        except (zmq.ZMQError, OSError) as error:
+            remedy = "Pass --bind with an address of this machine."
+            if error.errno == errno.EADDRINUSE:
+                remedy = "Stop the program that holds the port, or give this agent another."
+            reason = error.strerror or os.strerror(error.errno or 0)
+            raise BadInput(f"{self._name} cannot listen on {address}: {reason}. {remedy}") from None
+        self._watch(router)
+        return int(router.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+
+    def dial(self, number: int) -> None:
+        """Make a fresh connection, if this member dials that peer. A name is looked up anew."""
+        peer = self.peers[number]
+        if peer.address is None or peer.resolving:
+            return
+        if sockets.is_numeric(peer.address.host):
+            self._connect(number, [peer.address.host])
+            return
+        peer.resolving, address = True, peer.address
+
+        def resolve() -> list[str]:
+            # libzmq would look the name up on its one I/O thread, and stall every other link.
+            try:
+                return sockets.resolve(address)
+            except (socket.gaierror, UnicodeError):
+                return []
+
+        in_background(self._loop, resolve, lambda hosts: self._connect(number, hosts))
+
+    def _connect(self, number: int, hosts: list[str]) -> None:
+        peer = self.peers[number]
+        peer.resolving = False
+        assert peer.address
+        if self._closed:
+            return
+        if not hosts:
+            self._receiver.warn(
+                f"The host name of {peer.name}, {peer.address.host}, is not known yet. Still trying."
+            )
+            return
+        if peer.dealer:
+            self._drop(peer.dealer, 0)
+        address = Address(hosts[peer.dials % len(hosts)], peer.address.port)
+        peer.dials += 1
+        peer.dealer = sockets.dealer(
+            self._context, sockets.routing_id(self._name), self._keys, peer.key, self._timeout
+        )
+        peer.dealer.connect(sockets.endpoint(peer.dealer, address))
+        peer.route, peer.heard = (peer.dealer, None), False
+        self._dialled[peer.dealer] = number
+        self._watch(peer.dealer)
+
+    def _watch(self, sock: Socket) -> None:
+        self._loop.add_reader(sock.fileno(), self._readable, sock)
+        self._loop.call_soon(self._readable, sock)
+
+    def _drop(self, sock: Socket, linger: int) -> None:
+        self._loop.remove_reader(sock.fileno())
+        self._unread.pop(sock, None)
+        self._dialled.pop(sock, None)
+        sock.close(linger)
+
+    def send(self, number: int, frame: bytes) -> None:
+        """Never waits: a frame that cannot go now is dropped, and the links ask for it again."""
+        if (route := self.peers[number].route) is None or self._closed:
+            return
+        sock, identity = route
+        try:
+            if identity:
+                sock.send(identity, NOBLOCK | SNDMORE)
+            sock.send(frame, NOBLOCK)
+            self.bytes_sent += len(frame)
+        except zmq.ZMQError:
+            pass
+        # The descriptor is edge-triggered, and a send may swallow the edge of an arrival.
+        if not self._draining and not self._unread:
+            self._loop.call_soon(self._readable, sock)
+        self._unread[sock] = None
+
+    def _readable(self, sock: Socket) -> None:
+        unread = self._unread
+        unread[sock] = None
+        self._draining = True
+        try:
+            for _ in range(_MOST_AT_ONCE):
+                if not unread:
+                    return
+                sock = next(iter(unread))
+                del unread[sock]
+                if not sock.closed and sock.get(EVENTS) & POLLIN:  # type: ignore[operator]
+                    unread[sock] = None
+                    (self._read_router if sock is self._router else self._read_dealer)(sock)
+            self._loop.call_soon(self._readable, sock)
+        finally:
+            self._draining = False
+
+    def _read_dealer(self, sock: Socket) -> None:
+        number = self._dialled[sock]
+        peer, frame = self.peers[number], sock.recv(NOBLOCK)
+        peer.route, peer.heard = (sock, None), True
+        if frame:
+            self._receiver.on_frame(number, frame)
+        else:
+            self.send(number, b"")
+            self._receiver.on_connection(number)
+
+    def _read_router(self, sock: Socket) -> None:
+        identity, part = sock.recv(NOBLOCK), sock.recv(NOBLOCK, copy=False)
+        if part.more:
+            while sock.recv(NOBLOCK, copy=False).more:
+                pass
+            self._receiver.warn("Ignored a malformed message (in several parts).")
+            return
+        # A routing id is only a claim. Where there are keys, the sender is whoever the gate admitted.
+        number = int(part.get("User-Id")) if self._gate else self._named.get(sockets.claimed_name(identity))  # type: ignore[arg-type]
+        if number not in self._admitted or number is None:
+            self._receiver.warn(
+                "Ignored a malformed message, or one from an agent that is no neighbour in this job."
+            )
+        elif identity.startswith(sockets.PROBE_MARK):
+            with contextlib.suppress(zmq.ZMQError):
+                sock.send_multipart([identity, self._receiver.on_probe()], NOBLOCK)
+        else:
+            self.peers[number].route = sock, identity
+            if frame := part.bytes:
+                self._receiver.on_frame(number, frame)
+            else:
+                self._receiver.on_connection(number)
+
+    async def close(self, hurried: Callable[[int], bool] = lambda _: False) -> None:
+        """Let the last frames out, for a moment at most. Nothing is held back for a `hurried` peer."""
+        self._closed = True
+        for sock, number in list(self._dialled.items()):
+            self._drop(sock, _LINGER_MS if self.peers[number].heard and not hurried(number) else 0)
+        if self._router:
+            self._drop(self._router, _LINGER_MS)
+        if self._gate:
+            self._gate.close()
+        done = self._loop.create_future()
+        in_background(self._loop, self._context.term, lambda _: done.done() or done.set_result(None))
+        await done

@@ -20,7 +20,7 @@ async def serve(watch: Watch, host: str, port: int) -> "Dashboard":
         raise BadInput(f"The dashboard needs the plots extra. {INSTALL_PLOTS}")
     from p2padmm.observer.server import Dashboard
 
-    dashboard = Dashboard(watch, _listen(host.strip("[]"), port), script)
+    dashboard = Dashboard(watch, _listen(host.strip("[]") or "127.0.0.1", port), script)
     await dashboard.start()
     return dashboard
 

@@ -31,6 +31,7 @@ class Epoch:
         self._distances = np.zeros(len(rates.SAMPLED_ROUNDS))
         self._steps = np.zeros(len(rates.SAMPLED_ROUNDS))
         self._errors = np.zeros(0)
+        self._shrink = 1.0
 
     @property
     def rounds(self) -> int:
@@ -66,12 +67,21 @@ class Epoch:
         count = rates.samples_until(self.rounds)
         rounds = rates.SAMPLED_ROUNDS[:count]
         if count != len(self._errors):
-            self._errors = (
-                rates.estimated_errors(rounds, self._steps[:count], self._distances[:count])
-                if self.optimum is None
-                else rates.relative_errors(self._distances[:count], self.optimum, len(self.held))
+            distances, steps = self._distances[:count], self._steps[:count]
+            if self.optimum is None:
+                self._errors = rates.estimated_errors(rounds, steps, distances)
+            else:
+                self._errors = rates.relative_errors(distances, self.optimum, len(self.held))
+            # An estimate rises whenever a slower mode comes to light, so the steps are the steadier guide.
+            self._shrink = float(
+                rates.recent_shrink(rounds, steps if self.optimum is None else distances)[-1]
             )
         return rounds, self._errors
+
+    def round_reaching(self, tolerance: float) -> float:
+        """The round in which the error would meet the tolerance at its recent pace, or `inf`."""
+        rounds, errors = self.errors()
+        return int(rounds[-1]) + rates.rounds_to_reach(tolerance, float(errors[-1]), self._shrink)
 
     def trace(self, point: Floats | None, *, estimated: bool) -> Trace | None:
         """Every round's error against `point`, or from successive differences if there is none.

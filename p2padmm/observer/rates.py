@@ -59,28 +59,33 @@ def average_rates(rounds: Integers, errors: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
+def recent_shrink(rounds: Integers, lengths: Floats) -> Floats:
+    """For each round, the factor by which the lengths shrank per round over the last third of the run.
+
+    Round 1 is a jump from 0 that says nothing of the pace, so the first two rounds give 1.
+    """
+    earlier = np.maximum(rounds.searchsorted(rounds * 2 // 3, side="right") - 1, 0)
+    shrink = (lengths / lengths[earlier]) ** (1.0 / (rounds - rounds[earlier]))
+    return np.where((rounds <= 2) | np.isnan(shrink), 1.0, shrink)
+
+
+@np.errstate(all="ignore")
 def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
     """The relative error in each round, from the steps ‖x^k − x^(k−1)‖ and the sizes ‖x^k‖ up to then.
 
-    Steps that shrink by q a round have step·q/(1 − q) left to go. q is measured over the last third of the
-    run. Where the steps do not shrink, the run is taken to need as many rounds again.
+    Steps that shrink by q a round have step·q/(1 − q) left to go. Where they do not shrink, the run is taken
+    to need as many rounds again.
     """
-    earlier = np.maximum(rounds.searchsorted(rounds * 2 // 3, side="right") - 1, 0)
-    shrink = (steps / steps[earlier]) ** (1.0 / np.maximum(rounds - rounds[earlier], 1))
-    steps_left = np.where(shrink < 1, np.minimum(shrink / (1 - shrink), 1e6 * rounds), rounds)
+    shrink = recent_shrink(rounds, steps)
+    steps_left = np.where(shrink < 1, np.minimum(shrink / (1 - shrink), 100 * rounds), rounds)
     rounding_only = steps <= 16 * _EPSILON * sizes
     left = steps * np.where(rounding_only, 1.0, steps_left)
     errors = np.nan_to_num(left / (sizes + left), nan=1.0)
     return np.where(np.isfinite(sizes), np.maximum(errors, _EPSILON), np.inf)
 
 
-def rounds_to_reach(tolerance: float, rounds: Integers, errors: Floats) -> float:
-    """How many more rounds the error needs at its recent pace; `inf` if it is not falling."""
-    earlier = max(int(rounds.searchsorted(rounds[-1] * 2 // 3, side="right")) - 1, 0)
-    before, latest = float(errors[earlier]), float(errors[-1])
-    if latest <= tolerance:
+def rounds_to_reach(tolerance: float, error: float, shrink: float) -> float:
+    """How many rounds take the error to the tolerance, if each shrinks it by this factor."""
+    if error <= tolerance:
         return 0.0
-    if not latest < before < math.inf:
-        return math.inf
-    fall = (math.log(before) - math.log(latest)) / int(rounds[-1] - rounds[earlier])
-    return (math.log(latest) - math.log(tolerance)) / fall if fall else math.inf
+    return (math.log(tolerance) - math.log(error)) / math.log(shrink) if 0 < shrink < 1 else math.inf

@@ -110,30 +110,44 @@ def _from_json(path: Path, text: str) -> list[Any] | dict[str, Any]:
 
 
 def _from_lines(path: Path, text: str) -> list[Any] | dict[str, Any]:
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [(number, line) for number, line in lines if not line.startswith("# ")]
-    separator = next((each for each in "\t;," if all(each in line for _, line in lines)), None)
-    try:
-        rows = [
-            next(csv.reader([line], delimiter=separator)) if separator else line.split() for _, line in lines
-        ]
-    except csv.Error as error:
-        raise BadInput(f"The reference {path} cannot be read: {error}. {_FORMS}") from None
-    if separator in ("\t", ";"):
-        rows = [[row[0], *(cell.replace(",", ".") for cell in row[1:])] for row in rows]
-    if len(rows) > 1 and _number(rows[0][-1]) is None:
-        header, lines, rows = rows[0], lines[1:], rows[1:]
-        if len(rows) == 1 and len(header) == len(rows[0]) and _number(rows[0][0]) is not None:
-            return dict(zip(header, rows[0], strict=True))
-    paired = separator is not None and len(rows) > 1 and all(len(row) == 2 for row in rows)
-    if not paired and all(_number(row[0]) is not None for row in rows):
-        return [cell for row in rows for cell in row if cell.strip()]
+    rows = _cells(path, text)
+    if len(rows) > 1:
+        (number, first), (_, second) = [*rows.items()][:2]
+        numbers_below = len(rows) == 2 and all(_number(cell) is not None for cell in second)
+        if numbers_below and len(first) == len(second) > 1 and all(_number(cell) is None for cell in first):
+            return dict(zip(first, second, strict=True))
+        if _number(first[-1]) is None or not first[0]:
+            del rows[number]  # A header.
+    paired = len(rows) > 1 and all(len(row) == 2 for row in rows.values())
+    if not paired and all(_number(row[0]) is not None for row in rows.values()):
+        if len(rows) > 1 and any(len(row) > 1 for row in rows.values()):
+            raise BadInput(f"The reference {path} is a table, not one vector of coefficients. {_FORMS}")
+        return [cell for row in rows.values() for cell in row if cell]
     named: dict[str, Any] = {}
-    for (number, line), row in zip(lines, rows, strict=True):
-        name = (row[0] if separator else " ".join(row[:-1])).strip()
-        if not name or (separator and len(row) != 2):
-            raise BadInput(f"Line {number} of the reference {path} is {line!r:.60}, not name,value. {_FORMS}")
-        if name in named:
-            raise BadInput(f"Line {number} of the reference {path} names {name!r} again. Leave one out.")
-        named[name] = row[-1]
+    for number, row in rows.items():
+        if len(row) != 2:
+            raise BadInput(f"Line {number} of the reference {path} is not a name and a value. {_FORMS}")
+        if row[0] in named:
+            raise BadInput(f"Line {number} of the reference {path} names {row[0]!r} again. Leave one out.")
+        named[row[0]] = row[1]
     return named
+
+
+def _cells(path: Path, text: str) -> dict[int, list[str]]:
+    """The cells of each line that has any, by the line's number."""
+    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip() and line[:2] != "# "}
+    separator = next((each for each in "\t;," if all(each in line for line in lines.values())), None)
+    rows = {}
+    for number, line in lines.items():
+        if separator is None:
+            # A name may have spaces in it.
+            words = line.split()
+            rows[number] = words if _number(words[0]) is not None else line.strip().rsplit(maxsplit=1)
+            continue
+        try:
+            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
+        except csv.Error as error:
+            raise BadInput(f"Line {number} of the reference {path} cannot be read: {error}.") from None
+        pointed = [cell.replace(",", ".") if separator != "," else cell for cell in cells]
+        rows[number] = [old if _number(new) is None else new for old, new in zip(cells, pointed, strict=True)]
+    return rows

@@ -49,4 +49,11 @@ def _final(result: Result, graph: Graph | None, snapshot: Snapshot | None) -> Sn
         return finished(result, result.trace, agents)
     if snapshot.result is not None and result.trace is None:
         return msgspec.structs.replace(snapshot, result=result)
-    return finished(result, result.trace, snapshot.agents, snapshot.warnings)
+    return finished(
+        result,
+        result.trace,
+        snapshot.agents,
+        warnings=snapshot.warnings,
+        rate_bound=snapshot.progress.rate_bound,
+        penalty=snapshot.penalty,
+    )

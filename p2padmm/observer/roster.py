@@ -81,7 +81,6 @@ class Roster:
         else:
             self._records[name] = _Record(pulse, now, now, (now, pulse.computing_seconds))
         self._dead.discard(name)
-        self.leave_out(pulse.lost)
 
     def lose(self, name: str) -> None:
         self._dead.add(name)

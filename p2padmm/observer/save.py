@@ -1,6 +1,7 @@
 """`--out DIR`: result.json, trace.csv and report.html."""
 
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -51,9 +52,10 @@ def save(
     if result.status != "converged" and _holds_converged(folder):
         lines.append(f"The converged result in {folder} is kept.")
         folder = folder / "failed"
-    with replacing(folder / _RESULT) as file:
+    with replacing(folder / _RESULT, durable=False) as file:
         file.write(json.dumps(result.to_dict(), indent=2).encode() + b"\n")
         file.flush()
+        os.fsync(file.fileno())
         # The new result is on the disk by now, so a full disk has not cost the old run its files.
         for name in (_TRACE, _REPORT):
             (folder / name).unlink(missing_ok=True)

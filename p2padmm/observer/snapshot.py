@@ -8,7 +8,6 @@ from msgspec import Struct
 
 from p2padmm.arrays import Floats, Integers
 from p2padmm.observer import rates
-from p2padmm.observer.news import Outline
 from p2padmm.result import Result, Trace
 
 # `slow` holds the others up. `silent` has missed a few pulses, and is `lost` once the time-out has passed.
@@ -93,8 +92,10 @@ def finished(
     result: Result,
     trace: Trace | None,
     agents: Sequence[AgentView],
+    *,
     warnings: Sequence[str] = (),
-    outline: Outline | None = None,
+    rate_bound: float | None = None,
+    penalty: float | None = None,
 ) -> Snapshot:
     """The snapshot of a run that has ended. What a failed run's result lacks is taken from the rest."""
     history = History.from_trace(trace) if trace else History()
@@ -105,14 +106,14 @@ def finished(
             error=history.errors[-1] if history.rounds else None,
             rate=history.rates[-1] if history.rounds else None,
             estimated=trace is None or trace.estimated,
-            rate_bound=result.rate_bound or (outline.rate_bound if outline else None),
+            rate_bound=result.rate_bound or rate_bound,
             fraction=1.0,
             rounds_per_second=result.rounds / result.seconds.rounds if result.seconds.rounds else None,
             seen=sum(agent.round is not None for agent in agents),
         ),
         agents=tuple(agents),
         history=history,
-        penalty=result.penalty or (outline.penalty if outline else None),
+        penalty=result.penalty or penalty,
         bytes_sent=result.bytes_sent or sum(agent.bytes_sent or 0 for agent in agents),
         seconds=result.seconds.total,
         warnings=tuple(warnings),

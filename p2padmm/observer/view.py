@@ -16,17 +16,17 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.observer.snapshot import Snapshot
 from p2padmm.result import Result
 from p2padmm.settings import Job
-from p2padmm.text import counted
+from p2padmm.text import counted, printable
 
 PAGE = Path(__file__).parent / "page"
 STYLE = "page.css"
-SCRIPTS = ("format.js", "layout.js", "network.js", "plots.js", "tables.js", "page.js")
+SCRIPTS = ("format.js", "layout.js", "network.js", "plots.js", "tables.js", "summary.js", "page.js")
 INSTALL_PLOTS = 'To get it, run `pip install ".[plots]"` in the checkout.'
 # Plotly styles its elements inline, and makes a picture of a plot through a blob.
 POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src data: blob:; base-uri 'none'"
 MOST_DRAWN = 1_000  # Agents. A larger graph is described, not drawn.
 
-_MOST_EDGES = 20_000
+_MOST_EDGES = 50_000
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "networkx", "pyzmq", "msgpack", "plotly")
 
 
@@ -45,7 +45,7 @@ def page(head: str, scripts: str) -> str:
 def scene(job: Job | None, graph: Graph | None) -> dict[str, Any]:
     """What does not change during a run."""
     return {
-        "title": _title(job),
+        "title": printable(_title(job)),
         "graph": _graph(graph) if graph else None,
         "tolerance": job.solver.tolerance if job else None,
         "max_rounds": job.solver.max_rounds if job else None,
@@ -117,7 +117,7 @@ def _settings(job: Job) -> Iterator[tuple[str, str]]:
             if isinstance(value, dict):
                 value = tuple(f"{column}={level}" for column, level in value.items())
             if value is not None and value is not False and value != ():
-                yield name, ", ".join(value) if isinstance(value, tuple) else _plain(value)
+                yield name, printable(", ".join(value) if isinstance(value, tuple) else _plain(value))
 
 
 def _plain(value: object) -> str:

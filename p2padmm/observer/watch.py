@@ -107,7 +107,7 @@ class Watch:
         if epoch and epoch.rounds:
             rounds, errors = epoch.errors()
             error, rate = float(errors[-1]), float(rates.average_rates(rounds[-1:], errors[-1:])[0])
-            needed = int(rounds[-1]) + rates.rounds_to_reach(solver.tolerance, rounds, errors)
+            needed = epoch.round_reaching(solver.tolerance)
             rounds_left = min(rounds_left, max(needed - reached, 0))
             if needed <= solver.max_rounds:
                 outlook = "converging"
@@ -131,16 +131,17 @@ class Watch:
     def snapshot(self, now: float) -> Snapshot:
         agents = self._roster.views(now)
         epoch = self._epoch
+        bound, penalty = (epoch.outline.rate_bound, epoch.outline.penalty) if epoch else (None, None)
         if self._result is not None:
             return finished(
-                self._result, self._trace, agents, self.warnings, epoch.outline if epoch else None
+                self._result, self._trace, agents, warnings=self.warnings, rate_bound=bound, penalty=penalty
             )
         return Snapshot(
             phase=self._roster.phase,
             progress=self.progress(now),
             agents=agents,
             history=History.from_errors(*epoch.errors()) if epoch else History(),
-            penalty=epoch.outline.penalty if epoch else None,
+            penalty=penalty,
             bytes_sent=sum(agent.bytes_sent or 0 for agent in agents),
             seconds=0.0 if self._first_heard is None else now - self._first_heard,
             warnings=tuple(self.warnings),

@@ -44,7 +44,8 @@ const scientific = orNothing((value) =>
 // A rate near 1 needs as many digits as it takes to tell it from 1.
 const rate = orNothing((value) => {
   if (value < 1e-3 || value >= 1000) return scientific(value);
-  return value.toFixed(value === 1 ? 4 : Math.min(10, Math.max(4, 2 - Math.floor(Math.log10(Math.abs(1 - value))))));
+  const digits = Math.min(10, Math.max(4, 1 - Math.floor(Math.log10(Math.abs(1 - value)))));
+  return value.toFixed(digits).replace(/(\.\d{4,}?)0+$/, "$1");
 });
 
 const bytes = orNothing((value) => {
@@ -64,7 +65,12 @@ const duration = orNothing((value) => {
   return minutes < 2880 ? `${Math.floor(minutes / 60)} h ${minutes % 60} min` : `${count(minutes / 1440)} days`;
 });
 
-const forecast = orNothing((value) => (value < 59.5 ? `${Math.max(1, Math.round(value))} s` : duration(value)));
+const forecast = orNothing((value) => {
+  if (value < 99.5) return `${Math.max(1, Math.round(value))} s`;
+  return value < 600 ? `${Math.round(value / 60)} min` : duration(value);
+});
+
+const latency = (seconds) => (seconds < 0.01 ? `${rough.format(seconds * 1000)} ms` : duration(seconds));
 
 function listing(names, most = 4) {
   if (names.length > most) return `${names.slice(0, most).join(", ")} and ${count(names.length - most)} more`;

@@ -40,7 +40,7 @@ function frame(target, rounds, xaxis, yaxis) {
   return {
     width: target.clientWidth,
     height: target.clientHeight,
-    margin: { l: 52, r: 14, t: 8, b: xaxis.title ? 40 : 24 },
+    margin: { l: 52, r: 18, t: 8, b: xaxis.title ? 40 : 24 },
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: colour("muted") },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
@@ -52,7 +52,7 @@ function frame(target, rounds, xaxis, yaxis) {
     uirevision: "kept",
     xaxis: {
       ...axis,
-      autorangeoptions: { minallowed: 0, maxallowed: last * 1.01 },
+      autorangeoptions: { minallowed: 0, maxallowed: last * 1.02 },
       tickformat: ",d",
       ...(last <= 12 ? { dtick: 1 } : { nticks: Math.max(4, Math.floor(target.clientWidth / 80)) }),
       ...xaxis,
@@ -68,18 +68,27 @@ function decades(values) {
   const span = high - low;
   return {
     type: "log",
-    exponentformat: "power",
-    minexponent: 1,
+    tickformat: "~e",
+    labelalias: { "1e+0": "1" },
     tick0: 0,
-    dtick: [1, 2, 3, 5, 10, 20].find((step) => span / step <= 6) ?? 50,
-    autorangeoptions: { minallowed: 10 ** low, maxallowed: 10 ** Math.min(308, high + span / 30) },
+    dtick: [1, 2, 4, 8, 20].find((step) => span / step <= 6) ?? 50,
+    autorangeoptions: { minallowed: low, maxallowed: Math.min(308, high + span / 30) },
   };
 }
 
-function showPlots({ history: { rounds, errors, rates }, progress }, tolerance) {
+function errorNote({ history, progress, result }, tolerance) {
+  if (progress.estimated) {
+    return `an estimate, ${result?.table ? "against the point reached so far" : "from the steps between rounds"}`;
+  }
+  const closed = result?.error_checked && result.error_estimate <= tolerance && history.errors.at(-1) > tolerance;
+  return closed ? "of the rounds; the final check’s step closed the rest" : "against the optimum, over all agents";
+}
+
+function showPlots(state, tolerance) {
+  const { rounds, errors, rates } = state.history;
   const [errorPlot, ratePlot] = [byId("error-plot"), byId("rate-plot")];
-  const { estimated, rate_bound: bound } = progress;
-  setText(byId("error-note"), estimated ? "an estimate, since the optimum is not known" : "against the optimum, over all agents");
+  const { estimated, rate_bound: bound } = state.progress;
+  setText(byId("error-note"), errorNote(state, tolerance));
   setText(byId("rate-note"), `${estimated ? "an estimate of " : ""}the average factor by which a round shrinks the error`);
   if (!window.Plotly) return;
   if (!rounds.length) return [errorPlot, ratePlot].forEach((plot) => Plotly.purge(plot));
@@ -102,12 +111,11 @@ function showPlots({ history: { rounds, errors, rates }, progress }, tolerance) 
     PLOT_OPTIONS,
   );
 
-  const above = bound !== null && bound - rates.at(-1) < 0.2 * (1 - Math.min(...rates)) && bound >= rates.at(-1);
   Plotly.react(
     ratePlot,
     [
       curve(rounds, rates, estimated, "%{y:.6~f}"),
-      ...(bound === null ? [] : [level(rounds, bound, "theory’s bound", above ? "top left" : "bottom left", "silent")]),
+      ...(bound === null ? [] : [level(rounds, bound, "theory’s bound", "top left", "muted")]),
     ],
     frame(ratePlot, rounds, { title: { text: "round", standoff: 4, font: { size: 12 } } }, { nticks: 6, ...rateRange(rounds, rates, bound) }),
     PLOT_OPTIONS,

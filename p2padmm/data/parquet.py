@@ -22,15 +22,19 @@ class ParquetGrid(Grid):
         self.label, self._path = str(path), path
         with self._opened() as file:
             self._schema, self._rows = file.schema_arrow, int(file.metadata.num_rows)
-        self.names = tuple(map(column_name, self._schema.names))
+            self.names = tuple(map(column_name, self._schema.names))
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError, OverflowError):
+            raise BadInput(f"{self._path} is Parquet, but damaged or cut short. Copy it again.") from None
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:
-        with stored(self._path) as file:
-            try:
-                yield ParquetFile(file, buffer_size=2**16, pre_buffer=False)
-            except (pa.ArrowException, OSError):
-                raise BadInput(f"{self._path} is Parquet, but damaged or cut short. Copy it again.") from None
+        with stored(self._path) as file, self._guarded():
+            yield ParquetFile(file, buffer_size=2**16, pre_buffer=False)
 
     def holds_text(self, position: int) -> bool:
         return not is_numeric(self._schema.field(position).type)
@@ -47,4 +51,5 @@ class ParquetGrid(Grid):
 
     def _read(self, batch: Any, rows: Selection, request: Request) -> list[Column]:
         names = (self._schema.field(position).name for position in request.positions)
-        return [whole_column(batch.column(name))[rows] for name in names]
+        with self._guarded():
+            return [whole_column(batch.column(name))[rows] for name in names]

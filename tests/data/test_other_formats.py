@@ -124,6 +124,8 @@ def test_parquet_faults_are_named(tmp_path, saved):
     assert read(path, exclude=("day",)).values == {"a.b": [1], "y": [1]}
     assert "row 1, column 'day'" in refusal(path).message
     assert "cut short" in refusal(saved(path.read_bytes()[:-20])).message
+    parquet.write_table(pa.table({"g": pa.array([b"\xff"]).view(pa.string()), "y": [1]}), path)
+    assert "damaged" in refusal(path, categorical=("g",)).message
 
 
 def test_a_sheet_is_found_below_its_title_and_beside_notes(workbook):

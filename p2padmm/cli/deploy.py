@@ -7,6 +7,8 @@ import re
 import sys
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from p2padmm import __version__
 from p2padmm.cli.output import say
 from p2padmm.deployment import compose, kubernetes, slurm, systemd
@@ -55,6 +57,9 @@ def _check_options(args: argparse.Namespace) -> None:
 def execute(args: argparse.Namespace) -> int:
     _check_options(args)
     job = read_job(args.job)
+    if job.observer and not (job.observer.key or job.network.insecure):
+        say("warning: The observer has no key, so it is left out. The agents do not need it.")
+        job = replace(job, observer=None)
     folder = args.out or args.job.with_name(f"{args.job.stem}-{args.to}")
     program = (args.program,) if args.program else (sys.executable, "-P", "-m", "p2padmm")
     plan = make_plan(job, args.job, folder, image=args.image or _IMAGE, program=program)

@@ -12,11 +12,12 @@ from msgspec.structs import replace
 from p2padmm.errors import EXIT_CODES, BadInput
 from p2padmm.files import unreadable
 from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.spec import build, seat, source_file
+from p2padmm.graphs.spec import source_file
 from p2padmm.job.keys import key_path
 from p2padmm.job.names import OBSERVER, members
 from p2padmm.job.write import render_job
 from p2padmm.settings import Agent, Job, Member
+from p2padmm.study import job_graph
 from p2padmm.text import listing
 
 NOTICE = "Written by `p2padmm deploy`, which replaces this file when it is run again."
@@ -167,9 +168,7 @@ def make_plan(job: Job, job_file: Path, folder: Path, *, image: str, program: tu
         )
     if dataless := [name for name, agent in job.agents.items() if not agent.data]:
         raise BadInput(f'The job names no data for {listing(dataless)}. Add data = "FILE" to each agent.')
-    spec, names = job.network.topology, list(job.agents)
-    graph = seat(build(spec, len(names), seed=job.network.seed, folder=job.folder), names)
-    topology = source_file(spec, job.folder)
+    topology = source_file(job.network.topology, job.folder)
     project = f"p2padmm-{_label(job_file.stem, 16) or 'job'}"
 
     def process(name: str, service: str) -> Process:
@@ -178,14 +177,14 @@ def make_plan(job: Job, job_file: Path, folder: Path, *, image: str, program: tu
         return Process(
             name,
             service,
-            _absolute(job.folder / os.path.expanduser(data)) if data else None,
+            _absolute(job.folder / data) if data else None,
             None if job.network.insecure else _absolute(key_path(job, name)),
         )
 
     return Plan(
         job=job,
         job_file=_absolute(job_file),
-        graph=graph,
+        graph=job_graph(job),
         topology=topology and _absolute(topology),
         project=project,
         processes=tuple(map(process, everyone, _services(project, list(everyone)))),

@@ -12,6 +12,7 @@ from p2padmm.deployment.template import fill, no_variables
 from p2padmm.errors import BadInput
 from p2padmm.files import shipped
 from p2padmm.job.names import OBSERVER
+from p2padmm.network.membership import require_reachable
 from p2padmm.text import listing
 
 # What ProtectHome= and DynamicUser= hide by themselves, and what no service can do without.
@@ -90,13 +91,7 @@ def _unit(plan: Plan, process: Process) -> str:
 
 
 def _require_addresses(plan: Plan) -> None:
-    agents = list(plan.job.agents.items())
-    for i, j in plan.graph.edges():
-        if not (agents[i][1].address or agents[j][1].address):
-            raise BadInput(
-                f"{agents[i][0]!r} and {agents[j][0]!r} are neighbours, but neither has an address. "
-                'Add address = "HOST:PORT" to one of them.'
-            )
+    require_reachable(plan.job, plan.graph)
     if plan.job.observer and not plan.job.observer.address:
         raise BadInput('The observer has no address. Add address = "HOST:PORT", or leave [observer] out.')
 

@@ -55,6 +55,13 @@ def test_the_jobs_own_folder_can_take_the_files(tmp_path, engine):
     assert path.read_text() == before
 
 
+def test_an_observer_with_no_key_is_left_out(tmp_path, capsys):
+    study = make_study(tmp_path, ["a", "b"], observer=True, keys=False)
+    main(["keygen", str(study.path), "a", "b"])
+    assert sorted(contents(study.deploy("systemd"))) == ["p2padmm-study-a.service", "p2padmm-study-b.service"]
+    assert "The observer has no key" in capsys.readouterr().err
+
+
 def test_a_file_of_the_users_own_is_never_replaced(tmp_path, capsys):
     study = make_study(tmp_path, ["a", "b"])
     (tmp_path / "supervise.sh").write_text("mine")

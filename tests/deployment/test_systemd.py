@@ -62,7 +62,7 @@ def test_a_unit_sees_its_own_data_and_not_the_files_beside_it(tmp_path):
 def test_a_link_needs_an_address_at_one_end(tmp_path, capsys):
     study = make_study(tmp_path, ["a", "b", "c"], addresses=["a.example:7100", None, None])
     assert main(["deploy", str(study.path), "--to", "systemd"]) == 2
-    assert "'b' and 'c' are neighbours, but neither has an address" in capsys.readouterr().err
+    assert "b and c are neighbours, but neither has an address" in capsys.readouterr().err
 
 
 def test_a_path_cannot_add_a_directive(tmp_path, capsys):

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from p2padmm.text import fold
 
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # Decimal, not float, so that long codes which differ in their last digit stay apart.
 _NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
 
@@ -25,8 +26,12 @@ def spelled(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def canonical(text: str) -> str:
-    """The key by which levels are united: `4.0` is `4`, and letter case and stray spaces are ignored."""
-    return fold(spelled(text))
+    """The key by which levels are united.
+
+    `4.0` is `4`. Letter case, stray spaces, full-width letters and a full stop after a word are ignored.
+    """
+    key = fold(spelled(text.translate(FULL_WIDTH)))
+    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
 
 
 def ordered(levels: Iterable[str]) -> list[str]:

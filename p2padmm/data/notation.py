@@ -11,18 +11,18 @@ from numpy.typing import NDArray
 
 from p2padmm.arrays import Floats, Integers
 from p2padmm.data.grid import Cell, Coded, Column
-from p2padmm.data.levels import canonical, spelled
+from p2padmm.data.levels import FULL_WIDTH, canonical, spelled
 
 MISSING = frozenset({"", "?", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
 _GAPS = frozenset(pad + word for pad in ("", " ") for each in MISSING for word in (each, each.upper(), "NaN"))
 # These mean something in a column of numbers alone: `None` is a fair level.
-_WORDS = {"true": 1.0, "false": 0.0, "none": math.nan, "n.a.": math.nan}
+_WORDS = {"true": 1.0, "false": 0.0, "none": math.nan, "n.a": math.nan}
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _BARE = {mark: re.compile(rf"[0-9eE+\- {mark}]*") for mark in ".,"}
 
 # Not NFKC, which would make 102 of 10².
 _LOOKALIKES: dict[int, int | str | None] = {
-    **{code + 0xFEE0: code for code in range(0x21, 0x7F)},
+    **FULL_WIDTH,
     **str.maketrans("\u2212\u2013\u2019\u00a0\u2009\u202f", "--'   ", "\0\u200b\u200e\u200f\ufeff"),
 }
 _INVISIBLE = str.maketrans("", "", "\0\u200b\u200e\u200f\ufeff")

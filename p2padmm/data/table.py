@@ -195,7 +195,7 @@ class SiteTable:
             worst = sorted(self.missing, key=lambda name: -self.missing[name])
             blamed = [name for name in worst if 4 * self.missing[name] >= self.missing[worst[0]]]
             yield (
-                f"{self.label} keeps only {self.rows:,} of its {counted(seen, 'row')}. Most gaps are in "
+                f"{self.label} keeps {self.rows:,} of its {counted(seen, 'row')}. Most gaps are in "
                 f"{listing([f'{name} ({self.missing[name]:,} missing)' for name in blamed])}. "
                 "Leave such columns out with --exclude or --features to keep more rows."
             )

@@ -73,6 +73,8 @@ SAME = {
     "all quoted": each_line('"{}"', CLEAN.replace(",", '","')),
     "spaces round quotes": each_line('"{}" ', CLEAN.replace(",", '" , "')),
     "letter case": CLEAN.replace(HEADER, HEADER.upper()).replace("7,Zürich", "7,ZÜRICH"),
+    "full stop after a level": CLEAN.replace("7,Zürich", "7,Zürich."),
+    "full-width letters": CLEAN.replace("7,Zürich", "7,Ｚüｒｉｃｈ"),
     "decomposed accent": CLEAN.replace("7,Zürich", "7,Zu\u0308rich\u200b"),
     "unnamed index": indexed(""),
     "index saved twice by pandas": indexed("Unnamed: 0"),

@@ -1,6 +1,7 @@
 """Made-up runs to feed a watch with."""
 
 import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.observer.news import Outline, Pulse
@@ -73,3 +74,9 @@ def fitted(graph, point, names=NAMES):
         rows_dropped=7,
         sites=[SiteReport(name, 100, 0 if agent else 7) for agent, name in enumerate(graph.names)],
     )
+
+
+def samples(exposition):
+    """The values in a Prometheus exposition, by their name and their labels' values."""
+    families = text_string_to_metric_families(exposition)
+    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}

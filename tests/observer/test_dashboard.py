@@ -7,7 +7,6 @@ from urllib.parse import urlsplit
 import aiohttp
 import numpy as np
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from p2padmm.errors import BadInput
 from p2padmm.observer import dashboard as starting
@@ -15,7 +14,7 @@ from p2padmm.observer import server
 from p2padmm.observer.dashboard import serve
 from p2padmm.observer.watch import Watch
 from p2padmm.settings import Job
-from tests.observer.runs import AWKWARD, averaging, feed, fitted, pulse_all, ring, true_errors
+from tests.observer.runs import AWKWARD, averaging, feed, fitted, pulse_all, ring, samples, true_errors
 
 GRAPH = ring(5, AWKWARD)
 ITERATES, OPTIMUM = averaging(GRAPH, 30)
@@ -60,23 +59,20 @@ async def test_metrics_are_the_same_figures_and_keep_names_as_text(watch, client
     pulse_all(watch, time.monotonic(), round=30, rows=12, bytes_sent=100, reconnections=2)
     watch.lose(3)
     async with client.get("/metrics") as response:
-        families = text_string_to_metric_families(await response.text())
-    samples = {
-        (each.name, *each.labels.values()): each.value for family in families for each in family.samples
-    }
-    assert samples["p2padmm_relative_error",] == pytest.approx(true_errors(ITERATES, OPTIMUM)[-1])
-    assert (samples["p2padmm_round",], samples["p2padmm_rate_bound",], samples["p2padmm_estimated",]) == (
+        figures = samples(await response.text())
+    assert figures["p2padmm_relative_error",] == pytest.approx(true_errors(ITERATES, OPTIMUM)[-1])
+    assert (figures["p2padmm_round",], figures["p2padmm_rate_bound",], figures["p2padmm_estimated",]) == (
         30,
         0.9,
         0,
     )
-    assert samples["p2padmm_bytes_sent_total",] == 500
-    assert ("p2padmm_time_left_seconds",) not in samples
-    assert (samples["p2padmm_status", "rounds"], samples["p2padmm_agents", "lost"]) == (1, 1)
+    assert figures["p2padmm_bytes_sent_total",] == 500
+    assert ("p2padmm_time_left_seconds",) not in figures
+    assert (figures["p2padmm_status", "rounds"], figures["p2padmm_agents", "lost"]) == (1, 1)
     for name in AWKWARD:
-        assert samples["p2padmm_agent_rows", name] == 12
-        assert samples["p2padmm_agent_reconnections_total", name] == 2
-        assert samples["p2padmm_agent_state", name, "lost"] == (name == AWKWARD[3])
+        assert figures["p2padmm_agent_rows", name] == 12
+        assert figures["p2padmm_agent_reconnections_total", name] == 2
+        assert figures["p2padmm_agent_state", name, "lost"] == (name == AWKWARD[3])
 
 
 @pytest.mark.parametrize("path", ["/", "/events", "/metrics"])

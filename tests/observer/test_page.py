@@ -109,6 +109,7 @@ def test_a_failed_runs_report_shows_who_was_lost(page, open_report):
     [[0.0], [0.5, 1e-3, 0.0, 0.0], [1e10, 1e300, math.inf], 0.9999 ** np.arange(1, 100_001)],
     ids=len,
 )
+@pytest.mark.slow
 def test_any_trace_is_drawn(page, open_report, errors):
     result = ending("round_limit", [1, math.inf, math.nan], rounds=len(errors))
     result._attach(Trace(np.array(errors), np.array(errors) ** (1 / np.arange(1, len(errors) + 1)), True))

@@ -59,7 +59,7 @@ class NetworkView {
   fitted(width, height, radius) {
     const { names } = this.graph;
     const longest = Math.max(...names.map((name) => shortened(name).length));
-    const side = radius + (names.length <= ALL_LABELLED ? Math.min(width / 6, 12 + 6.5 * longest) : 14);
+    const side = radius + (names.length <= ALL_LABELLED ? Math.min(width / 8, 12 + 6.5 * longest) : 14);
     const room = [width - 2 * side, height - 2 * (radius + 22)];
     const ranges = [0, 1].map((axis) => {
       const values = this.layout.map((point) => point[axis]);
@@ -67,8 +67,9 @@ class NetworkView {
     });
     const scales = ranges.map(([low, high], axis) => room[axis] / Math.max(high - low, 1e-6));
     const even = Math.min(...scales, names.length <= 4 ? 150 : Infinity);
-    // A crowded graph may stretch a little, to use the room that there is.
-    const scale = scales.map((each) => Math.min(each, even * (names.length > 16 ? 1.35 : 1)));
+    // A circle stays a circle. Other shapes may stretch, to use the room that there is.
+    const round = this.layout.every(([x, y]) => Math.abs(Math.hypot(x, y) - 1) < 1e-9 || (!x && !y));
+    const scale = scales.map((each) => Math.min(each, even * (round ? 1 : 1.7)));
     return this.layout.map((point) =>
       [width, height].map((extent, axis) => {
         const centred = point[axis] - (ranges[axis][0] + ranges[axis][1]) / 2;

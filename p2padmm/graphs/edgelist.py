@@ -14,10 +14,10 @@ Row: TypeAlias = tuple[int, list[str]]
 _QUOTED = r'"(?:[^"]|"")*"'
 # What follows the names and says nothing of the topology: a comment, or networkx's {'weight': 2}.
 _REMARK = re.compile(rf'({_QUOTED})|^\s*(?:[#%]|//|"# ).*|\s#(?:\s.*|$)|\s\{{.*\}}\s*$')
+_HEADER = ["source", "target"]
 _ARROWS = {"-", "--", "->", "<->", "–", "—"}
 _FIRST = r"source|src|from|start|origin|tail"
 _SECOND = r"target|dst|dest|destination|to|end|head"
-_NUMBERED = r"(node|site|agent|vertex|id|name|v)[ _]?[12ab]|[uvij]"
 _ENDING = r"([ _]?(node|site|agent))?([ _]?(id|name))?"
 
 
@@ -31,7 +31,7 @@ def read(text: str) -> Graph:
         del lines[0]
     separator = _separator([line for _, line in lines])
     rows = [(number, cells) for number, line in lines if any(cells := _cells(number, line, separator))]
-    links = _below_header(rows)
+    links = _below_header([cells for _, cells in rows])
     if links is None:
         _refuse_lookalikes(rows, separator)
         links = [cells[:2] for _, cells in rows]
@@ -44,25 +44,22 @@ def read(text: str) -> Graph:
 
 
 def write(graph: Graph) -> str:
-    """Names between spaces, in quotes where they need them."""
-    names = [
-        name if re.fullmatch(r"\w[\w.-]*", name) else '"' + name.replace('"', '""') + '"'
-        for name in graph.names
-    ]
-    rows = _rows(graph)
-    header = (
-        "source target\n"
-        if _header_columns([graph.names[i] for i in rows[0]]) or _numbers_below(graph, rows)
-        else ""
-    )
-    return header + "".join(" ".join(names[i] for i in row) + "\n" for row in rows)
+    """Names between spaces. There is a header only where an edge would pass for one."""
+    rows = [[graph.names[i] for i in row] for row in _rows(graph)]
+    if _below_header(rows) is not None:
+        rows.insert(0, _HEADER)
+
+    def quoted(name: str) -> str:
+        return name if re.fullmatch(r"\w[\w.-]*", name) else '"' + name.replace('"', '""') + '"'
+
+    return "".join(" ".join(map(quoted, row)) + "\n" for row in rows)
 
 
 def write_csv(graph: Graph) -> str:
     names = [spreadsheet_text(name) for name in graph.names]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([["source", "target"], *([names[i] for i in row] for row in _rows(graph))])
+    writer.writerows([_HEADER, *([names[i] for i in row] for row in _rows(graph))])
     return text.getvalue()
 
 
@@ -70,10 +67,6 @@ def _rows(graph: Graph) -> list[tuple[int, ...]]:
     """The edges, ordered so that the nodes first appear in their own order wherever that can be."""
     edges: list[tuple[int, ...]] = [*sorted(graph.edges(), key=lambda edge: edge[::-1])]
     return edges or [(0,)]
-
-
-def _numbers_below(graph: Graph, rows: list[tuple[int, ...]]) -> bool:
-    return _is_header_of_numbers([[graph.names[i] for i in row] for row in rows])
 
 
 def _is_integer(cell: str) -> bool:
@@ -105,6 +98,8 @@ def _separator(lines: list[str]) -> str:
 
 
 def _cells(number: int, line: str, separator: str) -> list[str]:
+    if line.count('"') % 2:
+        raise Malformed(f"line {number} has a quotation mark with no partner. Keep each name on one line.")
     if separator == " " or (separator == "\t" and "\t" not in line):
         line, separator = " ".join(line.split()), " "
     try:
@@ -127,48 +122,43 @@ def _header_columns(cells: list[str]) -> tuple[int, int] | None:
     return (first[0], second[0]) if first and second else None
 
 
-def _is_header_of_numbers(rows: list[list[str]]) -> bool:
-    """Whether two words stand above rows that hold nothing but numbers."""
-    return (
-        len(rows) > 1
-        and not any(map(_is_integer, rows[0][:2]))
-        and all(_is_integer(cell) for cells in rows[1:] for cell in cells[:2])
-    )
-
-
-def _below_header(rows: list[Row]) -> list[list[str]] | None:
+def _below_header(table: list[list[str]]) -> list[list[str]] | None:
     """The two ends of each edge, if the list has a header. Titles may stand above it."""
-    table = [cells for _, cells in rows]
     for place, header in enumerate(table[:6]):
-        body = table[place + 1 :]
-        if (columns := _header_columns(header)) and _unused(header, columns, body):
-            return [[cells[i] for i in columns if i < len(cells)] for cells in body if cells != header]
-    if len(table) > 1 and len(table[0]) > 1:
-        numbered = all(re.fullmatch(_NUMBERED, fold(cell)) for cell in table[0][:2])
-        if (numbered and _unused(table[0], (0, 1), table[1:])) or _is_header_of_numbers(table):
-            return [cells[:2] for cells in table[1:]]
-    return None
+        if columns := _header_columns(header):
+            # Words that come again are the names of nodes.
+            words = {fold(header[i]) for i in columns}
+            others = (fold(cell) for cells in table if cells != header for cell in cells)
+            if table[0] == _HEADER or words.isdisjoint(others):
+                body = (cells for cells in table[place + 1 :] if cells != header)
+                return [[cells[i] for i in columns if i < len(cells)] for cells in body]
+    ends = [cells[:2] for cells in table]
+    if len(ends) < 2 or len(ends[0]) < 2:
+        return None
+    above, below = ends[0], [cell for cells in ends[1:] for cell in cells]
+    words_above_numbers = not any(map(_is_integer, above)) and all(map(_is_integer, below))
+    headings_above_names = all(map(_is_numbered, above)) and not any(map(_is_numbered, below))
+    return ends[1:] if words_above_numbers or headings_above_names else None
 
 
-def _unused(header: list[str], columns: tuple[int, int], body: list[list[str]]) -> bool:
-    """Whether the words are headings, and not the names of nodes that have more links below."""
-    words = {fold(header[i]) for i in columns}
-    return words == {"source", "target"} or not any(
-        fold(cell) in words for cells in body if cells != header for cell in cells
+def _is_numbered(cell: str) -> bool:
+    """Like `node1`, `site B` or `u`."""
+    return (
+        re.fullmatch(r"(node|site|agent|vertex|id|name|v)[ _]?([0-9]+|[a-z])|[uvij]", fold(cell)) is not None
     )
 
 
 def _refuse_lookalikes(rows: list[Row], separator: str) -> None:
-    """With no header, a third cell must be a weight. Other tables would be misread as edges in silence."""
+    """With no header, one more cell may describe an edge. Other tables would be misread in silence."""
     remedy = "Write two names to a line, or name the two columns `source` and `target` in a header."
     if len(rows) > 2 and all(len(cells) == len(rows) and set(cells) <= {"0", "1"} for _, cells in rows):
         raise Malformed(f"it looks like an adjacency matrix, not a list of edges. {remedy}")
-    widths = {len(cells) for _, cells in rows if len(cells) > 1}
+    ragged = len({len(cells) for _, cells in rows if len(cells) > 1}) > 1
+    names = {cell for _, cells in rows for cell in cells[:2]}
     for number, cells in rows:
-        weighted = (
-            len(cells) == 3 and widths == {3} and re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cells[2])
-        )
-        if len(cells) > 2 and not weighted:
+        weight = len(cells) == 3 and not ragged and re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cells[2])
+        attribute = len(cells) == 3 and separator != " " and cells[2] not in names
+        if len(cells) > 2 and not weight and not attribute:
             hint = ' Put a name with spaces in "quotes".' if separator == " " else ""
             raise Malformed(
                 f"line {number} has {len(cells)} entries, and an edge has two ends. {remedy}{hint}"

@@ -160,7 +160,7 @@ def _load(spec: Spec, folder: Path) -> Graph:
     if "\0" in str(path) or (re.fullmatch(r"|[\w -]{2,}", word) and not os.path.isfile(path)):
         known = [*_PLAIN, *_FORMS, *ready_topologies()]
         files = {file.stem: file.name for file in folder.glob("*") if file.suffix in _GRAPH_ENDINGS}
-        near = suggestion(word, known) or suggestion(files.get(word, word), files.values())
+        near = suggestion(files.get(word, word), [*known, *files.values()])
         raise BadInput(
             f"There is no topology {os.fspath(spec)!r}.{near} "
             f"The names are {listing(known, len(known))}; or give the path of a graph file."

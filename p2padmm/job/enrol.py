@@ -14,7 +14,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Table
 
 from p2padmm.errors import BadInput
-from p2padmm.files import read_text, write_atomically
+from p2padmm.files import marked_encoding, read_text, write_atomically
 from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys
 from p2padmm.job.names import OBSERVER, member_name, members
 from p2padmm.job.read import job_from_text, read_job
@@ -98,11 +98,13 @@ def _text_with_keys(job: Job, path: Path, publics: Mapping[str, str]) -> str:
 
 
 def _rewrite(path: Path, text: str) -> None:
-    """Replace a file's text, keeping its line endings and permissions."""
-    old = path.read_bytes().replace(b"\0", b"")
-    ending = "\r\n" if b"\r\n" in old else "\n"
+    """Replace a file's text, keeping its encoding, line endings and permissions."""
+    old = path.read_bytes()
+    # Text in any code page is read as Windows-1252, so writing that gives its bytes back.
+    encoding = marked_encoding(old) or ("utf-8" if old.decode(errors="ignore").encode() == old else "cp1252")
+    ending = "\r\n" if "\r\n" in old.decode(encoding) else "\n"
     mode = path.stat().st_mode & 0o777
-    write_atomically(path, text.replace("\n", ending), private=True)
+    write_atomically(path, text.replace("\n", ending).encode(encoding), private=True)
     with contextlib.suppress(OSError):  # Some file systems keep no modes.
         path.chmod(mode)
 

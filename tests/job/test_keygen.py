@@ -67,10 +67,17 @@ def test_only_key_lines_are_added(path, ending, encoding):
     path.write_bytes(JOB.replace("\n", ending).encode(encoding))
     path.chmod(0o640)
     assert keygen(path) == 0
-    lines = path.read_bytes().decode().split(ending)
+    lines = path.read_bytes().decode(encoding).split(ending)
     assert [line for line in lines if not line.startswith("key = ")] == JOB.split("\n")
     assert lines[3].startswith("key = "), "the key belongs above the next section's comment"
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_comment_in_another_code_page_keeps_its_bytes(path):
+    before = "# Москва\n[agents.a]\n".encode("cp1251")
+    path.write_bytes(before)
+    assert keygen(path) == 0
+    assert path.read_bytes().startswith(before)
 
 
 @pytest.mark.parametrize(

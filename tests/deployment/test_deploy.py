@@ -1,6 +1,7 @@
 """What holds for every engine."""
 
 import re
+import tomllib
 
 import pytest
 from msgspec.structs import replace
@@ -110,6 +111,15 @@ def test_any_names_give_distinct_host_names(tmp_path):
     hosts = {each.service for each in plan.processes}
     assert len(hosts) == len(names)
     assert all(re.fullmatch(r"[a-z][a-z0-9-]{0,55}[a-z0-9]", host) for host in hosts)
+
+
+def test_the_images_context_has_all_that_the_package_is_built_from_and_no_more():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    wheel = project["tool"]["hatch"]["build"]["targets"]["wheel"]
+    needed = {"pyproject.toml", project["project"]["readme"], *wheel["packages"], *wheel["force-include"]}
+    rules = (ROOT / ".dockerignore").read_text().splitlines()
+    assert {rule[1:] for rule in rules if rule.startswith("!")} == needed
+    assert {"*", "**/*.key"} <= set(rules)
 
 
 def test_the_image_runs_as_the_user_that_the_manifests_name():

@@ -8,6 +8,7 @@ import pytest
 from p2padmm.errors import BadInput
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.settings import Agent, Job, Member, Model, Network, Reading, Solver
+from tests.support import ROOT
 
 SAMPLE = Path(__file__).parent / "samples" / "job-format-1.toml"
 KEY = "vp7yl8XTdZz[zU6fsC01OsjRGFi:{c=A{#ODU2tC"
@@ -189,6 +190,13 @@ def test_a_mistake_gets_one_message_with_its_remedy(text, said):
     assert said in caught.value.message
     assert caught.value.message.startswith("job.toml")
     assert caught.value.message.isprintable()
+
+
+def test_the_manual_names_every_key_and_its_example_is_a_job():
+    manual = (ROOT / "docs" / "job.md").read_text(encoding="utf-8")
+    for kind in (Model, Reading, Solver, Network, Agent):
+        assert [key for key in kind.__struct_fields__ if f"`{key}`" not in manual] == []
+    assert list(read(manual.split("```toml")[1].split("```")[0]).agents) == ["porto", "braga", "faro"]
 
 
 def test_a_job_needs_agents():

@@ -43,7 +43,14 @@ def _final(result: Result, graph: Graph | None, snapshot: Snapshot | None) -> Sn
         names = graph.names if graph else [site.name for site in result.sites]
         missing = set(result.missing_agents)
         agents = [
-            AgentView(name=name, state="lost" if name in missing else "done" if result.rows else "unseen")
+            AgentView(
+                name=name,
+                state="lost"
+                if name in missing
+                else "done"
+                if result.rows or result.coefficients
+                else "unseen",
+            )
             for name in names
         ]
         return finished(result, result.trace, agents)

@@ -90,13 +90,8 @@ class Roster:
         self._left_out.update(names)
 
     def finish(self, result: Result) -> None:
-        missing = self._left_out.union(result.missing_agents)
-        if not result.coefficients and not result.missing_agents:
-            missing |= {name for name in self._dead if not self._done(name)}
-        self._ending = {
-            name: "lost" if name in missing else "done" if name in self._records or result.rows else "unseen"
-            for name in self._names
-        }
+        self.leave_out(result.missing_agents)
+        self._ending = {name: self._last_state(name, result) for name in self._names}
 
     def assess(self, now: float) -> tuple[dict[str, State], tuple[str, ...]]:
         """Every agent's state, and the agents that the others are waiting for."""
@@ -128,6 +123,16 @@ class Roster:
         if silence > max(self._timeout, 1.5 * record.beat):
             return "lost"
         return "silent" if silence > max(_LEAST_SILENCE, 3 * record.beat) else "running"
+
+    def _last_state(self, name: str, result: Result) -> State:
+        if name in self._left_out:
+            return "lost"
+        if result.coefficients or self._done(name):
+            return "done"
+        if name in self._dead and not result.missing_agents:
+            return "lost"
+        # It may be running still, as when only the observer was interrupted.
+        return "silent" if name in self._records else "unseen"
 
     def _view(self, name: str, state: State, now: float) -> AgentView:
         record = self._records.get(name)

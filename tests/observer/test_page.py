@@ -91,6 +91,12 @@ def test_a_report_shows_the_whole_run_and_names_stay_text(page, open_report):
     assert page.evaluate("performance.getEntriesByType('resource').length") == 0
 
 
+def test_in_a_notebook_a_result_is_its_table_and_names_stay_text(page, tmp_path):
+    (tmp_path / "cell.html").write_text(fitted(GRAPH, OPTIMUM, AWKWARD)._repr_html_(), encoding="utf-8-sig")
+    page.open((tmp_path / "cell.html").as_uri())
+    assert page.texts("td:first-child") == list(AWKWARD)
+
+
 def test_a_run_that_failed_before_it_had_a_job_has_a_report(page, open_report):
     open_report(ending("bad_input"))
     assert (page.text("#status"), page.text("#headline")) == ("bad_input", "It ended as bad_input.")

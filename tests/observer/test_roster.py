@@ -126,12 +126,13 @@ def test_an_agent_that_is_done_may_leave(watch):
     ("result", "expected"),
     [
         (ending(point=[1, 2, 3], rows=40), ["done", "done", "done", "done"]),
-        (ending("peer_lost", missing_agents=["s3"]), ["done", "done", "done", "lost"]),
-        (ending("interrupted"), ["done", "lost", "done", "unseen"]),
+        (ending("peer_lost", missing_agents=["s3"]), ["done", "silent", "silent", "lost"]),
+        (ending("interrupted"), ["done", "lost", "silent", "unseen"]),
     ],
 )
 def test_the_result_has_the_last_word(watch, result, expected):
-    stand(watch, 0, 1, s0="", s1="", s2="")
+    stand(watch, 0, 1, s1="", s2="")
+    stand(watch, 0, 1, "done", s0="")
     watch.lose(1)
     watch.finish(result)
     assert states(watch, 1000) == expected

@@ -38,7 +38,9 @@ const count = orNothing(whole.format);
 const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 const scientific = orNothing((value) =>
-  value === 0 || (value >= 0.01 && value < 1000) ? threeDigits.format(value) : value.toExponential(1).replace("+", ""),
+  value === 0 || (value >= 0.01 && value < 1000)
+    ? threeDigits.format(value)
+    : value.toExponential(1).replace("+", ""),
 );
 
 // A rate near 1 needs as many digits as it takes to tell it from 1.
@@ -62,7 +64,9 @@ const duration = orNothing((value) => {
   if (seconds < 60) return `${seconds} s`;
   if (seconds < 600) return `${Math.floor(seconds / 60)} min ${seconds % 60} s`;
   if (minutes < 60) return `${minutes} min`;
-  return minutes < 2880 ? `${Math.floor(minutes / 60)} h ${minutes % 60} min` : `${count(minutes / 1440)} days`;
+  return minutes < 2880
+    ? `${Math.floor(minutes / 60)} h ${minutes % 60} min`
+    : `${count(minutes / 1440)} days`;
 });
 
 const forecast = orNothing((value) => {

@@ -55,7 +55,8 @@ function walk(neighbours) {
 function onCircle(order) {
   const points = [];
   order.forEach((agent, place) => {
-    const angle = (2 * Math.PI * (place - (order.length === 2 || order.length === 4 ? 0.5 : 0))) / order.length;
+    const angle =
+      (2 * Math.PI * (place - (order.length === 2 || order.length === 4 ? 0.5 : 0))) / order.length;
     points[agent] = [Math.sin(angle), -Math.cos(angle)];
   });
   return points;

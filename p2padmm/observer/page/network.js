@@ -44,8 +44,16 @@ class NetworkView {
     const svg = byId("graph");
     svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
     svg.replaceChildren(
-      shape("path", { class: "links", d: path(edges.filter((edge) => !cut(edge))), "stroke-width": thickness }),
-      shape("path", { class: "links cut", d: path(edges.filter(cut)), "stroke-width": Math.max(thickness, 0.6) }),
+      shape("path", {
+        class: "links",
+        d: path(edges.filter((edge) => !cut(edge))),
+        "stroke-width": thickness,
+      }),
+      shape("path", {
+        class: "links cut",
+        d: path(edges.filter(cut)),
+        "stroke-width": Math.max(thickness, 0.6),
+      }),
       ...order.map((i) => this.node(agents[i], points[i], sized(i), awaited.includes(names[i]))),
     );
     const labelled = order.reverse().filter((i) => troubled[i] || names.length <= ALL_LABELLED);

@@ -20,16 +20,23 @@ function draw() {
   byId("fit").hidden = !result?.table;
   if (result?.table) {
     showCoefficients(result);
-    setText(byId("fit-note"), FIT_NOTES[result.status] ?? "the point reached so far, which is not the optimum");
+    setText(
+      byId("fit-note"),
+      FIT_NOTES[result.status] ?? "the point reached so far, which is not the optimum",
+    );
     setText(byId("fit-footer"), result.footer);
   }
 
   byId("network").hidden = !shown.network;
   byId("convergence").hidden = Boolean(result) && !history.rounds.length;
   byId("views").hidden = byId("network").hidden && byId("convergence").hidden;
-  byId("sites").hidden = !agents.length;
+  byId("sites").hidden =
+    Boolean(result) && !result.sites.length && agents.every((agent) => agent.state === "unseen");
   const total = scene.graph?.agents ?? agents.length;
-  setText(byId("agents-note"), total > agents.length ? `${count(agents.length)} of ${count(total)} are listed` : "");
+  setText(
+    byId("agents-note"),
+    total > agents.length ? `${count(agents.length)} of ${count(total)} are listed` : "",
+  );
   showLegend(agents);
   shown.network?.show(agents, progress.waiting_for);
   showAgents(state);
@@ -42,7 +49,15 @@ function setScene(scene) {
   const size = graph ? `${counted(graph.agents, "agent")}, ${counted(graph.links, "link")}` : "";
   setText(byId("title"), scene.title || size);
   setText(byId("network-note"), size);
-  showFacts("settings", [...scene.settings, ...(graph ? [["agents", count(graph.agents)], ["links", count(graph.links)]] : [])]);
+  showFacts("settings", [
+    ...scene.settings,
+    ...(graph
+      ? [
+          ["agents", count(graph.agents)],
+          ["links", count(graph.links)],
+        ]
+      : []),
+  ]);
   showFacts("versions", scene.versions);
 }
 
@@ -82,5 +97,7 @@ if (byId("run")) {
 }
 
 // Plotly's script is large and comes last, so that a short run is not over before the page listens.
-for (const event of ["load", "resize", "beforeprint", "afterprint", "visibilitychange"]) addEventListener(event, draw);
-for (const media of ["(prefers-color-scheme: dark)", "print"]) matchMedia(media).addEventListener("change", draw);
+for (const event of ["load", "resize", "beforeprint", "afterprint", "visibilitychange"])
+  addEventListener(event, draw);
+for (const media of ["(prefers-color-scheme: dark)", "print"])
+  matchMedia(media).addEventListener("change", draw);

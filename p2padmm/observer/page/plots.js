@@ -80,8 +80,11 @@ function errorNote({ history, progress, result }, tolerance) {
   if (progress.estimated) {
     return `an estimate, ${result?.table ? "against the point reached so far" : "from the steps between rounds"}`;
   }
-  const closed = result?.error_checked && result.error_estimate <= tolerance && history.errors.at(-1) > tolerance;
-  return closed ? "of the rounds; the final check’s step closed the rest" : "against the optimum, over all agents";
+  const closed =
+    result?.error_checked && result.error_estimate <= tolerance && history.errors.at(-1) > tolerance;
+  return closed
+    ? "of the rounds; the final check’s step closed the rest"
+    : "against the optimum, over all agents";
 }
 
 function showPlots(state, tolerance) {
@@ -89,11 +92,21 @@ function showPlots(state, tolerance) {
   const [errorPlot, ratePlot] = [byId("error-plot"), byId("rate-plot")];
   const { estimated, rate_bound: bound } = state.progress;
   setText(byId("error-note"), errorNote(state, tolerance));
-  setText(byId("rate-note"), `${estimated ? "an estimate of " : ""}the average factor by which a round shrinks the error`);
+  setText(
+    byId("rate-note"),
+    `${estimated ? "an estimate of " : ""}the average factor by which a round shrinks the error`,
+  );
   if (!window.Plotly) return;
   if (!rounds.length) return [errorPlot, ratePlot].forEach((plot) => Plotly.purge(plot));
 
-  const wanted = JSON.stringify([rounds.at(-1), errors.at(-1), estimated, bound, errorPlot.clientWidth, colour("ink")]);
+  const wanted = JSON.stringify([
+    rounds.at(-1),
+    errors.at(-1),
+    estimated,
+    bound,
+    errorPlot.clientWidth,
+    colour("ink"),
+  ]);
   if (errorPlot.firstChild && errorPlot.drawn === wanted) return;
   errorPlot.drawn = wanted;
 
@@ -117,7 +130,12 @@ function showPlots(state, tolerance) {
       curve(rounds, rates, estimated, "%{y:.6~f}"),
       ...(bound === null ? [] : [level(rounds, bound, "theory’s bound", "top left", "muted")]),
     ],
-    frame(ratePlot, rounds, { title: { text: "round", standoff: 4, font: { size: 12 } } }, { nticks: 6, ...rateRange(rounds, rates, bound) }),
+    frame(
+      ratePlot,
+      rounds,
+      { title: { text: "round", standoff: 4, font: { size: 12 } } },
+      { nticks: 6, ...rateRange(rounds, rates, bound) },
+    ),
     PLOT_OPTIONS,
   );
 }
@@ -128,5 +146,7 @@ function rateRange(rounds, rates, bound) {
   const values = [...settled, bound ?? 1];
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const margin = Math.max(high - low, 1e-6);
-  return { autorangeoptions: { minallowed: Math.max(0, low - 0.15 * margin), maxallowed: high + 0.2 * margin } };
+  return {
+    autorangeoptions: { minallowed: Math.max(0, low - 0.15 * margin), maxallowed: high + 0.2 * margin },
+  };
 }

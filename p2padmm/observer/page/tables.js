@@ -7,12 +7,15 @@ function showFacts(id, pairs) {
   const list = byId(id);
   list.parentElement.hidden = !pairs.length;
   list.replaceChildren(
-    ...pairs.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", { className: "name" }, value))),
+    ...pairs.map(([name, value]) =>
+      element("div", {}, element("dt", {}, name), element("dd", { className: "name" }, value)),
+    ),
   );
 }
 
 function stateInWords({ state, silent_seconds: silence, waiting_for: awaited }, result) {
   if (result && state === "unseen") return "not seen";
+  if (result && state === "silent") return "no last report";
   if (result && state === "done" && !result.table) return "stopped";
   if (silence >= 1) return `${STATES[state]}, last heard ${forecast(silence)} ago`;
   return awaited.length ? `${STATES[state]}, waiting for ${listing(awaited, 2)}` : STATES[state];
@@ -41,7 +44,11 @@ function showAgents({ agents, progress, result }) {
     })
     .sort((a, b) => urgency(a) - urgency(b));
   const columns = AGENT_COLUMNS.filter(([, field]) => rows.some((row) => row[field] != null));
-  const body = tableBody(byId("agents"), ["agent", "state", ...columns.map(([heading]) => heading)], rows.length);
+  const body = tableBody(
+    byId("agents"),
+    ["agent", "state", ...columns.map(([heading]) => heading)],
+    rows.length,
+  );
   rows.forEach((row, place) => {
     const [name, state, ...cells] = body.rows[place].cells;
     setState(body.rows[place], row.state);
@@ -68,9 +75,14 @@ function tableBody(table, headings, size) {
   const wanted = JSON.stringify([headings, size]);
   if (table.drawn !== wanted) {
     table.drawn = wanted;
-    const row = () => element("tr", {}, ...headings.map((_, place) => element("td", { className: place ? "" : "name" })));
+    const row = () =>
+      element("tr", {}, ...headings.map((_, place) => element("td", { className: place ? "" : "name" })));
     table.replaceChildren(
-      element("thead", {}, element("tr", {}, ...headings.map((heading) => element("th", { scope: "col" }, heading)))),
+      element(
+        "thead",
+        {},
+        element("tr", {}, ...headings.map((heading) => element("th", { scope: "col" }, heading))),
+      ),
       element("tbody", {}, ...Array.from({ length: size }, row)),
     );
   }
@@ -86,7 +98,8 @@ function showCoefficients({ table: [headings, ...rows], estimates }) {
     cells[0].title = row[0];
     const [value, interval] = estimates[place];
     cells[1].title = value;
-    if (interval?.every((end) => end !== null)) cells[row.length].replaceChildren(intervalSketch(value, interval));
+    if (interval?.every((end) => end !== null))
+      cells[row.length].replaceChildren(intervalSketch(value, interval));
   });
 }
 

@@ -83,11 +83,14 @@ def objective(rows: Sequence[Row]) -> Conclusion:
     holding = [ratio for ratio, each in trends.items() if each.verdict == "holds"]
     shown = min(holding or RATIOS, key=lambda ratio: trends[ratio].p_value)
     parts = [f"p = {ratio:g}: {each.value:+.2f} ({each.verdict})" for ratio, each in trends.items()]
+    runs = where(rows, p=shown)
+    means = [column(where(runs, kappa_f=each), "rate").mean() for each in set(column(runs, "kappa_f"))]
     return replace(
         trends[shown],
         verdict="holds in part" if 0 < len(holding) < len(RATIOS) else trends[shown].verdict,
         test=f"rank correlation with ρ̄ within graphs, at p = {shown:g}",
-        note=f"The correlations are, at {listing(parts)}.",
+        note=f"The correlations are, at {listing(parts)}. "
+        f"At p = {shown:g} the mean ρ̄ stays between {min(means):.3f} and {max(means):.3f}.",
     )
 
 

@@ -52,7 +52,8 @@ def _convergence(figure: Figure, findings: Findings) -> None:
     ):
         for ratio, colour in zip(RATIOS, _COLOURS, strict=False):
             for name, style, label in ((run, "-", f"ADMM, $p$ = {ratio:g}"), ("dgd", ":", None)):
-                trace = where(traces, p=ratio, run=name)
+                # DGD's first step has length 1, which on the complete graph lands round 2 on x* by accident.
+                trace = where(traces, p=ratio, run=name)[2 if name == "dgd" else 0 :]
                 rounds = column(trace, "round")
                 errors.semilogy(rounds, column(trace, "relative_error"), style, color=colour, label=label)
                 rates.plot(rounds, column(trace, "rate"), style, color=colour)
@@ -135,7 +136,7 @@ def _kappa_g_axis(axes: Axes) -> None:
     axes.set(xscale="log", xlabel=_KAPPA_G)
     low, high = axes.get_xlim()
     if high < 8 * low:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     else:
         axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")

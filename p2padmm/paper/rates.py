@@ -22,22 +22,18 @@ def relative_errors(iterates: Floats, optimum: Floats) -> Floats:
 
 
 def admm_errors(edges: Edges, problem: Synthetic, penalties: Sequence[float] | Floats) -> list[Floats]:
-    """For each penalty, Algorithm 1's relative error in every round until it reaches the floor.
-
-    The multipliers' rounding grows with c, so above c = 1 the floor does too.
-    """
+    """For each penalty, Algorithm 1's relative error in every round until it reaches the floor."""
     engine = PenaltySweep(edges, problem.hessians, problem.linear, penalties)
-    floors = FLOOR * np.maximum(1, penalties)
-    errors = np.empty((MAX_ROUNDS, len(floors)))
-    rounds = np.full(len(floors), MAX_ROUNDS)
-    running = np.arange(len(floors))
+    errors = np.empty((MAX_ROUNDS, len(penalties)))
+    rounds = np.full(len(penalties), MAX_ROUNDS)
+    running = np.arange(len(penalties))
     for done in range(MAX_ROUNDS):
         errors[done, running] = latest = relative_errors(engine.step(), problem.optimum)
-        if (ended := latest <= floors).any():
+        if (ended := latest <= FLOOR).any():
             rounds[running[ended]] = done + 1
             if ended.all():
                 break
-            running, floors = running[~ended], floors[~ended]
+            running = running[~ended]
             engine.keep(np.flatnonzero(~ended).tolist())
     return [errors[:last, column] for column, last in enumerate(rounds)]
 

@@ -1,15 +1,16 @@
 """The executors that the command offers: local processes, or a Dask cluster."""
 
 import contextlib
-import importlib
+import importlib.util
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 
 from p2padmm.errors import BadInput, Stop
+from p2padmm.text import listing
 
 # Windows can wait on no more.
 MAX_WORKERS = 61
@@ -56,7 +57,20 @@ def cluster(address: str) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise BadInput(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
     with client:
-        yield client.get_executor()
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except OSError:
+            raise BadInput(
+                f"The Dask scheduler at {address} has had no worker for a minute. Start some."
+            ) from None
+        found = client.run(importlib.util.find_spec, "p2padmm")
+        found["the scheduler"] = client.run_on_scheduler(importlib.util.find_spec, "p2padmm")
+        if lacking := [name for name, module in found.items() if module is None]:
+            raise BadInput(f"p2padmm is not installed on {listing(lacking)}. Install it across the cluster.")
+        try:
+            yield client.get_executor()
+        except CancelledError:
+            raise Stop("interrupted", "The cluster was lost. Run the same command again to resume.") from None
 
 
 def _follow_parent() -> None:

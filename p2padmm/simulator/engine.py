@@ -32,15 +32,15 @@ class PenaltySweep:
         shape = (agents, len(penalties), dim)
         self._sums = _neighbour_sums(edges)
         self._penalty = np.broadcast_to(np.asarray(penalties, float)[:, None], shape).copy()
-        weight = 2 * self._penalty * edges.degrees[:, None, None]
+        self._weight = 2 * self._penalty * edges.degrees[:, None, None]
         diagonal = np.einsum("ijj->ij", hessians)
         # Orthogonal U_i leave nothing but rounding off the diagonal, and then a solve is a division.
         scale = np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])
         self._diagonal = bool(np.all(np.abs(hessians * (1 - np.eye(dim))) <= 4e-15 * scale))
         if self._diagonal:
-            self._inverse = 1 / (diagonal[:, None] + weight)
+            self._inverse = 1 / (diagonal[:, None] + self._weight)
         else:
-            self._inverse = np.linalg.inv(hessians[:, None] + weight[..., None] * np.eye(dim))
+            self._inverse = np.linalg.inv(hessians[:, None] + self._weight[..., None] * np.eye(dim))
         self._degrees = np.broadcast_to(edges.degrees[:, None, None], shape).astype(float)
         # b_i − α_i, and the right-hand side of the next solve.
         self._pull = np.broadcast_to(linear[:, None], shape).astype(float)
@@ -51,19 +51,22 @@ class PenaltySweep:
             x: Floats = self._inverse * self._right
         else:
             x = np.einsum("icjk,ick->icj", self._inverse, self._right)
-        own = self._degrees * x
-        others = self._sums(x.reshape(len(x), -1)).reshape(x.shape)
-        self._pull -= self._penalty * (own - others)
-        own += others
-        own *= self._penalty
-        np.add(self._pull, own, out=self._right)
+        # Measured from one agent's x, rounding dies away with the disagreement and cannot pile up in α.
+        apart = x - x[0]
+        push = self._degrees * apart
+        push -= self._sums(apart.reshape(len(x), -1)).reshape(x.shape)
+        push *= self._penalty
+        self._pull -= push
+        np.multiply(self._weight, x, out=self._right)
+        self._right += self._pull
+        self._right -= push
         return x
 
     def keep(self, wanted: Sequence[int]) -> None:
         """Go on with these of the penalties alone."""
-        self._penalty, self._inverse, self._degrees, self._pull, self._right = (
+        self._penalty, self._weight, self._inverse, self._degrees, self._pull, self._right = (
             array.take(wanted, axis=1)
-            for array in (self._penalty, self._inverse, self._degrees, self._pull, self._right)
+            for array in (self._penalty, self._weight, self._inverse, self._degrees, self._pull, self._right)
         )
 
 

@@ -41,3 +41,12 @@ def test_the_steady_rate_is_the_iterations_spectral_radius(spec):
     moduli = np.sort(np.abs(np.linalg.eigvals(np.vstack([top, np.eye(60, 120)]))))
     assert len(errors) < rates.MAX_ROUNDS
     assert np.log(rates.steady_rate(errors)) == pytest.approx(np.log(moduli[-2]), rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("spec", "penalties"), [("complete", [0.014, 0.03, 0.07]), ("bipartite:196:0.0196", [1, 2, 5])]
+)
+def test_rounding_does_not_flatten_the_error_above_the_floor(spec, penalties):
+    for seed in range(3):
+        runs = rates.admm_errors(generate(spec, 200, seed), synthetic_problem(200, seed=seed), penalties)
+        assert max(errors[-1] for errors in runs) <= rates.FLOOR

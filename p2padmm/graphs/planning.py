@@ -5,6 +5,7 @@ ring or a star no single one lowers it.
 """
 
 import math
+from collections.abc import Callable
 from itertools import combinations
 from typing import TypeAlias
 
@@ -41,11 +42,21 @@ def suggest_links(edges: Edges, count: int) -> list[Link]:
         )
     if count > 1 and is_exhaustive(edges, count):
         return _best_set(edges, count)
+    if edges.size > DENSE_AGENTS:
+        return _one_by_one(edges, count, _widest_gap)
+    if count < 2:
+        return _one_by_one(edges, count, _best_link)
+    # Where λ_3 is close to λ_2 no one link gains much, and the boldest is a better first step than the best.
+    found = [_one_by_one(edges, count, choose) for choose in (_best_link, _widest_gap)]
+    if count * edges.size**3 <= 4 * _BUDGET:
+        found = [_exchanged(edges, links) for links in found]
+    return min(found, key=lambda links: spectrum(edges.adding(links)).kappa_g)
+
+
+def _one_by_one(edges: Edges, count: int, choose: Callable[[Edges], Link]) -> list[Link]:
     links: list[Link] = []
     for _ in range(count):
-        links.append(_best_link(edges.adding(links)))
-    if count > 1 and count * edges.size**3 <= 4 * _BUDGET:
-        links = _exchanged(edges, links)
+        links.append(choose(edges.adding(links)))
     return links
 
 
@@ -82,8 +93,6 @@ def _exchanged(edges: Edges, links: list[Link]) -> list[Link]:
 
 def _best_link(edges: Edges) -> Link:
     """Bisect every candidate's new λ_2 and λ_max together, dropping each once it cannot win."""
-    if edges.size > DENSE_AGENTS:
-        return _widest_gap(edges)
     adjacency, degrees = edges.dense(), np.diag(edges.degrees)
     low, low_vectors = np.linalg.eigh(degrees - adjacency)
     high, high_vectors = np.linalg.eigh(degrees + adjacency)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from p2padmm.cli.main import main
-from p2padmm.graphs import measures
+from p2padmm.graphs import measures, planning
 from p2padmm.graphs.advice import advise
 from p2padmm.graphs.spec import build, generate
 from tests.support import cli_json
@@ -153,3 +153,14 @@ def test_bad_options_are_explained(words, message, tmp_path, monkeypatch, capsys
 def test_a_grid_of_100_000_agents():
     figures = cli_json("graph", "grid:50x50x40")
     assert (figures["agents"], figures["diameter"], figures["cut_agents"]) == (100_000, 137, [])
+
+
+@pytest.mark.parametrize(
+    ("spec", "agents", "count"),
+    [("grid:4x5", None, 2), ("line", 16, 2), ("ring", 11, 3), ("europe", None, 2)],
+)
+def test_the_search_for_larger_graphs_comes_close_to_the_best(spec, agents, count, monkeypatch):
+    best = advise(build(spec, agents), suggest=count).suggestion
+    monkeypatch.setattr(planning, "is_exhaustive", lambda *_: False)
+    assert best.exhaustive
+    assert advise(build(spec, agents), suggest=count).suggestion.kappa_g < 1.03 * best.kappa_g

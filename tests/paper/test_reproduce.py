@@ -19,7 +19,8 @@ from tests.support import COMMAND, cli_json
 @pytest.fixture
 def small(monkeypatch):
     """Two tasks of random graphs, and no figures."""
-    monkeypatch.setattr(samples, "QUICK", samples.Size(30, 2, 2, 2, 2, 20))
+    monkeypatch.setattr(samples, "QUICK", samples.Size(6, 2, 2, 1, 3, 20))
+    monkeypatch.setattr(samples, "_TRIALS_IN_A_TASK", 3)
     monkeypatch.setattr(module, "can_draw", lambda: False)
 
 

@@ -38,9 +38,11 @@ def _path(path: Path | str) -> str:
 
 
 def _installation(plan: Plan) -> list[Path]:
-    """The folders that the program runs from."""
+    """The files and folders that the program runs from."""
     if plan.program[0] != sys.executable:
-        return [Path(plan.program[0]).parent.parent]
+        program = Path(plan.program[0])
+        environment = program.parent.parent
+        return [environment if os.path.isfile(environment / "pyvenv.cfg") else program]
     package = Path(p2padmm.__file__).parent
     folders = [Path(sys.prefix), Path(sys.base_prefix), package]
     if not shipped("topologies").is_relative_to(package):

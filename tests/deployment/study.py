@@ -22,7 +22,9 @@ AWKWARD = ["São Paulo", "no", "$HOME 100%", "a'b;c"]
 
 def free_ports(count):
     """Consecutive unused ports below the range that the system hands out, apart from other workers'."""
-    for first in range(20_000 + os.getpid() % 400 * 20, 32_000, 20):
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    for block in range(os.getpid(), os.getpid() + 25):
+        first = 12_000 + worker % 16 * 500 + block % 25 * 20
         with contextlib.ExitStack() as stack, contextlib.suppress(OSError):
             for port in range(first, first + count):
                 stack.enter_context(socket.socket()).bind(("127.0.0.1", port))

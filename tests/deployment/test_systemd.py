@@ -59,6 +59,12 @@ def test_a_unit_sees_its_own_data_and_not_the_files_beside_it(tmp_path):
     assert directives(tmp_path / name, "RestartPreventExitStatus") == ["2 3 4 5 130"]
 
 
+def test_a_program_in_a_home_folder_does_not_open_that_folder(tmp_path):
+    folder = make_study(tmp_path, ["a"]).deploy("systemd", "--program", "/home/ana/bin/p2padmm")
+    bound = directives(folder / "p2padmm-study-a.service", "BindReadOnlyPaths")
+    assert [each for each in bound if "/home/ana" in each] == ['"/home/ana/bin/p2padmm"']
+
+
 def test_a_link_needs_an_address_at_one_end(tmp_path, capsys):
     study = make_study(tmp_path, ["a", "b", "c"], addresses=["a.example:7100", None, None])
     assert main(["deploy", str(study.path), "--to", "systemd"]) == 2

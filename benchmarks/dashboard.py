@@ -57,6 +57,7 @@ def round_rates(rounds, repeats):
     words = ["--agents", 8, "--topology", "ring", "--penalty", 1e-4, "--max-rounds", rounds]
     rates = {case: [] for case in (plain, open_page, stalled_page, frozen_observer)}
     with chromium.start() as browser:
+        open_page([*words[:-1], rounds // 4], chromium.Page(browser))  # The browser's own start is not timed.
         for _ in range(repeats):
             for case, seen in rates.items():
                 result = case(words, chromium.Page(browser))

@@ -71,7 +71,7 @@ def recent_shrink(rounds: Integers, lengths: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
-    """The relative error in each round, from the steps ‖x^k − x^(k−1)‖ and the sizes ‖x^k‖ up to then.
+    """The relative error in each round, from the steps ‖x^k − x^(k−1)‖ and the sizes ‖x^k‖.
 
     Steps that shrink by q a round have step·q/(1 − q) left to go. Where they do not shrink, the run is taken
     to need as many rounds again.
@@ -80,7 +80,8 @@ def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
     steps_left = np.where(shrink < 1, np.minimum(shrink / (1 - shrink), 100 * rounds), rounds)
     rounding_only = steps <= 16 * _EPSILON * sizes
     left = steps * np.where(rounding_only, 1.0, steps_left)
-    errors = np.nan_to_num(left / (sizes + left), nan=1.0)
+    # A slow mode shows only once the faster ones have died, but it was part of the error all along.
+    errors = np.maximum.accumulate(np.nan_to_num(left / (sizes + left), nan=1.0)[::-1])[::-1]
     return np.where(np.isfinite(sizes), np.maximum(errors, _EPSILON), np.inf)
 
 

@@ -12,6 +12,7 @@ from p2padmm.result import Result
 _LONGEST_BEAT = 2.5  # Seconds between two pulses of a healthy agent.
 _LEAST_SILENCE = 2.0  # Seconds without a pulse that never look suspect.
 _STUCK_AFTER = 0.75  # Seconds in one step, after which a wait is more than the usual lockstep.
+_CUT_AFTER = 3.0  # Seconds for which two agents may wait for each other with their messages on the way.
 _LOAD_WINDOW = 1.5  # Seconds over which the share of time spent computing is measured.
 _COUNTS = ("computing_seconds", "waiting_seconds", "reconnections", "bytes_sent")
 
@@ -25,6 +26,7 @@ class _Record:
     step_since: float
     window: tuple[float, float]  # When the load's window opened, and the seconds computed by then.
     load: float = 0.0
+    usual_step: float = 0.0
     beat: float = _LONGEST_BEAT
     earlier: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_COUNTS, 0))
 
@@ -35,6 +37,7 @@ class _Record:
             self.earlier = {count: self.total(count) for count in _COUNTS}
             self.window = (now, pulse.computing_seconds)
         if (pulse.step, pulse.lost) != (last.step, last.lost):
+            self.usual_step += (now - self.step_since - self.usual_step) / 4
             self.step_since = now
         opened, computed = self.window
         if now - opened >= _LOAD_WINDOW:
@@ -52,6 +55,11 @@ class _Record:
     @property
     def stuck(self) -> bool:
         return bool(self.pulse.waiting_for) and self.heard - self.step_since >= _STUCK_AFTER
+
+    def overdue(self, neighbour: str) -> bool:
+        """Whether it has waited for this neighbour for longer than latency explains."""
+        waited = self.heard - self.step_since
+        return neighbour in self.pulse.waiting_for and waited >= max(_CUT_AFTER, 4 * self.usual_step)
 
 
 class Roster:
@@ -157,12 +165,14 @@ def _blockers(running: dict[str, _Record]) -> set[str]:
 
     That is at an agent that is absent or computing, or at two that wait for each other across a cut link.
     """
-    stuck = {name: record.pulse.waiting_for for name, record in running.items() if record.stuck}
     return {
         awaited
-        for name, neighbours in stuck.items()
-        for awaited in neighbours
-        if awaited not in running or not running[awaited].pulse.waiting_for or name in stuck.get(awaited, ())
+        for name, record in running.items()
+        if record.stuck
+        for awaited in record.pulse.waiting_for
+        if awaited not in running
+        or not running[awaited].pulse.waiting_for
+        or (record.overdue(awaited) and running[awaited].overdue(name))
     }
 
 

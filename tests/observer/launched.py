@@ -39,15 +39,16 @@ class Launched:
     def _descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
 
-    def _listening(self, *, on_dashboard):
+    def _linked(self, *, on_dashboard):
+        """A process that listens and has a peer, and so has finished starting."""
         deadline = time.monotonic() + 60
         while time.monotonic() < deadline:
             for process in self._descendants():
-                ports = {
-                    each.laddr.port for each in process.net_connections("tcp") if each.status == "LISTEN"
-                }
-                if ports and (self.port in ports) == on_dashboard:
-                    return process
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    sockets = process.net_connections("tcp")
+                    ports = {each.laddr.port for each in sockets if each.status == "LISTEN"}
+                    if ports and any(each.raddr for each in sockets) and (self.port in ports) == on_dashboard:
+                        return process
             time.sleep(0.01)
         raise AssertionError("The run has no such process.")
 
@@ -57,12 +58,10 @@ class Launched:
             return samples(response.read().decode())
 
     def freeze_observer(self):
-        """For good, once it has answered a request and so has finished starting."""
-        self.metrics()
-        self._listening(on_dashboard=True).suspend()
+        self._linked(on_dashboard=True).suspend()
 
     def an_agent(self):
-        return self._listening(on_dashboard=False)
+        return self._linked(on_dashboard=False)
 
     def result(self, *, interrupt=False):
         if interrupt:

@@ -75,8 +75,17 @@ def test_agents_that_are_equally_busy_are_not_slow(watch):
 
 
 def test_both_ends_of_a_cut_link_are_named(watch):
-    stand(watch, 0, 2, s0="s1", s1="s2", s2="s1", s3="s2")
-    assert watch.progress(2).waiting_for == ("s1", "s2")
+    stand(watch, 0, 4, s0="s1", s1="s2", s2="s1", s3="s2")
+    assert watch.progress(4).waiting_for == ("s1", "s2")
+
+
+@pytest.mark.parametrize("latency", [1, 2.5, 8])
+def test_links_that_are_all_slow_blame_nobody(watch, latency):
+    for now in np.arange(0, 40, 0.25):
+        for agent in range(4):
+            neighbours = (f"s{(agent - 1) % 4}", f"s{(agent + 1) % 4}")
+            watch.pulse(agent, Pulse(phase="rounds", step=int(now / latency), waiting_for=neighbours), now)
+        assert now < latency or watch.progress(now).waiting_for == ()
 
 
 def test_silence_is_suspect_long_before_it_is_loss(watch):

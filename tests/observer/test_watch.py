@@ -127,6 +127,12 @@ def test_the_estimate_comes_near_the_true_error(penalty, rounds):
     np.testing.assert_allclose(trace.relative_error[rounds // 2 :], expected[rounds // 2 :], rtol=0.3)
 
 
+def test_in_hindsight_the_estimate_is_never_far_too_low():
+    iterates, optimum = averaging(ring(12), 3000, penalty=1e-3)
+    trace = watching(iterates).finish(ending("interrupted"))
+    assert (trace.relative_error > true_errors(iterates, optimum) / 5).all()
+
+
 def test_survivors_start_a_new_trace_against_their_own_optimum():
     watch = watching(ITERATES, list(OPTIMUM))
     later, optimum = averaging(ring(4), 25)

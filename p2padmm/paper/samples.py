@@ -34,7 +34,7 @@ class Size:
 
 
 FULL = Size(4_000, 1_000, 100, 10, 13, 5)
-QUICK = Size(100, 100, 8, 3, 5, 20)
+QUICK = Size(80, 50, 4, 5, 5, 20)
 
 
 @dataclass(frozen=True)

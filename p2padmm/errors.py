@@ -39,6 +39,10 @@ class BadInput(Stop):
         super().__init__("bad_input", message, public)
 
 
+class BadJob(BadInput):
+    """Bad input that shows only once the sites are put together, so that no one site is at fault."""
+
+
 class PeerFault(Exception):
     """A neighbour sent something that the protocol does not allow."""
 

@@ -61,6 +61,27 @@ class Local(ABC):
         return None
 
 
+class Quadratic(Local):
+    """The function with this slope at `point`, and this Hessian everywhere."""
+
+    def __init__(self, point: Floats, slope: Floats, hessian: Floats) -> None:
+        self.quick = len(point) <= 300
+        self._point, self._slope, self._hessian, self._value = point, slope, hessian, 0.0
+
+    def value(self, x: Floats) -> float:
+        move = x - self._point
+        return self._value + float(move @ (self._slope + self._hessian @ move / 2))
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._slope + self._hessian @ (x - self._point)
+
+    def hessian(self, x: Floats) -> Floats:
+        return self._hessian
+
+    def first_metric(self) -> Floats:
+        return self._hessian
+
+
 class Proximal(ABC):
     """A site that solves its own subproblems, and shows nothing else of its function."""
 

@@ -44,11 +44,11 @@ class Logistic(RowLoss):
 
     def slope(self, eta: Floats, y: Floats) -> Floats:
         sign = 1 - 2 * y
-        return sign / (1 + np.exp(-sign * eta))
+        return np.divide(sign, 1 + np.exp(-sign * eta))
 
     def curvature(self, eta: Floats, y: Floats) -> Floats:
         tail = np.exp(-np.abs(eta))
-        return tail / (1 + tail) ** 2
+        return np.divide(tail, (1 + tail) ** 2)
 
     def escape(self, change: Floats, y: Floats) -> Floats:
         return (2 * y - 1) * change

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from p2padmm.arrays import Floats
 from p2padmm.errors import BadInput, PeerFault
 from p2padmm.models.linalg import triangle
-from p2padmm.models.local import Local, Proximal
+from p2padmm.models.local import Expansion, Local, Proximal
 from p2padmm.models.plan import Plan
 from p2padmm.models.summary import Kind, Summary, checked, refuse_too_wide
 from p2padmm.result import Term
@@ -123,6 +123,11 @@ class _Function(Local):
                 if width / 30 < fitting < width * 30 or self._widths[j] < 1e-7 * abs(x[j]):
                     break
         return matrix
+
+    def expand(self, x: Floats) -> Expansion:
+        if self.value(x) == np.inf:  # Outside its domain, where it need have no derivatives.
+            return Expansion(np.inf, np.zeros_like(x), np.zeros((len(x), len(x))))
+        return super().expand(x)
 
     def first_metric(self) -> Floats:
         if self._at_zero is None:

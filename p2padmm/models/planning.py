@@ -7,7 +7,7 @@ import numpy as np
 
 from p2padmm.arrays import Floats
 from p2padmm.data.levels import canonical, ordered
-from p2padmm.errors import BadInput, Stop
+from p2padmm.errors import BadJob, Stop
 from p2padmm.models.linalg import dependent_columns
 from p2padmm.models.plan import Plan
 from p2padmm.models.summary import Summary
@@ -29,7 +29,7 @@ def pooled_levels(summary: Summary, model: Model) -> dict[str, tuple[str, ...]]:
         if (wanted := chosen.get(fold(column))) is not None:
             keys = [canonical(level) for level in found]
             if canonical(wanted) not in keys:
-                raise BadInput(
+                raise BadJob(
                     f"--baseline asks for level {wanted!r} of {column!r}, which no site has in a complete row."
                     f"{suggestion(wanted, found)} Its levels are {listing(found)}."
                 )
@@ -53,28 +53,28 @@ def _terms(summary: Summary, model: Model, sites: tuple[str, ...]) -> tuple[list
         else:
             terms.append(Term(column, column))
     if not terms:
-        raise BadInput("The model has no feature and no intercept, so there is nothing to fit. Add one.")
+        raise BadJob("The model has no feature and no intercept, so there is nothing to fit. Add one.")
     name, uses = Counter(term.name for term in terms).most_common(1)[0]
     if uses > 1:
-        raise BadInput(
-            f"Two coefficients would both be called {name!r}. Rename that column, or leave it out."
-        )
+        raise BadJob(f"Two coefficients would both be called {name!r}. Rename that column, or leave it out.")
     return terms, intercepts
 
 
-def _refuse_empty(summary: Summary, model: Model) -> None:
+def _refuse_misfit(summary: Summary, model: Model) -> None:
     if summary.weight == 0:
         if any(site.rows for site in summary.sites):
-            raise BadInput(
+            raise BadJob(
                 f"Every weight in {model.weights!r} is 0, so there is nothing to fit. Check --weights."
             )
         dropped = counted(sum(site.rows_dropped for site in summary.sites), "row")
-        raise BadInput(
+        raise BadJob(
             f"No site has a complete row ({dropped} dropped for a missing value). "
             "Check the files, or leave out the emptiest columns with --exclude."
         )
+    if summary.not_excluded:
+        raise BadJob(f"No site has a column {summary.not_excluded[0]!r} for --exclude. Correct the name.")
     if model.positive and not summary.positive_seen:
-        raise BadInput(f"No site's target ever is {listing(model.positive)}. Check --positive.")
+        raise BadJob(f"No site's target ever is {listing(model.positive)}. Check --positive.")
 
 
 def _null_fit(summary: Summary, model: Model, has_intercept: bool) -> tuple[float, float]:
@@ -99,7 +99,7 @@ def _null_fit(summary: Summary, model: Model, has_intercept: bool) -> tuple[floa
 
 def make_plan(summary: Summary, model: Model, sites: tuple[str, ...]) -> Plan:
     """The plan, as yet without a metric."""
-    _refuse_empty(summary, model)
+    _refuse_misfit(summary, model)
     terms, intercepts = _terms(summary, model, sites)
     size = len(terms)
     shift, curvature = _null_fit(summary, model, intercepts > 0) if summary.kind == "rows" else (0.0, 1.0)

@@ -140,6 +140,7 @@ def predictions(
     if result.status != "converged":
         warnings.append(f"The fit ended `{result.status}`, so this is not the pooled model of all the sites.")
 
+    reading = msgspec.structs.replace(reading, missing=reading.missing or result.model.missing)
     source, grid, assumed = open_new_rows(data, reading, settings, formula.columns, columns)
     header = Header(grid.label, grid.names)
     numbers, levels = (

@@ -1,6 +1,5 @@
 """A site that fits a regression to its table."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -40,13 +39,6 @@ def _parts(batch: Batch, width: int) -> Iterator[slice]:
     return (slice(start, start + rows) for start in range(0, len(batch.target), rows))
 
 
-def _checksum(batch: Batch, so_far: int) -> int:
-    for part in (batch.numbers, batch.codes, batch.target, batch.weights, batch.offset):
-        if part is not None:
-            so_far = zlib.crc32(part.tobytes(), so_far)
-    return so_far
-
-
 class RegressionSite:
     def __init__(
         self, name: str, index: int, source: Source, model: Model, guard: Guard | None = None
@@ -64,7 +56,6 @@ class RegressionSite:
         counts = np.zeros(1 + len(terms), dtype=np.int64)
         moments, exposure, cells = Moments.empty(1 + len(terms)), 0.0, 0
         self._kept: list[Batch] | None = []
-        self._checksum = 0
         for batch in table.batches():
             for column, known in zip(table.categorical, places, strict=True):
                 for level in table.levels[column][len(known) :]:
@@ -83,8 +74,6 @@ class RegressionSite:
             exposure += self._exposure(batch)
             cells += batch.numbers.size + batch.codes.size + len(batch.target)
             if self._model.loss == "squared" and cells > _KEPT_CELLS:
-                for earlier in [*(self._kept or ()), batch]:
-                    self._checksum = _checksum(earlier, self._checksum)
                 self._kept = None
             elif self._kept is not None:
                 self._kept.append(batch)
@@ -105,7 +94,9 @@ class RegressionSite:
                 exposure=exposure,
                 positive_seen=sorted(table.positive_seen),
                 sites=[SiteReport(self._name, table.rows, table.dropped)],
-                warnings=[f"Site {self._name}: {note}" for note in table.notes],
+                notes=dict.fromkeys(table.notes, self._name),
+                not_excluded=list(table.not_excluded),
+                missing_codes=list(self._source.reading.missing),
             )
         )
         return self._summary
@@ -170,15 +161,7 @@ class RegressionSite:
         return HeldRows(row_loss(self._model), blocks, gram, plan.curvature, weight)
 
     def _again(self) -> Iterator[Batch]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        checksum = 0
-        for batch in self._table.batches():
-            checksum = _checksum(batch, checksum)
-            yield batch
-        if checksum != self._checksum:
-            raise BadInput(f"{self._table.label} changed during the run. Start every agent again.")
+        return self._table.batches() if self._kept is None else iter(self._kept)
 
     def _encoded(self, plan: Plan, batches: Iterator[Batch]) -> Iterator[Block]:
         def place(term: Term) -> int:

@@ -1,12 +1,12 @@
 """A site's regression loss, summed over its encoded rows."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from p2padmm.arrays import Floats
-from p2padmm.models.local import LEAST_SLACK, Expansion, Local
+from p2padmm.models.local import LEAST_SLACK, Expansion, Local, Quadratic
 from p2padmm.models.losses import RowLoss
 
 # Up to this many cells, a block's residuals are worth the slow extended precision.
@@ -22,7 +22,7 @@ class Block(NamedTuple):
     offset: Floats
 
 
-class LeastSquares(Local):
+class LeastSquares(Quadratic):
     """½·Σ w·r². Rounds use the Gram matrix alone, so their cost does not depend on the rows.
 
     A check reads the rows again, since the Gram matrix has lost half their digits. Later rounds start
@@ -32,29 +32,14 @@ class LeastSquares(Local):
     def __init__(
         self, gram: Floats, slope: Floats, weight: float, read: Callable[[], Iterator[Block]]
     ) -> None:
-        self.weight = weight
-        self.quick = len(gram) <= 300
-        self._gram, self._read = gram, read
-        self._point, self._slope, self._value = np.zeros(len(gram)), slope, 0.0
-
-    def value(self, x: Floats) -> float:
-        move = x - self._point
-        return self._value + float(move @ (self._slope + self._gram @ move / 2))
-
-    def gradient(self, x: Floats) -> Floats:
-        return self._slope + self._gram @ (x - self._point)
-
-    def hessian(self, x: Floats) -> Floats:
-        return self._gram
-
-    def first_metric(self) -> Floats:
-        return self._gram
+        super().__init__(np.zeros(len(gram)), slope, gram)
+        self.weight, self._read = weight, read
 
     def expand(self, x: Floats) -> Expansion:
         value, slope = 0.0, np.zeros(len(x))
         for design, target, weights, offset in self._read():
-            digits = np.longdouble if design.size <= _EXTENDED_CELLS else np.float64
-            residuals = design @ x.astype(digits) - (target.astype(digits) - offset)
+            digits: Any = np.longdouble if design.size <= _EXTENDED_CELLS else np.float64
+            residuals: Floats = design @ np.asarray(x, digits) - (np.asarray(target, digits) - offset)
             pull = weights * residuals
             value += float(pull @ residuals) / 2
             slope += (pull @ design).astype(np.float64)
@@ -62,7 +47,7 @@ class LeastSquares(Local):
         return Expansion(value, slope)
 
     def curvature_bounds(self) -> tuple[Floats, Floats]:
-        return self._gram, self._gram
+        return self._hessian, self._hessian
 
 
 class HeldRows(Local):

@@ -1,41 +1,38 @@
 """The local solve of a round."""
 
+import math
+
 import numpy as np
 
 from p2padmm.arrays import Floats
 from p2padmm.models.lasso import lasso
 from p2padmm.models.linalg import inverse, norm
-from p2padmm.models.local import Local, Regulariser
-from p2padmm.models.rows import LeastSquares
+from p2padmm.models.local import Local, Quadratic, Regulariser
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 80
 _ROUNDING = 1e-13
+# A correction need be no more exact than this, since the next round overwrites its error.
+_CORRECTION_PRECISION = 1e-4
+_MOST_CORRECTION_STEPS = 15
 
 
 class Subproblem:
     """Minimises f(x) + regulariser(x) + ½·dᵀQd + pullᵀd over x = anchor + d, for one pull after another.
 
-    A damped (proximal) Newton method, started from the last answer. It keeps its Hessian for as long as
-    the steps shrink fast. It stops once a step is `precision` times the way come so far, or is lost in
-    rounding. `failed` says that the last solve stopped short; its answer is still no worse than its start.
+    A damped (proximal) Newton method, started from the last answer, which keeps its Hessian for as long
+    as the steps shrink fast. `failed` says that the last solve stopped short; its answer is still no worse
+    than its start.
     """
 
     def __init__(
-        self,
-        local: Local,
-        regulariser: Regulariser,
-        penalty: Floats,
-        anchor: Floats,
-        start: Floats,
-        precision: float = 0.0,
+        self, local: Local, regulariser: Regulariser, penalty: Floats, anchor: Floats, start: Floats
     ) -> None:
         self._local, self._regulariser, self._penalty, self._anchor = local, regulariser, penalty, anchor
-        self._precision = precision
         self._sparse = regulariser.sparse
-        self._quadratic = isinstance(local, LeastSquares)
-        self._x = anchor if self._quadratic and not self._sparse else start
-        self._refresh(self._x)
+        self._quadratic = isinstance(local, Quadratic)
+        self._x = start
+        self._refresh(start)
         self.failed = False
         self.quick = local.quick and (len(anchor) <= 50 or not self._sparse)
         # Where the answer is linear in the pull, it is `base − response·pull`.
@@ -54,8 +51,9 @@ class Subproblem:
     def _value(self, x: Floats, pull: Floats) -> tuple[float, float]:
         """The value, and the rounding error that it may carry."""
         move = x - self._anchor
-        parts = self._local.value(x), self._regulariser.value(x), move @ self._penalty @ move / 2, pull @ move
-        return float(sum(parts)), _ROUNDING * float(sum(map(abs, parts)))
+        penalty = float(move @ self._penalty @ move) / 2
+        parts = self._local.value(x), self._regulariser.value(x), penalty, float(pull @ move)
+        return sum(parts), _ROUNDING * sum(abs(part) for part in parts)
 
     def _newton_point(self, x: Floats, slope: Floats) -> tuple[Floats, bool]:
         if self._sparse:
@@ -68,20 +66,28 @@ class Subproblem:
         if self._quadratic:
             self._x, solved = self._newton_point(self._x, self._slope(self._x, pull))
         else:
-            solved = self._descend(pull)
+            solved = self._descend(pull, _MOST_STEPS, 0.0, math.inf)
         self.failed = not solved
         return self._x
 
-    def _descend(self, pull: Floats) -> bool:
+    def correct(self, guess: Floats, pull: Floats, radius: float) -> Floats:
+        """The minimiser, if a few steps from `guess` find it within `radius` of the anchor. Else the guess."""
+        self._x = guess
+        return (
+            self._x if self._descend(pull, _MOST_CORRECTION_STEPS, _CORRECTION_PRECISION, radius) else guess
+        )
+
+    def _descend(self, pull: Floats, steps: int, precision: float, radius: float) -> bool:
+        """Stops once a step is `precision` times the way come so far, or is lost in rounding."""
         start = self._x
         value, rounding = self._value(start, pull)
-        fresh, last = False, np.inf
-        for _ in range(_MOST_STEPS):
+        fresh, last = False, math.inf
+        for _ in range(steps if math.isfinite(value) else 0):
             x = self._x
             slope = self._slope(x, pull)
             target, _ = self._newton_point(x, slope)
             length = norm(target - x)
-            if length <= max(1e-14 * norm(x), self._precision * norm(x - start)):
+            if length <= max(1e-14 * norm(x), precision * norm(x - start)):
                 self._x = target
                 return True
             if not fresh and not length < 0.2 * last:
@@ -103,4 +109,6 @@ class Subproblem:
                 if fresh:
                     return False
                 last = 0.0
+            if not norm(self._x - self._anchor) <= radius:
+                return False
         return False

@@ -3,11 +3,11 @@
 from typing import Literal, TypeAlias
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from p2padmm.arrays import Count, Finite, Floats
 from p2padmm.data.levels import canonical
-from p2padmm.errors import BadInput, PeerFault
+from p2padmm.errors import BadInput, BadJob, PeerFault
 from p2padmm.limits import MAX_COLUMNS, MAX_LEVELS
 from p2padmm.models.linalg import symmetric, triangle, triangle_size
 from p2padmm.models.moments import Moments
@@ -17,7 +17,7 @@ from p2padmm.text import fold, listing, suggestion
 # What a site can tell of its function, from most to least.
 Kind: TypeAlias = Literal["rows", "hessian", "gradient", "prox"]
 
-_MOST_WARNINGS = 50
+_MOST_NOTES = 50
 
 TermKey: TypeAlias = tuple[str | None, str | None, str | None]
 
@@ -29,7 +29,8 @@ class Summary(Struct, kw_only=True):
     has an intercept of its own. `mean` and `scatter` (a triangle) are over the target, then the terms.
     `speaker` is the site whose spelling and order of `features` stand. `exposure` is Σ w·e^offset
     under Poisson loss, and Σ w·offset otherwise. An objective of the user's own has its coefficients
-    as features, and its Hessian at 0 as the scatter of the terms.
+    as features, and its Hessian at 0 as the scatter of the terms. `not_excluded` are the names in
+    --exclude that none of the sites has. `notes` maps each warning to a site that gave it.
     """
 
     kind: Kind
@@ -41,9 +42,11 @@ class Summary(Struct, kw_only=True):
     mean: Floats
     scatter: Floats
     exposure: Finite = 0.0
-    positive_seen: list[str] = []
-    sites: list[SiteReport] = []
-    warnings: list[str] = []
+    positive_seen: list[str] = field(default_factory=list)
+    not_excluded: list[str] = field(default_factory=list)
+    missing_codes: list[str] = field(default_factory=list)
+    sites: list[SiteReport] = field(default_factory=list)
+    notes: dict[str, str] = field(default_factory=dict)
 
     def moments(self) -> Moments:
         return Moments(self.weight, self.mean, symmetric(self.scatter, len(self.mean)))
@@ -81,7 +84,7 @@ def _refuse_missing(has: Summary, lacks: Summary) -> None:
         what, remedy = ("column", "Add or rename it there, or leave it out with --exclude or --features.")
         if has.kind != "rows":
             what, remedy = "coefficient", "Give every site's objective the same names."
-        raise BadInput(
+        raise BadJob(
             f"Site {lacks.speaker[1]} has no {what} {listing([repr(name) for name in missing])}, which site "
             f"{has.speaker[1]} has.{near} {remedy}"
         )
@@ -92,7 +95,7 @@ def _merged_kind(first: Summary, second: Summary) -> Kind:
         return first.kind
     if "rows" in (first.kind, second.kind):
         own, plain = (second, first) if first.kind == "rows" else (first, second)
-        raise BadInput(
+        raise BadJob(
             f"Site {own.speaker[1]} runs an objective of its own, but site {plain.speaker[1]} fits its data "
             "file. Start every agent with --objective, or none."
         )
@@ -136,8 +139,10 @@ def merge(ours: Summary, theirs: Summary) -> Summary:
             scatter=triangle(moments.scatter),
             exposure=first.exposure + second.exposure,
             positive_seen=sorted({*first.positive_seen, *second.positive_seen}),
+            not_excluded=[name for name in first.not_excluded if name in second.not_excluded],
+            missing_codes=sorted({*first.missing_codes, *second.missing_codes}),
             sites=sites,
-            warnings=(first.warnings + second.warnings)[:_MOST_WARNINGS],
+            notes=dict([*(second.notes | first.notes).items()][:_MOST_NOTES]),
         )
     )
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from p2padmm.arrays import Floats
-from p2padmm.errors import Stop
+from p2padmm.errors import BadInput, BadJob, Stop
 from p2padmm.models.linalg import norm, symmetric, triangle
 from p2padmm.models.planning import collinear, make_plan
 from p2padmm.models.summary import Summary
@@ -19,7 +19,7 @@ from p2padmm.protocol.balancing import balance
 from p2padmm.protocol.collectives import Steps
 from p2padmm.protocol.judge import Judge, Verdict
 from p2padmm.protocol.member import Member
-from p2padmm.protocol.messages import Look, Resume, Sums, Tuning
+from p2padmm.protocol.messages import Look, Resume, Sums, Tuning, nothing
 from p2padmm.protocol.newton import Newton, no_worse
 from p2padmm.protocol.outcome import Outcome
 from p2padmm.protocol.pacing import ResidualTrigger
@@ -27,12 +27,18 @@ from p2padmm.protocol.tuning import choose_penalty, complete_plan
 from p2padmm.result import Result
 from p2padmm.text import counted
 
-_MOST_SWEEPS = 60
-_MOST_SHORTENINGS = 8
+_MOST_SWEEPS = 100
+_MOST_SHORTENINGS = 15
+# Within this relative error, sites solve for their true functions. A sweep that fails lowers it.
+_NEAR = 0.3
 # No tolerance is looser than this for a fit that may be separable, whose steps stay about this long.
 _LOOSEST_SEPARABLE = 1e-5
 # An error that stalls under this is the arithmetic's floor, not a sign of collinear columns.
 _FLOOR = 1e-11
+
+
+def at_one_site(stop: Stop) -> bool:
+    return isinstance(stop, BadInput) and not isinstance(stop, BadJob)
 
 
 def lead(member: Member) -> Steps[Result]:
@@ -41,7 +47,7 @@ def lead(member: Member) -> Steps[Result]:
     try:
         return (yield from _Lead(member, summary, outcome).run())
     except Stop as stop:
-        if stop.public != stop.message:
+        if at_one_site(stop):
             raise
         return outcome.bare(stop.status, stop.message)
 
@@ -57,6 +63,7 @@ class _Lead:
             self._tolerance = min(self._tolerance, _LOOSEST_SEPARABLE)
         self._newton = Newton(self._order, self._judge, self._plan, setting.model, self._tolerance)
         self._probed: Verdict | None = None
+        self._lowest = math.inf
 
     def run(self) -> Steps[Result]:
         member, plan = self._member, self._plan
@@ -78,7 +85,11 @@ class _Lead:
         # The sums cannot count the messages that carried them.
         carriers = len(self._setting.graph) - 1
         self._outcome.bytes_sent = sums.bytes_sent + carriers * len(wire.body(0, "up", wire.plain(sums)))
-        return self._judge(point, sums)
+        verdict = self._judge(point, sums)
+        self._lowest = min(
+            self._lowest, verdict.value, sums.start_value if self._setting.matched(self._plan) else math.inf
+        )
+        return verdict
 
     def _order(self, order: Look | Resume | None, due: Callable[[int], bool] | None = None) -> Steps[Verdict]:
         """The verdict on the check that ends an order, or with None the first rounds."""
@@ -99,6 +110,15 @@ class _Lead:
             flat = self._judge.flat_columns(verdict)
         if verdict.error > self._tolerance or (flat and self._setting.model.loss != "huber"):
             raise self._unsolvable(verdict)
+        scale = abs(self._lowest) + abs(verdict.sums.start_value)
+        if (
+            self._plan.kind != "rows"
+            and verdict.value > self._lowest + max(1e-6, self._tolerance) * scale + 1e-9
+        ):
+            raise BadJob(
+                "The rounds did not converge to a minimum: the summed gradient is zero at a point whose value is "
+                "not the lowest seen. Check that each objective is convex, and that its gradient belongs to its value."
+            )
         return self._outcome.converged(verdict)
 
     def _unsolvable(self, verdict: Verdict) -> Stop:
@@ -137,9 +157,11 @@ class _Lead:
         earliest = self._member.done + self._setting.tree.depth + 1
         return lambda done: done >= earliest
 
-    def _resumed(self, verdict: Verdict, slack: float, keep: bool) -> Resume:
+    def _resumed(
+        self, verdict: Verdict, slack: float, *, afresh: bool = False, quadratic: bool = False
+    ) -> Resume:
         sums, plan = verdict.sums, self._plan
-        order = Resume(slack=slack, carry=sums.carry) if keep else Resume(slack=slack)
+        order = Resume(slack=slack, carry=nothing() if afresh else sums.carry, quadratic=quadratic)
         if sums.hessian.size:
             metric = verdict.hessian + plan.ridge * plan.weight * np.eye(plan.size)
             order.metric = triangle(
@@ -150,36 +172,37 @@ class _Lead:
     def _sweep(self) -> Steps[Result]:
         """The matched rule: a sweep of rounds up and down the tree, a check, and a fresh metric.
 
-        A sweep that raises the objective is cut back toward the last anchor. If sweeps stop gaining,
-        Newton steps finish the fit, and the result says so.
+        Far from the optimum a site's curvature strays from the metric, so there sites solve for their
+        quadratic models, whose sweep always leads downhill. A sweep that raises the objective is cut back
+        toward the anchor. If sweeps stop gaining even so, Newton steps finish the fit, and the result says so.
         """
         verdict = yield from self._order(None, self._after_sweep())
         anchor, distance = np.zeros(self._plan.size), math.inf
         value = verdict.sums.start_value if verdict.sums.hessian.size else math.inf
-        slack, idle = 0.3, 0
+        slack, idle, near, quadratic = 0.3, 0, _NEAR, False
         for _ in range(_MOST_SWEEPS):
             if result := (yield from self._ending(verdict)):
                 return result
+            shortenings = 0
+            while not no_worse(verdict, value) and shortenings < (_MOST_SHORTENINGS if quadratic else 2):
+                shortenings += 1
+                part = 0.25 if quadratic or shortenings == 1 else 0.0
+                verdict = yield from self._order(Look(point=anchor + part * (verdict.point - anchor)))
             if self._newton.separable and not self._probed and self._judge.flattening(verdict):
                 yield from self._probe()
                 verdict = yield from self._order(Look(point=verdict.point))
-            shortenings = 0
-            while not no_worse(verdict, value) and shortenings < _MOST_SHORTENINGS:
-                verdict = yield from self._order(Look(point=anchor + (verdict.point - anchor) / 4))
-                shortenings += 1
             remaining = max(verdict.error, verdict.spread)
-            idle = (
-                0
-                if remaining < distance / 2 or verdict.value < value - 1e-9 * abs(verdict.value)
-                else idle + 1
-            )
+            gaining = remaining < distance / 2 or verdict.value < value - 1e-9 * abs(verdict.value)
+            idle = 0 if gaining else idle + 1
             if idle == 2 or not no_worse(verdict, value):
                 break
             anchor, value, distance = verdict.point, verdict.value, min(distance, remaining)
-            slack = min(1.0, slack * 4**shortenings) if shortenings else slack / 5
-            verdict = yield from self._order(
-                self._resumed(verdict, slack, not shortenings), self._after_sweep()
-            )
+            slack = min(1.0, slack * 4) if shortenings else slack / 5
+            if (shortenings or idle) and not quadratic:
+                near = min(near, verdict.error) / 4
+            quadratic = verdict.error >= near
+            order = self._resumed(verdict, slack, afresh=shortenings > 0, quadratic=quadratic)
+            verdict = yield from self._order(order, self._after_sweep())
         return (yield from self._finish(anchor))
 
     def _finish(self, anchor: Floats) -> Steps[Result]:
@@ -189,7 +212,7 @@ class _Lead:
         verdict = yield from self._newton.search(self._probed.point if self._probed else anchor)
         if self._tolerance < verdict.error < _FLOOR:
             # Nothing can meet this tolerance, but the user asked for the rounds.
-            verdict = yield from self._order(self._resumed(verdict, 0.0, keep=True), lambda _: False)
+            verdict = yield from self._order(self._resumed(verdict, 0.0), lambda _: False)
             result = yield from self._ending(verdict)
             assert result
             return result

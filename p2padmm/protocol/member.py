@@ -125,7 +125,8 @@ class Member:
             rows = [self._neighbours.index(j) for j in self._tree_neighbours]
             self.rule = MatchedRule(plan, degree, rows, local, self._share)
             zero = np.zeros(plan.size)
-            self.rule.retune(zero, symmetric(plan.metric, plan.size), self._own_metric(local.first_metric()))
+            metric, own = symmetric(plan.metric, plan.size), self._own_metric(local.first_metric())
+            self.rule.retune(zero, local.gradient(zero), metric, own, exact=True)
             self._start_value = local.value(zero)
         else:
             degrees = [len(self.setting.graph.neighbours[j]) for j in self._neighbours]
@@ -181,7 +182,7 @@ class Member:
             own = self._own_metric(
                 around.hessian + (0 if around.slack is None else order.slack * around.slack)
             )
-        rule.retune(self._point, metric, own)
+        rule.retune(self._point, around.gradient, metric, own, exact=not order.quadratic)
 
     def _survey(self, point: Floats, direction: Floats) -> Steps[tuple[Floats, Sums]]:
         rule, plan = self.rule, self.plan

@@ -21,7 +21,7 @@ class Outcome:
     def __init__(self, root: Member, summary: Summary) -> None:
         self._root, self._summary = root, summary
         self.rows = sum(site.rows for site in summary.sites)
-        self.warnings = list(summary.warnings)
+        self.warnings = [f"Site {site}: {note}" for note, site in sorted(summary.notes.items())]
         self.tuning: Tuning | None = None
         self.bytes_sent = 0
         if unseen := [value for value in root.setting.model.positive if value not in summary.positive_seen]:
@@ -53,7 +53,12 @@ class Outcome:
         result.coefficients = dict(zip(plan.names, coefficients.tolist(), strict=True))
         result.error_estimate = error if math.isfinite(error) else None
         if plan.kind == "rows":
-            result.model = Fit(model, tuple(plan.terms), pooled_levels(self._summary, model))
+            result.model = Fit(
+                model,
+                tuple(plan.terms),
+                pooled_levels(self._summary, model),
+                tuple(self._summary.missing_codes),
+            )
         return result
 
     def relative_error(self, point: Floats, sums: Sums, optimum: Floats) -> float | None:

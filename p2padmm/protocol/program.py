@@ -4,7 +4,7 @@ import os
 
 from p2padmm.errors import PeerFault, Stop
 from p2padmm.protocol.collectives import Steps
-from p2padmm.protocol.lead import lead
+from p2padmm.protocol.lead import at_one_site, lead
 from p2padmm.protocol.member import Member
 from p2padmm.result import Result
 
@@ -23,7 +23,7 @@ def program(member: Member, me: int) -> Steps[Result]:
     except PeerFault:
         raise
     except Stop as stop:
-        if stop.status != "bad_input" or stop.message.startswith("Site "):
+        if not at_one_site(stop):
             raise
         raise Stop(stop.status, f"Site {name}: {stop.message}", f"Site {name}: {stop.public}") from None
     except MemoryError:

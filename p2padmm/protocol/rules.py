@@ -7,12 +7,13 @@ import numpy as np
 
 from p2padmm.arrays import Floats
 from p2padmm.errors import BadInput
-from p2padmm.models.local import Local, Proximal, Regulariser
+from p2padmm.models.linalg import norm
+from p2padmm.models.local import Local, Proximal, Quadratic, Regulariser
 from p2padmm.models.plan import Plan
 from p2padmm.models.subproblem import Subproblem
 
-# A matched round's local solve need only be this exact, since the next round overwrites its error.
-_MATCHED_PRECISION = 1e-4
+# A site's true function may move its answer this many times as far from the anchor as its model does.
+_TRUST = 3.0
 _MOST_FAILURES_IN_A_ROW = 5
 
 
@@ -102,7 +103,7 @@ class ScalarRule(Rule):
                 plan.to_user(subproblem.linear[0]),
                 penalty * to_user @ subproblem.linear[1] @ to_user.T,
             )
-            return lambda v: base + response.dot(v)
+            return lambda v: np.add(base, response.dot(v))
         return lambda v: plan.to_user(self._solved(subproblem, -penalty * (v @ to_user), local))
 
     def solve(self) -> Floats:
@@ -157,10 +158,18 @@ class MatchedRule(Rule):
         self.incoming = np.zeros((len(tree), plan.size))
         self.outgoing = np.zeros((len(tree), plan.size))
 
-    def retune(self, anchor: Floats, metric: Floats, own: Floats) -> None:
+    def retune(self, anchor: Floats, slope: Floats, metric: Floats, own: Floats, *, exact: bool) -> None:
+        """f_i has this slope at the anchor. Unless `exact`, its quadratic model there stands in for it."""
         self.anchor, self.metric, self.own = anchor, metric, own
-        self.subproblem = Subproblem(self.local, self.share, metric - own, anchor, anchor, _MATCHED_PRECISION)
-        self.quick = self.subproblem.quick
+        local, penalty = self.local, metric - own
+        model = (
+            local if isinstance(local, Quadratic) else Quadratic(anchor, slope, own - np.diag(self.share.l2))
+        )
+        self.subproblem = Subproblem(model, self.share, penalty, anchor, anchor)
+        self._true = (
+            Subproblem(local, self.share, penalty, anchor, anchor) if exact and model is not local else None
+        )
+        self.quick = (self._true or self.subproblem).quick
 
     def carry_over(self, theirs: Floats | None, total: Floats) -> None:
         """Keep the multipliers as the anchor moves, or with None start them afresh.
@@ -173,8 +182,13 @@ class MatchedRule(Rule):
             self.incoming, self.outgoing = self.incoming + theirs, self.outgoing + (total - theirs)
 
     def solve(self) -> Floats:
-        self.previous, self.x = self.x, self._solved(self.subproblem, self.incoming.sum(axis=0), self.local)
-        return self.x
+        pull = self.incoming.sum(axis=0)
+        x = self._solved(self.subproblem, pull, self.local)
+        if self._true:
+            # Where this site alone informs a direction, its true subproblem may have no minimum at all.
+            x = self._true.correct(x, pull, _TRUST * norm(x - self.anchor))
+        self.previous, self.x = self.x, x
+        return x
 
     def absorb(self, others: Floats) -> None:
         theirs, own = (self.anchor - others[self.tree]) @ self.metric, (self.anchor - self.x) @ self.metric

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p2padmm.errors import BadInput
+from p2padmm.errors import BadJob
 from p2padmm.graphs.theory import best_penalty, rate_bound, spectrum
 from p2padmm.models.linalg import dependent_columns, triangle
 from p2padmm.models.plan import Plan
@@ -19,9 +19,9 @@ def complete_plan(plan: Plan, setting: Setting, judge: Judge, rows: int) -> None
     """Refuse what cannot be fitted, and give the plan its metric."""
     model = setting.model
     if plan.kind != "rows" and (model.l1 or model.l2):
-        raise BadInput("--l1 and --l2 apply to the built-in losses. Put the regulariser in your objective.")
+        raise BadJob("--l1 and --l2 apply to the built-in losses. Put the regulariser in your objective.")
     if plan.kind == "prox" and setting.solver.method == "dgd":
-        raise BadInput("--method dgd needs every objective's gradient, and no prox. Use --method admm.")
+        raise BadJob("--method dgd needs every objective's gradient, and no prox. Use --method admm.")
     metric = plan.curvature * judge.gram + np.diag(judge.regulariser.l2)
     if plan.kind == "rows" and model.l1:
         plan.ridge = _RIDGE * plan.curvature * bool(dependent_columns(metric, _RIDGE / 10))
@@ -47,7 +47,7 @@ def choose_penalty(setting: Setting, curvature: Curvature) -> Tuning:
         )
     if obstacle or most is None:
         if solver.penalty == "theory":
-            raise BadInput(f"--penalty theory needs {obstacle}. Use --penalty auto, or give a number.")
+            raise BadJob(f"--penalty theory needs {obstacle}. Use --penalty auto, or give a number.")
         return Tuning(1.0 if isinstance(solver.penalty, str) else solver.penalty, None)
     figures = spectrum(setting.graph)
     penalty = solver.penalty

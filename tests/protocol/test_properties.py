@@ -1,0 +1,131 @@
+"""Seeded properties: `converged` always means within the tolerance, and every other status has its cause."""
+
+import os
+
+import numpy as np
+import pytest
+
+import p2padmm
+from tests.references import cut, distance, least_squares, optimum, separable, vector
+
+SEEDS = range(int(os.environ.get("P2PADMM_SEEDS", "40")))
+
+
+def network(draw):
+    agents = int(draw.choice([1, 2, 3, 5, 8, 13]))
+    families = ["line", "ring", "star", "complete", "tree", *["random:0.5"] * (agents > 4)]
+    return agents, {"topology": str(draw.choice(families)), "seed": int(draw.integers(100))}
+
+
+def awkward_rows(draw, count, width, spread=6):
+    """Columns on wild scales, off centre, correlated, and one of them a step that is constant at most sites."""
+    rows = draw.normal(size=(count, width)) @ (np.eye(width) + 0.5 * draw.normal(size=(width, width)))
+    rows[:, 0] = np.arange(count) >= count * draw.uniform(0.2, 0.8)
+    signal = rows @ draw.normal(size=width)
+    return (rows + 5 * draw.normal(size=width)) * 10 ** draw.uniform(
+        -spread, spread, width
+    ), signal / signal.std()
+
+
+def sites(draw, rows, target, agents):
+    """Some sites have fewer rows than columns, and some have none."""
+    return cut(rows, target, np.sort(draw.integers(0, len(target), agents - 1)))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_least_squares_converges_within_the_tolerance(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    rows, signal = awkward_rows(draw, int(draw.integers(12, 80)), int(draw.integers(1, 7)))
+    target = (signal + draw.normal(size=len(rows))) * 10 ** draw.uniform(-6, 6)
+    tolerance = float(draw.choice([1e-4, 1e-8, 1e-10]))
+    result = p2padmm.simulate(sites(draw, rows, target, agents), tolerance=tolerance, **graph)
+    assert result.status == "converged", result.message
+    assert distance(vector(result), least_squares(rows, target)) <= tolerance
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_scalar_penalty_is_right_or_says_that_it_is_not(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    rows, signal = awkward_rows(draw, 40, 2, spread=draw.choice([0, 6]))
+    target = signal + draw.normal(size=len(rows))
+    data = sites(draw, rows, target, agents)
+    result = p2padmm.simulate(
+        data, penalty=10 ** draw.uniform(-2, 3), max_rounds=300, tolerance=1e-3, **graph
+    )
+    error = distance(vector(result), least_squares(rows, target))
+    assert (result.status == "converged" and error <= 1e-3) or result.status == "round_limit"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_loss_and_regulariser_reaches_the_pooled_optimum(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    rows, signal = awkward_rows(draw, int(draw.integers(60, 200)), int(draw.integers(1, 6)), spread=2)
+    loss = ["squared", "logistic", "poisson", "huber"][seed % 4]
+    target = {
+        "squared": signal + draw.normal(size=len(rows)),
+        "logistic": (signal - signal.mean() + draw.logistic(size=len(rows)) > 0) * 1.0,
+        "poisson": draw.poisson(np.exp(signal + draw.uniform(0, 6))) * 1.0,
+        "huber": signal + draw.standard_cauchy(len(rows)),
+    }[loss]
+    l1, l2 = draw.choice([0, 1], 2) * 10 ** draw.uniform(-3, -1, 2)
+    delta = 10 ** draw.uniform(-1, 1) if loss == "huber" else None
+    data = sites(draw, rows, target, agents)
+    result = p2padmm.simulate(data, loss=loss, l1=l1, l2=l2, huber_delta=delta, **graph)
+    if result.status == "no_optimum":
+        assert separable(rows, target, loss)
+        return
+    assert result.status == "converged", result.message
+    expected = optimum(rows, target, loss, l1=l1, l2=l2, delta=delta)
+    assert distance(vector(result), expected) < 1e-7
+    assert np.array_equal(vector(result) == 0, expected == 0)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_optimum_is_said_exactly_when_the_data_are_separable(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    loss, count = ["logistic", "poisson"][seed % 2], int(draw.integers(12, 60))
+    rare = np.arange(count) < draw.integers(1, 4)
+    rows = np.column_stack([rare, draw.normal(size=(count, 2))]) * 10 ** draw.uniform(-3, 3, 3)
+    signal = rows[:, 1] / rows[:, 1].std() * draw.uniform(0, 6)
+    target = (
+        (signal + draw.logistic(size=count) > 0)
+        if loss == "logistic"
+        else draw.poisson(np.exp(signal / 4 - 0.5))
+    )
+    result = p2padmm.simulate(sites(draw, rows, target * 1.0, agents), loss=loss, **graph)
+    assert result.status == ("no_optimum" if separable(rows, target * 1.0, loss) else "converged"), (
+        result.message
+    )
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_nearly_collinear_columns_are_right_or_singular(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    base, gap = draw.integers(-50, 50, (40, 3)) * 1.0, 2.0 ** -draw.integers(5, 30)
+    target = base @ [1, 2, 3] + 20 * draw.normal(size=40)
+    # The columns mix exactly, so the well-conditioned fit gives the answer.
+    rows = np.column_stack([base[:, 0], base[:, 0] + gap * base[:, 1], base[:, 2]])
+    intercept, first, second, third = least_squares(base, target)
+    result = p2padmm.simulate(sites(draw, rows, target, agents), **graph)
+    if result.status == "singular":
+        assert gap < 1e-4
+        assert "x1 and x2" in result.message
+    else:
+        assert result.status == "converged"
+        assert distance(vector(result), [intercept, first - second / gap, second / gap, third]) <= 1e-8
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_the_lasso_with_more_columns_than_rows(seed):
+    draw = np.random.default_rng(seed)
+    agents, graph = network(draw)
+    rows = draw.normal(size=(20, 45))
+    target = rows[:, :3] @ [3, -2, 1] + draw.normal(size=20)
+    result = p2padmm.simulate(sites(draw, rows, target, agents), l1=0.2, **graph)
+    assert result.status == "converged", result.message
+    assert distance(vector(result), optimum(rows, target, "squared", l1=0.2)) < 1e-7

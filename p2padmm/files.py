@@ -60,6 +60,20 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def _refuse_mixed(raw: bytes, path: Path, what: str) -> None:
+    """UTF-8 with a stray byte would pass for Windows-1252, with every accented name garbled."""
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        text = raw.decode(errors="replace")
+        stray = text.count("\ufffd")
+        if sum(not char.isascii() for char in text) - stray >= stray:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise BadInput(
+                f"The {what} {path} is UTF-8, but line {line} has a byte that is not. Retype that line."
+            ) from None
+
+
 def read_text(path: Path, what: str) -> str:
     """A small file's text with `\\n` line endings. What is not Unicode is read as Windows-1252."""
     try:
@@ -67,6 +81,8 @@ def read_text(path: Path, what: str) -> str:
     except OSError as error:
         raise unreadable(path, error, what) from None
     marked = marked_encoding(raw)
+    if not marked:
+        _refuse_mixed(raw, path, what)
     for encoding in (marked,) if marked else ("utf-8", "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):
             text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")

@@ -3,38 +3,26 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import structs
 
 from p2padmm.errors import BadInput
 from p2padmm.job.read import read_job
-from p2padmm.job.values import _annotations, _convert
+from p2padmm.job.values import with_values
 from p2padmm.models.objective import Objective
 from p2padmm.settings import Job
 from p2padmm.study import Layout, Study, from_data, from_job
 from p2padmm.text import suggestion
 
-S = TypeVar("S", bound=Struct)
-
 _SECTIONS = ("model", "reading", "solver", "network")
 _LAYOUT = ("agents", "split_by", "objective", "dim", "kappa_f")
 
 
-def _overridden(settings: S, options: Mapping[str, Any]) -> S:
-    kind = type(settings)
-    given = {
-        key: _convert(key, annotation, options[key], "Among the options")
-        for key, annotation in _annotations(kind).items()
-        if key in options
-    }
-    return kind(**structs.asdict(settings) | given)
-
-
 def with_options(job: Job, options: Mapping[str, Any]) -> Job:
     """The job with these options in place of its own settings."""
-    return structs.replace(job, **{name: _overridden(getattr(job, name), options) for name in _SECTIONS})
+    return structs.replace(job, **{name: with_values(getattr(job, name), options) for name in _SECTIONS})
 
 
 def option_names() -> list[str]:

@@ -45,11 +45,15 @@ class Term(Struct, frozen=True, omit_defaults=True):
 
 
 class Fit(Struct, frozen=True):
-    """All that a prediction needs beside the coefficients. `levels` includes the baselines."""
+    """All that a prediction needs beside the coefficients.
+
+    `levels` includes the baselines, and `missing` has the sites' own codes for a missing value.
+    """
 
     settings: Model
     terms: tuple[Term, ...]
     levels: dict[str, tuple[str, ...]]
+    missing: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def _data_lines(brief: Brief) -> list[Line]:
     rows = [f"{counted(site.rows, 'complete row')}, {site.rows_dropped:,} dropped" for site in summary.sites]
     return [
         Line("data", "ok", ", ".join([*rows, counted(len(summary.features), "feature")])),
-        *(Line("data", "warning", line) for line in [*summary.warnings, *warnings]),
+        *(Line("data", "warning", line) for line in [*summary.notes, *warnings]),
         *(Line("reveals", "note", line) for line in _revealed(summary, brief)),
     ]
 

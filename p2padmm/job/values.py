@@ -14,7 +14,7 @@ from functools import cache, partial
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.errors import BadInput
 from p2padmm.settings import Agent, Model, Network, Reading, Solver
@@ -227,3 +227,14 @@ def settings_from(kind: type[S], values: Mapping[str, object], where: str) -> S:
         raise BadInput(f"{where}: {_as_keys(error.message)}") from None
     except OverflowError:
         raise BadInput(f"{where}: a number is too large. Choose a smaller one.") from None
+
+
+def with_values(settings: S, values: Mapping[str, object]) -> S:
+    """The settings, changed by those of `values` that are theirs. Messages speak of --options."""
+    kind = type(settings)
+    changes = {
+        key: _convert(key, annotation, values[key], "Among the options")
+        for key, annotation in _annotations(kind).items()
+        if key in values
+    }
+    return kind(**structs.asdict(settings) | changes)

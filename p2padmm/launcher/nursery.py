@@ -87,9 +87,10 @@ class Nursery:
         except subprocess.TimeoutExpired:
             self.process.kill()
             self.process.wait()
-        for connection in (*self._accepted, self.wake, self._waker, self._listener):
-            with contextlib.suppress(OSError):
-                connection.close()
+        for connection in (*self._accepted, self.wake, self._waker):
+            connection.close()
+        with contextlib.suppress(OSError):  # The nursery has removed the folder with the listener's socket.
+            self._listener.close()
         shutil.rmtree(self.folder, ignore_errors=True)
 
 

@@ -127,8 +127,8 @@ class Supervisor:
 
     def _poll(self) -> None:
         members = {connection: member for member, connection in self._connections.items()}
-        for connection in wait([self._nursery.wake, *members], 0.05 if self._restarts else 0.25):
-            assert isinstance(connection, Connection) or sys.platform == "win32"
+        ready: list[Any] = wait([self._nursery.wake, *members], 0.05 if self._restarts else 0.25)
+        for connection in ready:
             try:
                 message = connection.recv() if connection in members else connection.recv_bytes()
             except (OSError, EOFError):

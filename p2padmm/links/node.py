@@ -14,6 +14,7 @@ steps that its neighbours replay, and what it sends meanwhile is checked against
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -190,9 +191,7 @@ class Node:
             frames = course.take()
             if course.slow:
                 course.busy = True
-                self._host.work(
-                    lambda: course.resume(frames), lambda made, now: self._worked(course, made, now)
-                )
+                self._host.work(partial(course.resume, frames), partial(self._worked, course))
             else:
                 self._stepped(course.resume(frames))
 

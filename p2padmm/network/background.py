@@ -24,6 +24,14 @@ def in_background(
     threading.Thread(target=_deliver, args=(loop, task, then), daemon=True).start()
 
 
+async def off_loop(task: Callable[[], T]) -> T:
+    """`in_background`, awaited. Cancelling it leaves the task to finish unheard."""
+    loop = asyncio.get_running_loop()
+    future: asyncio.Future[T] = loop.create_future()
+    in_background(loop, task, future.set_result)
+    return await asyncio.shield(future)
+
+
 class Worker:
     """`in_background` for many tasks, all on one thread, as a user's objective may need."""
 

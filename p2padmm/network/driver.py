@@ -15,7 +15,7 @@ from p2padmm.links.control import Memento, Terms, terms_digest
 from p2padmm.links.node import Node, Seat
 from p2padmm.models.local import Site
 from p2padmm.models.regression import Guard
-from p2padmm.network.background import Worker
+from p2padmm.network.background import Worker, off_loop
 from p2padmm.network.meter import Meter
 from p2padmm.network.reporter import Reporter
 from p2padmm.network.state import StateFolder
@@ -134,7 +134,7 @@ class Driver:
         self._wake.set()
 
     async def _fingerprint(self) -> str:
-        supply, found = self._brief.supply, self._loop.create_future()
+        supply = self._brief.supply
         if not isinstance(supply, Source) or not self._brief.among_strangers:
             return ""
 
@@ -143,8 +143,7 @@ class Driver:
                 return supply.fingerprint()
             return ""
 
-        self._worker.submit(digest, lambda value: found.done() or found.set_result(value))
-        return str(await found)
+        return await off_loop(digest)
 
     async def _nap(self, seconds: float) -> None:
         timer = self._loop.call_later(seconds, self._wake.set)

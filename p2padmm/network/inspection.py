@@ -8,7 +8,7 @@ from p2padmm.errors import BadInput, PeerFault
 from p2padmm.job.address import parse_address
 from p2padmm.job.names import members
 from p2padmm.links.control import Hello
-from p2padmm.network.background import in_background
+from p2padmm.network.background import off_loop
 from p2padmm.network.driver import OBSERVER, Brief
 from p2padmm.network.probe import Finding, Prober
 from p2padmm.network.switchboard import Switchboard
@@ -50,13 +50,11 @@ class Inspection:
         """Strangers are the running agent's concern."""
 
     async def _try(self, number: int, address: str, deadline: float) -> None:
-        loop, peer = asyncio.get_running_loop(), self._brief.peers[number]
+        peer = self._brief.peers[number]
         while True:
-            found: asyncio.Future[Finding] = loop.create_future()
-            in_background(
-                loop, lambda: self._prober(peer.name, parse_address(address), peer.key), found.set_result
+            self.findings[number] = await off_loop(
+                lambda: self._prober(peer.name, parse_address(address), peer.key)
             )
-            self.findings[number] = await asyncio.shield(found)
             if self.findings[number].outcome == "ok" or time.monotonic() > deadline:
                 return
             await asyncio.sleep(0.5)

@@ -19,7 +19,7 @@ from p2padmm.errors import BadInput
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.network import sockets
-from p2padmm.network.background import in_background
+from p2padmm.network.background import in_background, off_loop
 from p2padmm.network.gate import Gate
 from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, SNDMORE, Socket
 
@@ -209,7 +209,7 @@ class Switchboard:
             self._receiver.warn("Ignored a malformed message (in several parts).")
             return
         # A routing id is only a claim. Where there are keys, the sender is whoever the gate admitted.
-        number = int(part.get("User-Id")) if self._gate else self._named.get(sockets.claimed_name(identity))  # type: ignore[arg-type]
+        number = int(part.get("User-Id")) if self._gate else self._named.get(sockets.claimed_name(identity))
         if number not in self._admitted or number is None:
             self._receiver.warn(
                 "Ignored a malformed message, or one from an agent that is no neighbour in this job."
@@ -233,6 +233,4 @@ class Switchboard:
             self._drop(self._router, _LINGER_MS)
         if self._gate:
             self._gate.close()
-        done = self._loop.create_future()
-        in_background(self._loop, self._context.term, lambda _: done.done() or done.set_result(None))
-        await done
+        await off_loop(self._context.term)

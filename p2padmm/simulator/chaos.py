@@ -18,11 +18,12 @@ from p2padmm.study import Study, open_site
 
 @dataclass(frozen=True)
 class Weather:
-    """Each frame takes up to `delay` seconds, so frames overtake one another. Some are lost, and some doubled."""
+    """Each frame takes up to `delay` seconds. Some are lost, some doubled, and with `overtaking` reordered."""
 
     delay: float = 0.01
     loss: float = 0.0
     doubling: float = 0.0
+    overtaking: bool = False
 
 
 class _Process:
@@ -107,6 +108,7 @@ class World:
         self._order = itertools.count()
         # A frame arrives only over the connection that it was sent on.
         self._connections: dict[frozenset[int], int] = {}
+        self._last_arrival: dict[tuple[int, int], float] = {}
         self._cut_until: dict[frozenset[int], float] = {}
 
     def after(self, seconds: float, event: Callable[[], object]) -> None:
@@ -168,7 +170,11 @@ class World:
 
         if self.now >= self._cut_until.get(link, 0) and self.random.random() >= self._weather.loss:
             for _ in range(1 + (self.random.random() < self._weather.doubling)):
-                self.after(self.delay(), arrive)
+                delay = self.delay()
+                if not self._weather.overtaking:
+                    delay = max(delay, self._last_arrival.get((sender, receiver), 0) + 1e-9 - self.now)
+                    self._last_arrival[sender, receiver] = self.now + delay
+                self.after(delay, arrive)
 
     def run(self, limit: float) -> bool:
         """Run until nothing is left to happen, and say whether that came within `limit` seconds."""

@@ -130,7 +130,12 @@ def run_schedule(seed: int) -> Report:
     if draw.random() < 0.5:
         network = structs.replace(study.job.network, on_loss="continue")
         study = replace(study, job=structs.replace(study.job, network=network))
-    weather = Weather(draw.choice([0.001, 0.05, 0.3]), draw.choice([0, 0, 0.02]), draw.choice([0, 0.05]))
+    weather = Weather(
+        draw.choice([0.001, 0.05, 0.3]),
+        draw.choice([0, 0, 0.02]),
+        draw.choice([0, 0.05]),
+        draw.random() < 0.5,
+    )
     world = World(study, seed, weather)
     report.story.append(
         f"{study.job.network.topology} of {len(study.supplies)}, on_loss {study.job.network.on_loss}, {weather}"

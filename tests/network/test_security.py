@@ -1,0 +1,117 @@
+"""What a real agent does with strangers, impostors and bad messages."""
+
+import contextlib
+
+import numpy as np
+import pytest
+
+from p2padmm.settings import Network, Solver
+from tests.deployment.study import make_study
+from tests.network.impostor import Impostor
+from tests.references import algorithm_1
+from tests.support import cli
+
+
+def doubles(values):
+    return np.asarray(values, "<f8").tobytes()
+
+
+def join(other, rows):
+    """Set-up as the leaf of a two-agent line. The columns are y, a and b."""
+    other.announce()
+    other.greet()
+    centred = rows - rows.mean(axis=0)
+    summary = {
+        "kind": "rows",
+        "speaker": [1, "b"],
+        "features": ["a", "b"],
+        "categorical": [],
+        "terms": [{"name": name, "column": name} for name in "ab"],
+        "weight": float(len(rows)),
+        "mean": doubles(rows.mean(axis=0)),
+        "scatter": doubles((centred.T @ centred)[np.triu_indices(3)]),
+    }
+    other.exchange("up", summary)
+    other.exchange("down", None)
+    other.exchange("up", {"least": 0.0, "most": None, "flattest": "b"})
+    return other.exchange("down", None)["penalty"]
+
+
+@pytest.fixture
+def pair(tmp_path, start):
+    """The real agent a, with the test in the place of b."""
+    study = make_study(tmp_path, ["a", "b"], solver=Solver(penalty=5.0))
+    agent = start("agent", study.path, "a")
+    tables = [
+        np.loadtxt(tmp_path / "data" / f"{name}.csv", delimiter=",", skiprows=1)[:, [2, 0, 1]]
+        for name in "ab"
+    ]
+    with contextlib.closing(Impostor(study.path, "a", "b", "b")) as other:
+        yield agent, other, tables
+
+
+def test_an_agent_written_from_the_docs_sees_algorithm_1_round_by_round(pair):
+    agent, other, tables = pair
+    designs = [np.column_stack([np.ones(len(rows)), rows[:, 1:]]) for rows in tables]
+    history = algorithm_1(1 - np.eye(2), designs, [rows[:, 0] for rows in tables], join(other, tables[1]), 25)
+    for theirs, ours in history:
+        # Neither a message of another run nor garbage reaches the arithmetic.
+        other.send("x", doubles(ours + 1), step=other.step, run=b"earlier!")
+        other.socket.send(b"\xc1 not msgpack")
+        other.socket.send_multipart([b"in", b"parts"])
+        np.testing.assert_allclose(np.frombuffer(other.exchange("x", doubles(ours))), theirs, atol=1e-12)
+    other.socket.send(bytes(65 * 2**20))
+    agent.says("a message over the limit of 64 MiB from b")
+    assert agent.said.count("not msgpack") == agent.said.count("several parts") == 1
+
+
+@pytest.mark.parametrize(("iterate", "words"), [([1, np.nan, 1], "a NaN"), ([1, 1], "the wrong shape")])
+def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
+    agent, other, tables = pair
+    join(other, tables[1])
+    other.exchange("x", doubles(iterate))
+    result = agent.result()
+    assert (result["status"], result["missing_agents"]) == ("peer_lost", ["b"])
+    assert words in result["message"]
+
+
+def test_another_protocol_version_is_named(pair):
+    agent, other, _ = pair
+    other.send("hello", None, version=2)
+    assert "b speaks protocol version 2, but a speaks version 1" in agent.result()["message"]
+
+
+def test_the_sender_is_whoever_holds_the_key(tmp_path, start):
+    study = make_study(tmp_path, list("abcd"), network=Network(topology="line"))
+    agent = start("agent", study.path, "b")
+    with contextlib.ExitStack() as stack:
+        for holder in (None, "d"):
+            outsider = stack.enter_context(contextlib.closing(Impostor(study.path, "b", holder, "a")))
+            outsider.send("hello", None, version=2)
+        agent.says("its key is no neighbour's")
+        liar = stack.enter_context(contextlib.closing(Impostor(study.path, "b", "c", "a")))
+        liar.socket.send(b"\xc1")
+        agent.says("(not msgpack) from c")
+        others = [start("agent", study.path, name) for name in "acd"]
+        study.assert_pooled([each.result() for each in (agent, *others)])
+
+
+def test_a_job_without_keys_must_say_insecure(tmp_path):
+    study = make_study(tmp_path, ["a"], keys=False)
+    refused = cli("agent", study.path, "a")
+    assert (refused.returncode, "p2padmm keygen" in refused.stderr) == (2, True)
+    assert cli("agent", study.path, "a", "--insecure").returncode == 0
+
+
+def test_a_site_protects_itself(tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text(
+        'format = 1\n[model]\ntarget = "y"\ncategorical = ["who"]\n[network]\ninsecure = true\n[agents.a]\n'
+    )
+    (tmp_path / "ids.csv").write_text("who,y\n" + "".join(f"patient{i},{i}\n" for i in range(40)))
+    (tmp_path / "few.csv").write_text("who,y\n" + "".join(f"{i % 2},{i}\n" for i in range(6)))
+    refused = cli("agent", job, "a", "--data", tmp_path / "ids.csv")
+    assert (refused.returncode, "'who' are unique" in refused.stderr) == (2, True)
+    warned = cli("agent", job, "a", "--data", tmp_path / "few.csv")
+    assert (warned.returncode, "only 6 complete rows" in warned.stderr) == (0, True)
+    assert cli("agent", job, "a", "--data", tmp_path / "few.csv", "--min-rows", 7).returncode == 2

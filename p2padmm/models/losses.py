@@ -44,11 +44,12 @@ class Logistic(RowLoss):
 
     def slope(self, eta: Floats, y: Floats) -> Floats:
         sign = 1 - 2 * y
-        return np.divide(sign, 1 + np.exp(-sign * eta))
+        slope: Floats = sign / (1 + np.exp(-sign * eta))
+        return slope
 
     def curvature(self, eta: Floats, y: Floats) -> Floats:
-        tail = np.exp(-np.abs(eta))
-        return np.divide(tail, (1 + tail) ** 2)
+        tail: Floats = np.exp(-np.abs(eta))
+        return tail / (1 + tail) ** 2
 
     def escape(self, change: Floats, y: Floats) -> Floats:
         return (2 * y - 1) * change

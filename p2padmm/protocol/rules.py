@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class ScalarRule(Rule):
                 plan.to_user(subproblem.linear[0]),
                 penalty * to_user @ subproblem.linear[1] @ to_user.T,
             )
-            return lambda v: np.add(base, response.dot(v))
+            return lambda v: cast("Floats", base + response.dot(v))
         return lambda v: plan.to_user(self._solved(subproblem, -penalty * (v @ to_user), local))
 
     def solve(self) -> Floats:

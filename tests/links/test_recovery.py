@@ -138,7 +138,7 @@ def test_no_mangled_frame_crashes_an_agent_or_passes_for_converged():
         expected = expected or undisturbed(world)["coefficients"]
         countdown, carry = [draw.randrange(50)], world.carry
 
-        def corrupt(sender, receiver, frame, countdown=countdown, carry=carry, draw=draw):
+        def corrupt(sender, receiver, frame, countdown=countdown, carry=carry, draw=draw, seed=seed):
             countdown[0] -= 1
             if countdown[0] == -1:
                 *envelope, payload = msgpack.unpackb(frame)

@@ -1,0 +1,40 @@
+"""The bare loop on blocking ZeroMQ sockets: a process for each agent, TCP on loopback, msgpack."""
+
+import json
+import multiprocessing
+import sys
+
+import msgpack
+import numpy as np
+import zmq
+from bare import iterate
+
+
+def agent(job, me, ports, barrier, results):
+    context = zmq.Context()
+    left, right = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
+    ports[me] = left.bind_to_random_port("tcp://127.0.0.1")
+    barrier.wait()
+    right.connect(f"tcp://127.0.0.1:{ports[(me + 1) % len(ports)]}")
+    pack, unpack = msgpack.Packer().pack, msgpack.unpackb
+
+    def exchange(step, x):
+        message = pack((step, x.tobytes()))
+        left.send(message)
+        right.send(message)
+        return np.frombuffer(unpack(left.recv())[1]) + np.frombuffer(unpack(right.recv())[1])
+
+    results.put(iterate(job, me, exchange))
+    barrier.wait()
+
+
+def main(job):
+    forking, agents = multiprocessing.get_context("fork"), len(job["linear"])
+    ports, barrier, results = forking.Array("i", agents), forking.Barrier(agents), forking.SimpleQueue()
+    for me in range(agents):
+        forking.Process(target=agent, args=(job, me, ports, barrier, results), daemon=True).start()
+    print(json.dumps([results.get() for _ in range(agents)]))
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))

@@ -1,0 +1,29 @@
+"""On PYTHONPATH, this takes the recovery log and its checksums out of p2padmm, so that their cost can be measured.
+
+What stands in for them is built in, since an empty Python function costs more than a short CRC does. The
+observer's journal stays: that is the cost of being observed.
+"""
+
+import operator
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+from p2padmm.links import course, stream
+
+# Steps made before a link is up reach the neighbour from the log, so the first few are kept.
+KEPT_STEPS = 16
+
+
+class Forgetful(course.Journal):
+    def append(self, record, size):
+        super().append(record, size)
+        if len(self) == KEPT_STEPS:
+            self.append = operator.is_
+            Path(os.environ["UNPROTECTED_MARKS"], str(os.getpid())).touch()
+
+
+# Should the checksums move, this fails before the log is replaced, and the benchmark finds no marks.
+assert stream.zlib.crc32
+stream.zlib = SimpleNamespace(crc32=operator.length_hint)
+course.Journal = Forgetful

@@ -1,0 +1,113 @@
+"""Time and memory as the rows grow tenfold: two sites, each a CSV file of 50 columns in a temporary folder.
+
+    python benchmarks/rows.py [--only LOSS...] [--rows N]
+
+At 1,000,000 rows a site the files take 700 MB. Each case is one whole `p2padmm run`. Its memory is the peak
+resident size of the larger agent, Python and the libraries included. Its error is the length of a Newton
+step on the pooled rows, from its answer.
+"""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from harness import checked, for_rounds, parser_for, product, table, verdict, warm_up
+from memory import Sampler, peak
+from pyarrow import csv
+from scipy.special import expit
+
+COLUMNS = 50
+FEATURES = [f"x{j}" for j in range(COLUMNS)]
+TIMED_ROUNDS = 3000
+# Each loss's target column, and its first two derivatives by the linear predictor. Huber's delta is 1.
+LOSSES = {
+    "squared": ("amount", lambda eta, y: (eta - y, np.ones_like(y))),
+    "logistic": ("label", lambda eta, y: (expit(eta) - y, expit(eta) * expit(-eta))),
+    "poisson": ("count", lambda eta, y: (np.exp(eta) - y, np.exp(eta))),
+    "huber": ("amount", lambda eta, y: (np.clip(eta - y, -1, 1), np.abs(eta - y) <= 1)),
+}
+
+
+def write_site(path, rows, site):
+    """Returns the columns that it wrote. The sites' features differ in their means."""
+    draw = np.random.default_rng(site)
+    features = draw.normal(site / 4, size=(COLUMNS, rows)).round(3)
+    signal = np.linspace(-0.2, 0.2, COLUMNS) @ features + 0.5
+    columns = dict(zip(FEATURES, features, strict=True)) | {
+        "amount": (signal + draw.standard_t(4, rows)).round(3),
+        "label": 1.0 * (draw.random(rows) < expit(signal)),
+        "count": 1.0 * draw.poisson(np.exp(signal)),
+    }
+    csv.write_csv(pa.table(columns), path)
+    return columns
+
+
+def after_newton_step(sites, loss, point):
+    target, derivatives = LOSSES[loss]
+    gradient = hessian = 0
+    for columns in sites:
+        design = np.array([np.ones_like(columns[target]), *(columns[name] for name in FEATURES)])
+        slope, curvature = derivatives(point @ design, columns[target])
+        gradient += design @ slope
+        hessian += (design * curvature) @ design.T
+    return point - np.linalg.solve(hessian, gradient)
+
+
+def fit(files, sites, loss, *words, within=1e-8, watch=None):
+    model = ["--loss", loss, "--target", LOSSES[loss][0], "--features", ",".join(FEATURES)]
+    run = product(*files, *model, *(["--huber-delta", 1] if loss == "huber" else []), *words, watch=watch)
+    return run, checked(
+        f"p2padmm with {loss} loss", run.answer, after_newton_step(sites, loss, run.answer), within
+    )
+
+
+def measure(rows, losses):
+    """Each loss's seconds and peak bytes, and the seconds that a round of squared loss takes."""
+    seconds, peaks, a_round = {}, {}, None
+    lines = [(f"{rows:,} rows a site", "rounds", "s to round 1", "s in all", "peak MB", "error")]
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("north.csv", "south.csv")]
+        sites = [write_site(path, rows, site) for site, path in enumerate(files)]
+        for loss in losses:
+            sampler = Sampler(len(files), peak, every=0.02)
+            run, error = fit(files, sites, loss, watch=sampler)
+            seconds[loss], peaks[loss] = run.whole, max(max(sizes) for _, sizes in sampler.samples)
+            times = f"{run.startup:.1f}", f"{run.whole:.1f}"
+            lines.append((loss, run.result["rounds"], *times, f"{peaks[loss] / 1e6:,.0f}", f"{error:.0e}"))
+        if "squared" in losses:
+            # The automatic penalty needs too few rounds to time.
+            a_round = (
+                1 / fit(files, sites, "squared", *for_rounds(TIMED_ROUNDS, 2 * rows), within=1e-6)[0].rate
+            )
+    table(*lines)
+    return seconds, peaks, a_round
+
+
+def at_most(name, ratio, most):
+    return name, f"{ratio:.2f}", f"{most:g}: {verdict(ratio <= most)}"
+
+
+def main():
+    parser = parser_for(__doc__, tuple(LOSSES))
+    parser.add_argument(
+        "--rows", type=int, default=1_000_000, metavar="N", help="the larger size (default: 1000000)"
+    )
+    args = parser.parse_args()
+    warm_up()
+    few_seconds, few_peaks, few_round = measure(args.rows // 10, args.only)
+    seconds, peaks, a_round = measure(args.rows, args.only)
+    lines = [("ten times the rows", "ratio", "at most")]
+    for loss in args.only:
+        lines.append(at_most(f"{loss}: time", seconds[loss] / few_seconds[loss], 10))
+        if loss == "squared":
+            # Both should stay as they were, and a quarter is allowed for noise.
+            lines.append(at_most("squared: peak memory", peaks[loss] / few_peaks[loss], 1.25))
+            lines.append(at_most(f"squared: a round ({1e6 * a_round:.0f} µs)", a_round / few_round, 1.25))
+        else:
+            lines.append(at_most(f"{loss}: peak over its matrix", peaks[loss] / (8 * COLUMNS * args.rows), 3))
+    table(*lines)
+
+
+if __name__ == "__main__":
+    main()

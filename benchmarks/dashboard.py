@@ -1,15 +1,14 @@
 """What watching costs: the round rate of a ring of 8 with a browser on its dashboard, and the observer alone.
 
-    python benchmarks/dashboard.py [--rounds K] [--repeats N]
+    python benchmarks/dashboard.py [--seconds S] [--repeats N]
 
-Each case is a whole `p2padmm run`, timed from its first round to its last. The cases take turns, and each is
-compared with the plain run of its own turn; the figure is the median of those ratios. The browser is headless
-Chromium on the same cores as the agents. It needs the `test` extra, chromium and chromedriver.
+In one long `p2padmm run`, the cases take turns of S seconds. Each is compared with the unwatched spell of its
+own turn, and the figure is the median of those ratios. The browser is headless Chromium, on the same cores as
+the agents. It needs the `test` extra, chromium and chromedriver.
 """
 
 import argparse
 import socket
-import statistics
 import sys
 import time
 import tracemalloc
@@ -25,49 +24,61 @@ from p2padmm.settings import Job
 from tests.observer import chromium
 from tests.observer.launched import Launched
 from tests.observer.runs import ending, feed, pulse_all, ring
-from tests.support import cli_json
 
 
-def plain(words, page):
-    return cli_json("run", *words, "--quiet", timeout=600)
+def unwatched(run, page, seconds):
+    return round_rate(run, lambda: time.sleep(seconds))
 
 
-def open_page(words, page):
-    with Launched(*words) as run:
-        page.open(run.url)
-        result = run.result()
-    assert page.last_round() > 0
+def open_page(run, page, seconds):
+    page.open(run.url)
+    before = page.until(page.last_round)
+    rate = unwatched(run, page, seconds)
+    assert page.last_round() > before
     page.open("about:blank")
-    return result
+    return rate
 
 
-def stalled_page(words, page):
-    with Launched(*words) as run, socket.create_connection(("127.0.0.1", run.port)) as reader:
+def stalled_page(run, page, seconds):
+    with socket.create_connection(("127.0.0.1", run.port)) as reader:
         reader.sendall(b"GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n")
-        return run.result()
+        return unwatched(run, page, seconds)
 
 
-def frozen_observer(words, page):
-    with Launched(*words) as run:
-        run.freeze_observer()
-        return run.result()
+def frozen_observer(run, page, seconds):
+    observer = run.observer()
+
+    def freeze():
+        observer.suspend()
+        time.sleep(seconds)
+        observer.resume()
+        time.sleep(0.5)  # It reads the reports that have queued up.
+
+    return round_rate(run, freeze)
 
 
-def round_rates(rounds, repeats):
-    words = ["--agents", 8, "--topology", "ring", "--penalty", 1e-4, "--max-rounds", rounds]
-    rates = {case: [] for case in (plain, open_page, stalled_page, frozen_observer)}
-    with chromium.start() as browser:
-        open_page([*words[:-1], rounds // 4], chromium.Page(browser))  # The browser's own start is not timed.
+def round_rate(run, meanwhile):
+    time.sleep(1)
+    first, start = run.metrics()["p2padmm_round",], time.monotonic()
+    meanwhile()
+    return (run.metrics()["p2padmm_round",] - first) / (time.monotonic() - start)
+
+
+def round_rates(seconds, repeats):
+    rates = {case: [] for case in (unwatched, open_page, stalled_page, frozen_observer)}
+    endless = ["--agents", 8, "--topology", "ring", "--penalty", 1e-6, "--max-rounds", 10**9]
+    with chromium.start() as browser, Launched(*endless) as run:
+        page = chromium.Page(browser)
+        open_page(run, page, seconds)  # The browser's start and the agents' are not timed.
         for _ in range(repeats):
             for case, seen in rates.items():
-                result = case(words, chromium.Page(browser))
-                seen.append(result["rounds"] / result["seconds"]["rounds"])
-    print(f"ring of 8, {rounds:,} rounds{'rounds/s':>12}{'of plain':>10}  range")
+                seen.append(case(run, page, seconds))
+    print(f"{'ring of 8':<18}{'rounds/s':>10}{'ratio':>8}  range")
     for case, seen in rates.items():
-        ratios = np.divide(seen, rates[plain])
+        ratios = np.divide(seen, rates[unwatched])
         print(
-            f"{case.__name__.replace('_', ' '):<24}{statistics.median(seen):>12,.0f}"
-            f"{np.median(ratios):>10.2f}  {ratios.min():.2f} to {ratios.max():.2f}"
+            f"{case.__name__.replace('_', ' '):<18}{np.median(seen):>10,.0f}"
+            f"{np.median(ratios):>8.2f}  {ratios.min():.2f} to {ratios.max():.2f}"
         )
 
 
@@ -100,10 +111,10 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--rounds", type=int, default=20_000, metavar="K")
-    parser.add_argument("--repeats", type=int, default=5, metavar="N")
+    parser.add_argument("--seconds", type=float, default=5, metavar="S")
+    parser.add_argument("--repeats", type=int, default=7, metavar="N")
     args = parser.parse_args()
-    round_rates(args.rounds, args.repeats)
+    round_rates(args.seconds, args.repeats)
     observer_alone()
 
 

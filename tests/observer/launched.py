@@ -57,8 +57,8 @@ class Launched:
         with opener.open(self.url + "metrics", timeout=60) as response:
             return samples(response.read().decode())
 
-    def freeze_observer(self):
-        self._linked(on_dashboard=True).suspend()
+    def observer(self):
+        return self._linked(on_dashboard=True)
 
     def an_agent(self):
         return self._linked(on_dashboard=False)

@@ -108,6 +108,6 @@ def test_survivors_go_on_and_the_plot_starts_again(page):
 @pytest.mark.slow
 def test_the_agents_finish_while_the_observer_is_frozen():
     with Launched("--agents", 4, "--penalty", 1e-9, "--max-rounds", 3000) as run:
-        run.freeze_observer()
+        run.observer().suspend()
         result = run.result()
     assert (result["status"], result["rounds"]) == ("round_limit", 3000)

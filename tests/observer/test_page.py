@@ -150,6 +150,7 @@ def test_every_agent_has_a_place_of_its_own_in_the_picture(page, open_report, si
     )
 
 
+@pytest.mark.slow
 async def test_a_dashboard_follows_a_run_from_before_its_start_to_its_end(page, until):
     watch = Watch(GRAPH, JOB)
     dashboard = await serve(watch, "127.0.0.1", 0)

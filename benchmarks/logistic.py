@@ -47,8 +47,9 @@ def ours(path, rows, labels):
     return run.whole, checked("p2padmm", run.answer, optimum(rows, labels, free_intercept=True), TOLERANCE)
 
 
-def dask_glm(python, path, rows, labels, most):
-    options = {"abstol": TOLERANCE, "reltol": TOLERANCE, "max_iter": most}
+def dask_glm(python, path, rows, labels):
+    # Its default of 100 iterations would end it before its own stopping test does.
+    options = {"abstol": TOLERANCE, "reltol": TOLERANCE, "max_iter": 1000}
     job = json.dumps({"path": str(path), "sites": SITES, "options": options})
     done = command(python, HERE / "peers" / "dask_glm_fit.py", job, env=ONE_THREAD)
     # It stops well short of what it is asked for, so this only confirms that it solved the same problem.
@@ -59,9 +60,6 @@ def dask_glm(python, path, rows, labels, most):
 def main():
     parser = parser_for(__doc__)
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="(default: 3)")
-    parser.add_argument(
-        "--max-iter", type=int, default=250, metavar="K", help="dask-glm's limit (default: 250)"
-    )
     args = parser.parse_args()
     raw, labels = load_breast_cancer(return_X_y=True)
     rows = (raw - raw.mean(axis=0)) / raw.std(axis=0)
@@ -71,7 +69,7 @@ def main():
         np.savetxt(path, np.column_stack([rows, labels]), "%.17g", ",", header=header, comments="")
         cases = {"p2padmm": lambda: ours(path, rows, labels)}
         if python := peer("dask-glm"):
-            cases["dask-glm"] = lambda: dask_glm(python, path, rows, labels, args.max_iter)
+            cases["dask-glm"] = lambda: dask_glm(python, path, rows, labels)
         cases["p2padmm"]()  # Its bytecode is cached from here on, as the peer's is.
         seconds, errors = {}, {}
         for name, runs in in_turns(cases, args.repeats).items():

@@ -47,7 +47,7 @@ def processes():
         sampler = Sampler(agents, proportional, every=agents / 50)
         run = product("--agents", agents, "--topology", spec, "--penalty", penalty, watch=sampler)
         checked(f"p2padmm with {agents} agents", run.answer, paper_optimum(agents), 1e-8)
-        links = len(build(spec, agents).edges())
+        links = sum(map(len, build(spec, agents).neighbours)) // 2
         megabytes = max(np.mean(sizes) for _, sizes in sampler.samples) / 1e6
         rows.append(
             (

@@ -1,5 +1,6 @@
 """A run's ingredients in one place: the job, the graph, and what each agent fits."""
 
+import contextlib
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,16 +11,17 @@ from typing import Any, Literal, TypeAlias
 from msgspec import structs
 
 from p2padmm.data.source import Source, in_memory
-from p2padmm.errors import BadInput
+from p2padmm.errors import BadInput, Stop
 from p2padmm.files import unreadable
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.spec import build, fixed_size, seat
 from p2padmm.graphs.tree import spanning_tree
 from p2padmm.job.names import usable_name
 from p2padmm.limits import MAX_SIMULATED_AGENTS
+from p2padmm.models.guard import Guard
 from p2padmm.models.local import Site
 from p2padmm.models.objective import Objective, ObjectiveSite, Recipe
-from p2padmm.models.regression import Guard, RegressionSite
+from p2padmm.models.regression import RegressionSite
 from p2padmm.protocol.member import Setting
 from p2padmm.settings import Agent, Job, Model, Reading
 from p2padmm.text import counted, fold
@@ -57,6 +59,16 @@ def open_site(graph: Graph, index: int, supply: Supply, model: Model, guard: Gua
     if isinstance(supply, Source):
         return RegressionSite(graph.names[index], index, supply, model, guard)
     return ObjectiveSite(graph.names[index], index, supply)
+
+
+def fingerprint(supply: Supply) -> str:
+    """A digest of what an agent fits. It is empty where none can be had."""
+    with contextlib.suppress(Stop, OSError):  # The program names the fault, and tells the neighbours.
+        if isinstance(supply, Source):
+            return supply.fingerprint()
+        if isinstance(supply, Recipe) and supply.data:
+            return f"{supply.factory} {Source(supply.data).fingerprint()}"
+    return ""
 
 
 def setting_of(job: Job, graph: Graph) -> Setting:
@@ -194,6 +206,12 @@ def _supply(item: Any, model: Model, reading: Reading, objective: str | None) ->
         raise BadInput(
             "objective= hands each site's file to its factory. Pass paths, or a list of Objective."
         )
+    if isinstance(item, tuple) and len(item) == 2:
+        rows, target = (getattr(part, "index", None) for part in item)
+        if hasattr(rows, "equals") and hasattr(target, "equals") and not rows.equals(target):  # type: ignore[union-attr]
+            raise BadInput(
+                "X and y have different indexes, so their rows may not pair up. Align them, or pass arrays."
+            )
     return item if isinstance(item, Objective) else Source(in_memory(item, model), reading)
 
 
@@ -230,9 +248,14 @@ def as_job(study: Study, folder: Path) -> Job:
     names = _distinct([usable_name(name) for name in study.setting.graph.names])
     agents = {}
     for name, supply in zip(names, study.supplies, strict=True):
-        assert isinstance(supply, Source)
-        assert isinstance(supply.origin, Path)
-        agents[name] = Agent(data=relative_to(supply.origin, folder), block=supply.block, where=supply.where)
+        if isinstance(supply, Recipe):
+            agents[name] = Agent(data=relative_to(supply.data, folder) if supply.data else None)
+        else:
+            assert isinstance(supply, Source)
+            assert isinstance(supply.origin, Path)
+            agents[name] = Agent(
+                data=relative_to(supply.origin, folder), block=supply.block, where=supply.where
+            )
     return structs.replace(study.job, agents=agents)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from p2padmm.cli.agent import add_agent_arguments, brief_from, job_from
 from p2padmm.errors import EXIT_CODES, BadInput, Status, Stop
 from p2padmm.job.names import member_name
-from p2padmm.models.regression import Guard
+from p2padmm.models.guard import Guard
 from p2padmm.models.summary import Summary
 from p2padmm.network.background import run_loop
 from p2padmm.network.driver import OBSERVER, Brief

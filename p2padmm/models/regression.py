@@ -1,7 +1,7 @@
 """A site that fits a regression to its table."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from p2padmm.arrays import Floats, Integers
 from p2padmm.data.source import Source
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.errors import BadInput
+from p2padmm.models.guard import Guard
 from p2padmm.models.linalg import triangle
 from p2padmm.models.local import Local
 from p2padmm.models.losses import row_loss
@@ -18,20 +19,11 @@ from p2padmm.models.rows import Block, HeldRows, LeastSquares
 from p2padmm.models.summary import Summary, checked, refuse_too_wide, term_key
 from p2padmm.result import SiteReport, Term
 from p2padmm.settings import Model
-from p2padmm.text import counted
 
 # Rows are encoded this many cells at a time, however many indicator columns they grow into.
 _BLOCK_CELLS = 2**19
 # Squared loss keeps a table up to this size for the check, and reads a larger one again.
 _KEPT_CELLS = 2**19
-
-
-@dataclass(frozen=True)
-class Guard:
-    """What a site refuses to reveal, whatever the job says. `warn` is for a site among strangers."""
-
-    min_rows: int = 0
-    warn: Callable[[str], None] | None = None
 
 
 def _parts(batch: Batch, width: int) -> Iterator[slice]:
@@ -47,6 +39,17 @@ class RegressionSite:
         self._guard = guard or Guard()
 
     def summarise(self) -> Summary:
+        try:
+            return self._summarise()
+        except BadInput as error:
+            raise BadInput(error.message, self._without_folder(error.public)) from None
+
+    def _without_folder(self, text: str) -> str:
+        """Other sites are told a file's name, and not where it lies."""
+        origin = self._source.origin
+        return text.replace(str(origin), origin.name) if isinstance(origin, Path) else text
+
+    def _summarise(self) -> Summary:
         table = self._table = SiteTable(self._source, self._model)
         terms = [Term(column, column) for column in table.numeric]
         if self._model.site_intercepts:
@@ -55,6 +58,7 @@ class RegressionSite:
         places: list[list[int]] = [[] for _ in table.categorical]
         counts = np.zeros(1 + len(terms), dtype=np.int64)
         moments, exposure, cells = Moments.empty(1 + len(terms)), 0.0, 0
+        squared_weights = 0.0
         self._kept: list[Batch] | None = []
         for batch in table.batches():
             for column, known in zip(table.categorical, places, strict=True):
@@ -72,12 +76,17 @@ class RegressionSite:
             for part in _parts(batch, width):
                 moments += self._moments(batch, part, indicators, width)
             exposure += self._exposure(batch)
+            squared_weights += (
+                len(batch.target) if batch.weights is None else float(batch.weights @ batch.weights)
+            )
             cells += batch.numbers.size + batch.codes.size + len(batch.target)
             if self._model.loss == "squared" and cells > _KEPT_CELLS:
                 self._kept = None
             elif self._kept is not None:
                 self._kept.append(batch)
-        self._protect([counts[known] for known in places], len(terms))
+        level_counts = dict(zip(table.categorical, (counts[known] for known in places), strict=True))
+        effective = moments.weight**2 / squared_weights if squared_weights else 0.0
+        self._guard.inspect(table.label, round(effective), len(terms), level_counts)
         if self._model.site_intercepts and not moments.weight:
             terms = [term for term in terms if term.site is None]
             moments = Moments.empty(1 + len(terms))
@@ -94,7 +103,7 @@ class RegressionSite:
                 exposure=exposure,
                 positive_seen=sorted(table.positive_seen),
                 sites=[SiteReport(self._name, table.rows, table.dropped)],
-                notes=dict.fromkeys(table.notes, self._name),
+                notes=dict.fromkeys(map(self._without_folder, table.notes), self._name),
                 not_excluded=list(table.not_excluded),
                 missing_codes=list(self._source.reading.missing),
             )
@@ -126,29 +135,6 @@ class RegressionSite:
                 )
             each = np.exp(each)
         return float(each.sum() if batch.weights is None else batch.weights @ each)
-
-    def _protect(self, level_counts: list[Integers], columns: int) -> None:
-        table, guard = self._table, self._guard
-        if 0 < table.rows < guard.min_rows:
-            raise BadInput(
-                f"{table.label} has {counted(table.rows, 'complete row')}, and --min-rows asks for "
-                f"{guard.min_rows:,}. Nothing was sent. Add rows, or lower --min-rows.",
-                public="It has fewer rows than its own --min-rows allows.",
-            )
-        if guard.warn is None:
-            return
-        for column, counts in zip(table.categorical, level_counts, strict=True):
-            if len(counts) > 2 and 2 * np.count_nonzero(counts == 1) > table.rows:
-                raise BadInput(
-                    f"{table.label}: most values of the categorical column {column!r} are unique, as names and "
-                    "ids are, and its levels would be sent to the other sites. Nothing was sent. Take it out "
-                    "of the job's categorical and features."
-                )
-        if 0 < table.rows < max(10, 3 * columns):
-            guard.warn(
-                f"This site has only {counted(table.rows, 'complete row')} for {counted(columns, 'column')}, too "
-                "few rows for its sums to hide them: neighbours may reconstruct them. --min-rows N refuses to run."
-            )
 
     def prepare(self, plan: Plan) -> Local:
         gram, products = plan.normal_equations(self._summary)
@@ -189,6 +175,9 @@ class RegressionSite:
                 offset = np.full(len(target), plan.shift)
                 if batch.offset is not None:
                     offset += batch.offset[part]
+                if self._model.loss == "huber":
+                    # A large target would swamp the linear predictor's digits anew in every round.
+                    target, offset = target - offset, np.zeros(len(target))
                 if not weights.all():
                     used = weights > 0
                     design, target, weights, offset = design[used], target[used], weights[used], offset[used]

@@ -50,6 +50,7 @@ class Supervisor:
         self._seen: tuple[Trace | None, Snapshot, list[str]] | None = None
 
     def run(self) -> tuple[Result, Snapshot | None]:
+        self.clear_states()
         try:
             while self._waiting():
                 self._poll()
@@ -80,6 +81,7 @@ class Supervisor:
         return result, snapshot
 
     def clear_states(self) -> None:
+        """Before a launch and after it, since no agent's state may outlive its launcher."""
         if self._launch.state:
             for state in self._tasks.states:
                 state.clear()

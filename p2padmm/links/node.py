@@ -12,64 +12,23 @@ The program knows nothing of this. It is deterministic, so a restarted agent sim
 steps that its neighbours replay, and what it sends meanwhile is checked against what they already hold.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from msgspec import structs
 
 from p2padmm.errors import BadInput, PeerFault, Stop
 from p2padmm.links import endings
 from p2padmm.links.contact import Contact, beat_seconds
-from p2padmm.links.control import End, Hello, Memento, Terms, differences, run_id
+from p2padmm.links.control import End, Hello, Memento, differences, run_id
 from p2padmm.links.course import Course, survivors
-from p2padmm.models.local import Site
+from p2padmm.links.host import Host, Seat
 from p2padmm.protocol import wire
 from p2padmm.protocol.collectives import Exchange
-from p2padmm.protocol.member import Listener, Setting
 from p2padmm.result import Result
-from p2padmm.settings import Network
 from p2padmm.text import listing
 
 _CONTROL_HEAD = wire.head(wire.NO_RUN)
-
-
-class Host(Protocol):
-    """What a driver does for a node."""
-
-    def send(self, peer: int, frame: bytes) -> None:
-        """The frame may be lost."""
-
-    def redial(self, peer: int) -> None: ...
-
-    def work(self, task: Callable[[], Any], then: Callable[[Any, float], None]) -> None:
-        """Run `task` while frames and ticks go on, and call `then(its value, now)` as they are called."""
-
-    def keep(self, memento: Memento) -> None:
-        """Store it where a restart will find it."""
-
-    def open_site(self) -> Site: ...
-
-    def listener(self, lost: tuple[str, ...]) -> Listener: ...
-
-    def warn(self, line: str) -> None: ...
-
-    def ended(self, result: Result, public: Result) -> None:
-        """`public` is the result as others may see it. The node may have neighbours left to tell."""
-
-
-@dataclass(frozen=True)
-class Seat:
-    """An agent's place in a job. `data` is a fingerprint of its data, and `folder` holds its journal."""
-
-    setting: Setting
-    network: Network
-    terms: Terms
-    me: int
-    data: str
-    folder: Path | None
 
 
 class Node:
@@ -254,7 +213,10 @@ class Node:
     def _on_hello(self, peer: int, hello: Hello) -> None:
         contact = self.contacts[peer]
         if self.result and contact.nonce not in (None, hello.nonce):
-            return  # It has begun another run, which this one's ending must not stop.
+            # It has begun another run, which this one's ending must not stop, here or at those yet to come.
+            for each in self.contacts.values():
+                each.gone |= each is contact or not each.met
+            return
         renewed, contact.nonce = contact.nonce != hello.nonce, hello.nonce
         contact.greeted = hello.heard == self._memento.nonce
         contact.heard_at, contact.met = self._now, True

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from p2padmm.data.source import Source
 from p2padmm.errors import PeerFault, Stop
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.links.control import Memento, Terms, terms_digest
-from p2padmm.links.node import Node, Seat
+from p2padmm.links.host import Seat
+from p2padmm.links.node import Node
+from p2padmm.models.guard import Guard
 from p2padmm.models.local import Site
-from p2padmm.models.regression import Guard
 from p2padmm.network.background import Worker, off_loop
 from p2padmm.network.meter import Meter
 from p2padmm.network.reporter import Reporter
@@ -25,7 +25,7 @@ from p2padmm.protocol import wire
 from p2padmm.protocol.member import Listener, Setting
 from p2padmm.result import Result
 from p2padmm.settings import Network
-from p2padmm.study import Supply, open_site
+from p2padmm.study import Supply, fingerprint, open_site
 
 OBSERVER = -1
 
@@ -93,7 +93,8 @@ class Driver:
     async def run(self) -> Result:
         """Cancelling it tells the neighbours, as `interrupt` does."""
         brief = self._brief
-        data = await self._fingerprint()
+        # The launcher starts with no state, and a replay's checksums notice data that change under it.
+        data = await off_loop(lambda: fingerprint(brief.supply)) if brief.among_strangers else "launched"
         memento = brief.state.recall(self._job, data, brief.network.timeout)
         if memento.result:
             self.warn("This result was fitted before a restart, and comes from the state folder.")
@@ -133,18 +134,6 @@ class Driver:
             self.node.interrupt(time.monotonic())
         self._wake.set()
 
-    async def _fingerprint(self) -> str:
-        supply = self._brief.supply
-        if not isinstance(supply, Source) or not self._brief.among_strangers:
-            return ""
-
-        def digest() -> str:
-            with contextlib.suppress(Stop, OSError):  # The program names the fault, and tells the neighbours.
-                return supply.fingerprint()
-            return ""
-
-        return await off_loop(digest)
-
     async def _nap(self, seconds: float) -> None:
         timer = self._loop.call_later(seconds, self._wake.set)
         await self._wake.wait()
@@ -161,7 +150,7 @@ class Driver:
             if now >= pulse_at:
                 pulse_at = now + 0.9 * pulse_seconds
                 self._pulse()
-            if now >= touch_at + 10:
+            if now >= touch_at + node.beat / 2:
                 touch_at = now
                 self._brief.state.touch()
             if self._reporter and now > max(self._observer_answered, redial_at) + 10 * pulse_seconds + 5:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -35,8 +36,9 @@ def telling(results: Iterable[Result]) -> Result:
     rank = {"converged": 0, "partial": 1, "bad_input": 3, "peer_lost": 4, "interrupted": 5}
     best = min(rank.get(result.status, 2) for result in listed)
     listed = [result for result in listed if rank.get(result.status, 2) == best]
-    messages = [result.message for result in listed]
-    return listed[messages.index(max(dict.fromkeys(messages), key=messages.count))]
+    # An agent that is cut off blames its neighbours, and is outvoted by them.
+    blamed = Counter(tuple(result.missing_agents) for result in listed)
+    return max(listed, key=lambda result: (blamed[tuple(result.missing_agents)], -len(result.missing_agents)))
 
 
 class Observer:

@@ -12,6 +12,8 @@ from p2padmm.files import write_atomically
 from p2padmm.links.control import NONCE_BYTES, STATE_FORMAT, Memento
 
 DEFAULT_FOLDER = ".p2padmm-state"
+# Beyond this, the other sites may well have new data, and a new run is likelier than a restart.
+_RESULT_KEPT_SECONDS = 600
 
 
 class StateFolder:
@@ -31,8 +33,10 @@ class StateFolder:
         with contextlib.suppress(OSError, msgspec.DecodeError, BadInput):
             age = time.time() - self._file.stat().st_mtime
             kept = msgspec.json.decode(self._file.read_bytes(), type=Memento)
-            # A result stands until it is out, unless the data are no longer those that it was fitted to.
-            current = kept.data == data if kept.result else age < 2 * timeout + 60
+            # Neighbours wait for `timeout` and no longer, so an older state belongs to a run that is over.
+            current = age < 1.25 * timeout + 1
+            if kept.result:
+                current = age < 2 * timeout + _RESULT_KEPT_SECONDS and bool(data) and kept.data == data
             if kept.format == STATE_FORMAT and kept.job == job and current:
                 return kept
         return Memento(job=job, nonce=os.urandom(NONCE_BYTES), data=data)

@@ -9,7 +9,8 @@ from functools import partial
 from typing import Any
 
 from p2padmm.links.control import NONCE_BYTES, Memento, job_terms
-from p2padmm.links.node import Node, Seat
+from p2padmm.links.host import Seat
+from p2padmm.links.node import Node
 from p2padmm.models.local import Site
 from p2padmm.protocol.member import Listener
 from p2padmm.result import Result

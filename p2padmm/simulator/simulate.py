@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from p2padmm.arrays import Floats
 from p2padmm.errors import Stop
 from p2padmm.limits import MAX_PROCESSES
+from p2padmm.models.guard import Guard
 from p2padmm.models.inference import add_inference
-from p2padmm.models.regression import Guard
 from p2padmm.observer.reference import Reference
 from p2padmm.result import Result, Seconds
 from p2padmm.simulator.bulk import run_bulk

@@ -1,6 +1,9 @@
 """Symmetric matrices: solving with them, sending them, and finding what makes them singular."""
 
+import contextlib
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,29 +27,27 @@ def _balanced(matrix: Floats) -> tuple[Floats, Floats]:
     return matrix / scale / scale[:, None], scale
 
 
-def _definite(matrix: Floats) -> tuple[Floats, Floats]:
-    """`_balanced`, with the least shift of the diagonal that makes it safely positive definite."""
-    balanced, scale = _balanced(matrix)
+def _with_definite(matrix: Floats, use: Callable[[Floats], Any]) -> Floats:
+    """`use` of the matrix, after the least shift of its diagonal that makes it safely positive definite."""
+    identity = np.eye(len(matrix))
     for shift in _SHIFTS:
-        shifted = balanced + shift * np.eye(len(scale)) if shift else balanced
-        try:
+        shifted = matrix + shift * identity if shift else matrix
+        with contextlib.suppress(np.linalg.LinAlgError):
             if np.linalg.cholesky(shifted).diagonal().min(initial=1.0) > 5e-8:
-                return shifted, scale
-        except np.linalg.LinAlgError:
-            continue
-    return np.eye(len(scale)), scale
+                return np.asarray(use(shifted))
+    return np.asarray(use(identity))
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:
     """matrix⁻¹·right. Where the matrix is not positive definite, a nearby one that is takes its place."""
-    balanced, scale = _definite(matrix)
-    return np.linalg.solve(balanced, right / scale) / scale
+    balanced, scale = _balanced(matrix)
+    return _with_definite(balanced, lambda definite: np.linalg.solve(definite, right / scale)) / scale
 
 
 def inverse(matrix: Floats) -> Floats:
     """The inverse, in the sense of `solve`."""
-    balanced, scale = _definite(matrix)
-    return np.linalg.inv(balanced) / scale / scale[:, None]
+    balanced, scale = _balanced(matrix)
+    return _with_definite(balanced, np.linalg.inv) / scale / scale[:, None]
 
 
 def dependent_columns(matrix: Floats, ratio: float = SINGULAR_RATIO) -> list[int]:

@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -173,6 +173,8 @@ class ObjectiveSite:
         if isinstance(given, int | np.integer):
             refuse_too_wide([Term("")] * min(int(given), 10**5))
             given = [f"x{j + 1}" for j in range(given)]
+        if not isinstance(given, Iterable) or isinstance(given, str):
+            given = []
         names = self._names = [str(name) for name in given]
         if not names or len(set(map(fold, names))) < len(names):
             raise BadInput("An Objective's coefficients must be a count above 0, or names that all differ.")

@@ -5,10 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from p2padmm.arrays import Floats
 from p2padmm.data.levels import canonical, ordered
 from p2padmm.errors import BadJob, Stop
-from p2padmm.models.linalg import dependent_columns
 from p2padmm.models.plan import Plan
 from p2padmm.models.summary import Summary
 from p2padmm.result import Term
@@ -47,9 +45,17 @@ def _terms(summary: Summary, model: Model, sites: tuple[str, ...]) -> tuple[list
         terms = [Term("intercept")]
     intercepts = len(terms)
     levels = pooled_levels(summary, model)
+    # With no intercept to stand for a baseline, the first factor keeps all its levels, as in R.
+    whole = (
+        next((column for column in summary.features if column in levels), None)
+        if model.no_intercept
+        else None
+    )
+    if whole and fold(whole) in map(fold, model.baseline):
+        whole = None
     for column in summary.features:
         if column in levels:
-            terms += [Term(f"{column}={level}", column, level) for level in levels[column][1:]]
+            terms += [Term(f"{column}={level}", column, level) for level in levels[column][column != whole :]]
         else:
             terms.append(Term(column, column))
     if not terms:
@@ -125,6 +131,8 @@ def make_plan(summary: Summary, model: Model, sites: tuple[str, ...]) -> Plan:
             grain = plan.scale / 16
             plan.centre = np.where(spread > 0, np.round(mean / grain) * grain, mean)
             plan.centre[:intercepts] = 0.0
+            # A small mean does no harm, and may be one outlier's, which would push the other rows off centre.
+            plan.centre[np.abs(mean) <= spread] = 0.0
     return plan
 
 
@@ -146,8 +154,3 @@ def collinear(plan: Plan, columns: list[int], rows: int) -> Stop:
     else:
         cause = f"Columns {names} are collinear, or too nearly so to tell their coefficients apart."
     return Stop("singular", f"{cause} Leave {'one' if len(named) > 1 else 'it'} out, or add or raise --l2.")
-
-
-def refuse_collinear(plan: Plan, hessian: Floats, among: list[int], rows: int) -> None:
-    if dependent := dependent_columns(hessian[np.ix_(among, among)]):
-        raise collinear(plan, [among[j] for j in dependent], rows)

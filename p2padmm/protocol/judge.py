@@ -8,7 +8,7 @@ import numpy as np
 from p2padmm.arrays import Floats
 from p2padmm.models.lasso import lasso
 from p2padmm.models.linalg import dependent_columns, norm, solve, symmetric
-from p2padmm.models.local import Regulariser
+from p2padmm.models.local import LEAST_SLACK, Regulariser
 from p2padmm.models.plan import Plan
 from p2padmm.models.summary import Summary
 from p2padmm.protocol.member import Setting
@@ -45,24 +45,28 @@ class Judge:
             self.gram = plan.normal_equations(summary)[0]
         else:
             self.gram = plan.moments_of(summary).scatter[1:, 1:]
+        # Under a tight tolerance the bar for zero rises, or rounding alone would fail the check.
+        self._negligible = min(max(NEGLIGIBLE, 1e-14 / setting.solver.tolerance), 1e-2)
         # The size of a move that matters: the target's spread, or 1 on the scale of a link function.
         self._unit = 1.0 if plan.kind == "rows" else 0.0
         if plan.kind == "rows" and model.loss in ("squared", "huber"):
             spread = math.sqrt(summary.scatter[0] / summary.weight + (summary.mean[0] - plan.shift) ** 2)
             self._unit = min(spread, model.huber_delta or math.inf)
 
+    def step(self, point: Floats, gradient: Floats, metric: Floats) -> tuple[Floats, bool]:
+        """The Newton step in this metric, a proximal one under L1, and whether it was found."""
+        slope = gradient + self.regulariser.l2 * point
+        if not self.regulariser.sparse:
+            return -solve(metric, slope), True
+        target, solved = lasso(metric, slope, point, self.regulariser.l1)
+        return target - point, solved
+
     def __call__(self, point: Floats, sums: Sums) -> Verdict:
         plan, regulariser = self._plan, self.regulariser
         hessian = (symmetric(sums.hessian, plan.size) if sums.hessian.size else self.gram) + np.diag(
             regulariser.l2
         )
-        slope = sums.gradient + regulariser.l2 * point
-        step, solved = np.zeros(plan.size), not sums.overflow
-        if solved and regulariser.sparse:
-            target, solved = lasso(hessian, slope, point, regulariser.l1)
-            step = target - point
-        elif solved:
-            step = -solve(hessian, slope)
+        step, solved = self.step(point, sums.gradient, hessian) if not sums.overflow else (point, False)
         value = math.inf if sums.overflow else sums.value + regulariser.value(point)
         if not (solved and norm(step) < 1e100):
             return Verdict(point, sums, value, hessian, np.zeros(plan.size), math.inf, math.inf)
@@ -70,8 +74,8 @@ class Judge:
         if plan.kind != "rows" and (curvature := float(np.abs(hessian.diagonal()).max())):
             # The distance over which the objective changes by its own size.
             unit = math.sqrt(abs(value) / curvature)
-        inner = max(norm(point + step), NEGLIGIBLE * unit, 1e-150)
-        outer = max(norm(plan.to_user(point + step)), NEGLIGIBLE * unit / plan.scale.min(), 1e-150)
+        inner = max(norm(point + step), self._negligible * unit, 1e-150)
+        outer = max(norm(plan.to_user(point + step)), self._negligible * unit / plan.scale.min(), 1e-150)
         error = max(norm(step) / inner, norm(plan.user_move(step)) / outer)
         return Verdict(
             point, sums, value, hessian, step, error, math.sqrt(sums.spread / self._agents) / outer
@@ -89,4 +93,17 @@ class Judge:
 
     def weakest_columns(self, verdict: Verdict) -> list[int]:
         """The columns that are collinear enough for rounding to keep the error from falling, if any."""
-        return dependent_columns(verdict.hessian, 1e-5)
+        if self._plan.kind != "rows":
+            return self.flat_columns(verdict)
+        in_design = dependent_columns(self.gram + np.diag(self.regulariser.l2), 1e-6)
+        # Huber's Hessian is flat wherever the rows are outliers, which says nothing of the columns.
+        weighted = [] if verdict.sums.slack.size else self.flat_columns(verdict)
+        return weighted if len(weighted) > 1 else in_design
+
+    def ambiguous(self, verdict: Verdict) -> bool:
+        """Whether Huber's loss is flat along some direction, in which only its slack has curvature."""
+        if not verdict.sums.slack.size:
+            return False
+        used = np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+        excess = verdict.hessian - 2 * LEAST_SLACK * symmetric(verdict.sums.slack, self._plan.size)
+        return bool(dependent_columns(excess[np.ix_(used, used)], 0.0))

@@ -34,7 +34,7 @@ _NEAR = 0.3
 # No tolerance is looser than this for a fit that may be separable, whose steps stay about this long.
 _LOOSEST_SEPARABLE = 1e-5
 # An error that stalls under this is the arithmetic's floor, not a sign of collinear columns.
-_FLOOR = 1e-11
+_FLOOR = 1e-12
 
 
 def at_one_site(stop: Stop) -> bool:
@@ -109,7 +109,14 @@ class _Lead:
             verdict = yield from self._probe()
             flat = self._judge.flat_columns(verdict)
         if verdict.error > self._tolerance or (flat and self._setting.model.loss != "huber"):
-            raise self._unsolvable(verdict)
+            if weakest := self._judge.weakest_columns(verdict):
+                raise collinear(self._plan, weakest, self._outcome.rows)
+            return self._outcome.stalled(verdict)
+        if self._judge.ambiguous(verdict):
+            self._outcome.warnings.append(
+                "Too few rows lie within --huber-delta to fix every coefficient, so other coefficients fit "
+                "equally well. Raise it, or add --l2."
+            )
         scale = abs(self._lowest) + abs(verdict.sums.start_value)
         if (
             self._plan.kind != "rows"
@@ -120,15 +127,6 @@ class _Lead:
                 "not the lowest seen. Check that each objective is convex, and that its gradient belongs to its value."
             )
         return self._outcome.converged(verdict)
-
-    def _unsolvable(self, verdict: Verdict) -> Stop:
-        if flat := self._judge.flat_columns(verdict) or self._judge.weakest_columns(verdict):
-            return collinear(self._plan, flat, self._outcome.rows)
-        return Stop(
-            "round_limit",
-            f"The fit stalled at a relative error of {verdict.error:.1e}, and Newton steps did not lower it. "
-            "Check that the objective is smooth and has a minimum, or raise --tolerance.",
-        )
 
     def _ending(self, verdict: Verdict) -> Steps[Result | None]:
         """The result, if the rounds that led to this verdict were the last."""
@@ -143,7 +141,7 @@ class _Lead:
 
     def _iterate_plainly(self) -> Steps[Result]:
         """Algorithm 1 or gradient descent, left exactly as they are by the checks between their rounds."""
-        trigger = ResidualTrigger(self._member.rule, self._tolerance)
+        trigger = ResidualTrigger(self._member.rule, self._tolerance, routine=self._newton.separable)
         verdict = yield from self._order(None, trigger)
         while not (result := (yield from self._ending(verdict))):
             if self._newton.separable and verdict.error > _LOOSEST_SEPARABLE:
@@ -208,7 +206,6 @@ class _Lead:
     def _finish(self, anchor: Floats) -> Steps[Result]:
         if self._newton.separable:
             yield from self._probe()
-        self._newton.steps = 0
         verdict = yield from self._newton.search(self._probed.point if self._probed else anchor)
         if self._tolerance < verdict.error < _FLOOR:
             # Nothing can meet this tolerance, but the user asked for the rounds.

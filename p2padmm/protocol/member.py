@@ -157,8 +157,11 @@ class Member:
             return (yield from self._survey(self._sized(order.point), direction))
         if isinstance(self.rule, MatchedRule):
             self._move_anchor(self.rule, order)
-        elif isinstance(self.rule, ScalarRule) and order.penalty is not None:
-            self.rule.retune(_positive(order.penalty))
+        elif isinstance(self.rule, ScalarRule):
+            if order.penalty is not None:
+                self.rule.retune(_positive(order.penalty))
+            if order.kick.size:
+                self.rule.kick(self._sized(order.kick))
         return (yield from self.iterate(due))
 
     def _sized(self, vector: Floats) -> Floats:

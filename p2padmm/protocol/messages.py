@@ -97,7 +97,8 @@ class Resume(Struct, tag="resume", kw_only=True):
     Under `auto` the last point looked at becomes the anchor. `metric` is the new summed metric (a
     triangle, empty if unchanged), to which each site gives its Hessian and `slack` times its slack.
     `carry` is the network's total, or empty to start the edges afresh. With `quadratic`, each site solves
-    for its function's quadratic model at the anchor. Under Algorithm 1, `penalty` is a new c.
+    for its function's quadratic model at the anchor. Under Algorithm 1, `penalty` is a new c, and
+    `kick` moves every x_i.
     """
 
     metric: Floats = field(default_factory=nothing)
@@ -105,6 +106,7 @@ class Resume(Struct, tag="resume", kw_only=True):
     carry: Floats = field(default_factory=nothing)
     quadratic: bool = False
     penalty: Finite | None = None
+    kick: Floats = field(default_factory=nothing)
 
 
 class Order(Struct):

@@ -10,7 +10,7 @@ import numpy as np
 
 from p2padmm.arrays import Floats
 from p2padmm.errors import Stop
-from p2padmm.models.linalg import norm, solve, symmetric
+from p2padmm.models.linalg import norm, symmetric
 from p2padmm.models.plan import Plan
 from p2padmm.protocol.collectives import Steps
 from p2padmm.protocol.judge import Judge, Verdict
@@ -18,10 +18,11 @@ from p2padmm.protocol.messages import Look
 from p2padmm.settings import Model
 from p2padmm.text import listing
 
-_MOST_STEPS = 200
-_MOST_SHORTENINGS = 30
+_MOST_STEPS = 500
+_MOST_TRIALS = 60
+_MOST_IDLE = 8
 # A direction along which the rows lose less than this part of what they gain proves separation.
-_PROOF = 1e-8
+_PROOF = 1e-14
 # This much is enough once the Hessian has gone flat, when no better direction can be computed.
 _LIKELY = 1e-3
 
@@ -60,42 +61,59 @@ class Newton:
             tolerance,
         )
         self.separable = plan.kind == "rows" and model.loss in ("logistic", "poisson")
-        self.steps = 0
 
     def _step(self, verdict: Verdict, slack: float) -> Floats:
         """Huber's Hessian may be nearly flat far from the optimum, so some of its slack damps the step."""
-        regulariser = self._judge.regulariser
-        if not verdict.sums.slack.size or slack < 1e-7 or regulariser.sparse:
+        if not verdict.sums.slack.size or slack < 1e-7:
             return verdict.step
         metric = verdict.hessian + slack * symmetric(verdict.sums.slack, self._plan.size)
-        return -solve(metric, verdict.sums.gradient + regulariser.l2 * verdict.point)
+        return self._judge.step(verdict.point, verdict.sums.gradient, metric)[0]
+
+    def _slope_along(self, verdict: Verdict, step: Floats) -> float:
+        regulariser, point = self._judge.regulariser, verdict.point
+        kinks = regulariser.l1 * np.where(point == 0, np.sign(step), np.sign(point))
+        return float((verdict.sums.gradient + regulariser.l2 * point + kinks) @ step)
+
+    def _line_search(self, here: Verdict, step: Floats) -> Steps[tuple[Verdict, float] | None]:
+        """A lower point along the step, and the part of the step that leads there.
+
+        A shortened step must also halve the slope. Else it could stop just short of one of Huber's kinks,
+        where the Hessian does not yet show it, again and again.
+        """
+        regulariser = self._judge.regulariser
+        # A penalised coefficient cannot run off.
+        direction = np.where(regulariser.l1 + regulariser.l2 > 0, 0.0, step) / norm(step)
+        steep = self._slope_along(here, step) / 2
+        short, part, long, best = 0.0, 1.0, 1.0, None
+        for _ in range(_MOST_TRIALS):
+            there = yield from self._look(Look(point=here.point + part * step, direction=direction))
+            gained, lost = there.sums.gained, there.sums.lost
+            likely = self.separable and lost < _LIKELY * gained
+            if likely and (lost < _PROOF * gained or self._judge.flat_columns(there)):
+                raise _running_off(self._plan, self._model, direction)
+            if no_worse(there, here.value):
+                best, short = (there, part), part
+                if part == 1 or self._slope_along(there, step) >= steep:
+                    break
+            else:
+                long = part
+            part = (short + long) / 2 if short else long / 4
+        return best
 
     def search(self, start: Floats) -> Steps[Verdict]:
         """The best point that the steps reach. Raises `no_optimum` where they prove it."""
-        regulariser = self._judge.regulariser
         here = yield from self._look(Look(point=start))
         slack, idle = 0.1, 0
         for _ in range(_MOST_STEPS):
-            if here.error <= self._tolerance or idle == 3 or not here.step.any():
+            if here.error <= self._tolerance or idle == _MOST_IDLE:
                 break
             step = self._step(here, slack)
-            # A penalised coefficient cannot run off.
-            direction = np.where(regulariser.l1 + regulariser.l2 > 0, 0.0, step) / norm(step)
-            for shortenings in range(_MOST_SHORTENINGS):
-                there = yield from self._look(
-                    Look(point=here.point + step / 4**shortenings, direction=direction)
-                )
-                gained, lost = there.sums.gained, there.sums.lost
-                if self.separable and lost < _LIKELY * gained:  # noqa: SIM102
-                    if lost < _PROOF * gained or self._judge.flat_columns(there):
-                        raise _running_off(self._plan, self._model, direction)
-                if no_worse(there, here.value):
-                    break
-            else:
+            if not step.any() or not (found := (yield from self._line_search(here, step))):
                 break
-            slack = min(1.0, slack * 4**shortenings) if shortenings else slack / 5
-            gaining = there.error < here.error / 2 or there.value < here.value - 1e-11 * abs(here.value)
-            idle = 0 if gaining or (self.separable and there.error > 1e-4 and lost < gained) else idle + 1
+            there, part = found
+            slack = min(1.0, slack * 4) if part < 1e-3 else slack / 5
+            gaining = there.error < here.error / 2 or there.value < here.value - 1e-12 * abs(here.value)
+            escaping = self.separable and there.error > 1e-4 and there.sums.lost < there.sums.gained
+            idle = 0 if gaining or escaping else idle + 1
             here = there
-            self.steps += 1
         return here

@@ -132,3 +132,16 @@ class Outcome:
         result = self.with_point("round_limit", message, point, error)
         self.add_rate(result, verdict.point, verdict.sums, optimum)
         return result
+
+    def stalled(self, verdict: Verdict) -> Result:
+        plan = self._root.plan
+        remedy = "Check the columns for extreme values, add --l2, or raise --tolerance."
+        if plan.kind != "rows":
+            remedy = "Check that the objective is smooth and has a minimum, or raise --tolerance."
+        elif self._root.setting.model.loss == "huber":
+            remedy = "Raise --huber-delta, which is in the target's units, or raise --tolerance."
+        message = (
+            f"Not converged: the fit stalled at a relative error of about {verdict.error:.1e}, and Newton steps "
+            f"did not lower it. {remedy}"
+        )
+        return self.with_point("round_limit", message, plan.to_user(verdict.point), verdict.error)

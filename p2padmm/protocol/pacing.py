@@ -4,17 +4,18 @@ import math
 
 from p2padmm.protocol.rules import Rule
 
-# A run whose residuals never get small is still checked at this round, and at each doubling of it.
+# A fit that may have no optimum is checked at this round whatever its residuals. So is any fit once a
+# check has failed, and then at each doubling of the rounds.
 _FIRST_ROUTINE_CHECK = 512
 
 
 class ResidualTrigger:
     """Due once the root's relative residual is under a threshold, which each failed check lowers."""
 
-    def __init__(self, rule: Rule, tolerance: float) -> None:
+    def __init__(self, rule: Rule, tolerance: float, *, routine: bool) -> None:
         self._rule, self._tolerance = rule, tolerance
         self._threshold = tolerance / 10
-        self._earliest, self._latest = 1, _FIRST_ROUTINE_CHECK
+        self._earliest, self._latest = 1, _FIRST_ROUTINE_CHECK if routine else math.inf
         self._residual = math.inf
 
     def __call__(self, done: int) -> bool:

@@ -25,7 +25,11 @@ def program(member: Member, me: int) -> Steps[Result]:
     except Stop as stop:
         if not at_one_site(stop):
             raise
-        raise Stop(stop.status, f"Site {name}: {stop.message}", f"Site {name}: {stop.public}") from None
+        raise Stop(
+            stop.status,
+            f"Site {name}: {stop.message}",
+            f"Site {name}: {stop.public} Then start every agent again.",
+        ) from None
     except MemoryError:
         raise Stop("bad_input", f"Site {name} ran out of memory. Use fewer rows or columns there.") from None
     except Exception as error:

@@ -1,5 +1,6 @@
 """What an agent computes in a round, under each method. docs/method.md derives them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import cast
@@ -15,6 +16,7 @@ from p2padmm.models.subproblem import Subproblem
 
 # A site's true function may move its answer this many times as far from the anchor as its model does.
 _TRUST = 3.0
+_FARTHEST = 1e60
 _MOST_FAILURES_IN_A_ROW = 5
 
 
@@ -26,7 +28,8 @@ class Rule(ABC):
 
     def __init__(self, plan: Plan, degree: int) -> None:
         self.plan = plan
-        self.x = self.previous = np.zeros(plan.size)
+        self.x: Floats = np.zeros(plan.size)
+        self.previous = self.x
         self.others = np.zeros((degree, plan.size))
         self.failed_solves = 0
         self._failures_in_a_row = 0
@@ -87,6 +90,10 @@ class ScalarRule(Rule):
         self.penalty = penalty
         self._solver = self._local_solver()
 
+    def kick(self, move: Floats) -> None:
+        """Go on as if every agent's x had been this much further."""
+        self.x, self._sum = self.x + move, self._sum + 2 * self._degree * move
+
     def _local_solver(self) -> Callable[[Floats], Floats]:
         """The map from v to argmin f(x) + c·d·‖x‖² − c·vᵀx."""
         local, plan, penalty, degree = self.local, self.plan, self.penalty, self._degree
@@ -133,7 +140,8 @@ class GradientRule(Rule):
         inner = plan.to_inner(x)
         slope = self.local.gradient(inner) + self.share.l2 * inner + self.share.l1 * np.sign(inner)
         slope = plan.user_gradient(slope)
-        self.previous, self.x = x, x + self._weights @ (self.others - x) - self._round ** (-1 / 3) * slope
+        mixed: Floats = x + self._weights @ (self.others - x)
+        self.previous, self.x = x, mixed - slope / math.cbrt(self._round)
         return self.x
 
     def absorb(self, others: Floats) -> None:
@@ -185,7 +193,9 @@ class MatchedRule(Rule):
     def solve(self) -> Floats:
         pull = self.incoming.sum(axis=0)
         x = self._solved(self.subproblem, pull, self.local)
-        if self._true:
+        if not norm(x) < _FARTHEST:
+            x = self.anchor  # The metric has gone flat. The next check finds no gain, and the root asks why.
+        elif self._true:
             # Where this site alone informs a direction, its true subproblem may have no minimum at all.
             x = self._true.correct(x, pull, _TRUST * norm(x - self.anchor))
         self.previous, self.x = self.x, x

@@ -18,8 +18,10 @@ _RIDGE = 1e-6
 def complete_plan(plan: Plan, setting: Setting, judge: Judge, rows: int) -> None:
     """Refuse what cannot be fitted, and give the plan its metric."""
     model = setting.model
-    if plan.kind != "rows" and (model.l1 or model.l2):
-        raise BadJob("--l1 and --l2 apply to the built-in losses. Put the regulariser in your objective.")
+    if plan.kind != "rows" and (model.l1 or model.l2 or model.loss != "squared"):
+        raise BadJob(
+            "--loss, --l1 and --l2 do not apply to an objective of your own. Put them into its function."
+        )
     if plan.kind == "prox" and setting.solver.method == "dgd":
         raise BadJob("--method dgd needs every objective's gradient, and no prox. Use --method admm.")
     metric = plan.curvature * judge.gram + np.diag(judge.regulariser.l2)

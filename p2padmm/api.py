@@ -92,6 +92,7 @@ def run(
     data: Any = None,
     *more: Any,
     reference: Any = None,
+    min_rows: int = 0,
     out: StrPath | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -113,7 +114,9 @@ def run(
             if out is not None:
                 prepare(Path(out))
             study = study_from([data, *more] if more else data, options, MAX_PROCESSES)
-            result, snapshot = Supervisor(study, Launch(started, _reference(reference)), nursery).run()
+            result, snapshot = Supervisor(
+                study, Launch(started, _reference(reference), min_rows=min_rows), nursery
+            ).run()
         except Stop as stop:
             result = Result(status=stop.status, message=stop.message)
     return _keep(out, result, study, snapshot)
@@ -123,6 +126,7 @@ def simulate(
     data: Any = None,
     *more: Any,
     reference: Any = None,
+    min_rows: int = 0,
     out: StrPath | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -134,7 +138,7 @@ def simulate(
         if out is not None:
             prepare(Path(out))
         study = study_from([data, *more] if more else data, options, MAX_SIMULATED_AGENTS)
-        result = simulate_study(study, started=started, reference=_reference(reference))
+        result = simulate_study(study, started=started, reference=_reference(reference), min_rows=min_rows)
     except Stop as stop:
         result = Result(status=stop.status, message=stop.message)
     return _keep(out, result, study)
@@ -167,7 +171,7 @@ async def run_agent(
         read = read_job(Path(job))
         brief = brief_from_job(
             read,
-            member_name(read, name),
+            member_name(read, str(name)),
             started=time.time(),
             data=data,
             key=None if key is None else Path(key),

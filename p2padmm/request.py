@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,20 @@ from msgspec import structs
 
 from p2padmm.errors import BadInput
 from p2padmm.job.read import read_job
-from p2padmm.job.values import with_values
+from p2padmm.job.values import shown, with_values
 from p2padmm.models.objective import Objective
 from p2padmm.settings import Job
 from p2padmm.study import Layout, Study, from_data, from_job
 from p2padmm.text import suggestion
 
 _SECTIONS = ("model", "reading", "solver", "network")
-_LAYOUT = ("agents", "split_by", "objective", "dim", "kappa_f")
+_LAYOUT: dict[str, tuple[Any, str]] = {
+    "agents": (Integral, "a whole number"),
+    "dim": (Integral, "a whole number"),
+    "split_by": (str, "a column's name"),
+    "objective": (str, 'text such as "module:factory". Or pass a list of Objective as the data'),
+    "kappa_f": (Real | str, 'a number or "gaussian"'),
+}
 
 
 def with_options(job: Job, options: Mapping[str, Any]) -> Job:
@@ -29,15 +36,19 @@ def option_names() -> list[str]:
     return [*(key for name in _SECTIONS for key in getattr(Job(), name).__struct_fields__), *_LAYOUT]
 
 
+def _shape(item: Any) -> tuple[int, ...]:
+    """Empty for what has no shape, such as a path or rows of unequal length."""
+    try:
+        return tuple(item.shape) if hasattr(item, "shape") else np.shape(item)
+    except ValueError:
+        return ()
+
+
 def _is_site(item: Any) -> bool:
-    """Whether a value is one site's whole data, as opposed to a column, or an X or a y."""
+    """Whether a value is one site's whole data, as opposed to a column."""
     if isinstance(item, tuple):
-        return len(item) == 2 and np.ndim(item[0]) > 0
-    return (
-        isinstance(item, str | os.PathLike | Objective | Mapping)
-        or hasattr(item, "columns")
-        or np.ndim(item) > 1
-    )
+        return len(item) == 2 and not np.isscalar(item[0])
+    return isinstance(item, str | os.PathLike | Objective | Mapping) or len(_shape(item)) > 1
 
 
 def _sites(data: Any) -> list[Any] | dict[str, Any]:
@@ -49,18 +60,22 @@ def _sites(data: Any) -> list[Any] | dict[str, Any]:
         )
     if isinstance(data, Mapping):
         return dict(data) if all(map(_is_site, data.values())) else [data]
-    if isinstance(data, list | tuple) and all(map(_is_site, data)):
-        return list(data)
-    return [tuple(data) if isinstance(data, list) else data]
+    if not isinstance(data, list | tuple):
+        return [data]
+    # A tuple whose second part is one column is (X, y), however that column is shaped.
+    pair = (
+        isinstance(data, tuple) and len(data) == 2 and hasattr(data[1], "shape") and data[1].shape[1:] == (1,)
+    )
+    return list(data) if all(map(_is_site, data)) and not pair else [tuple(data)]
 
 
 def study_from(data: Any, options: Mapping[str, Any], most_agents: int) -> Study:
     options = {key: value for key, value in options.items() if value is not None}
     for key in options.keys() - option_names():
         raise BadInput(f"There is no option {key!r}.{suggestion(key, option_names())}")
-    for key in ("agents", "dim"):
-        if not isinstance(options.get(key, 0), int | np.integer):
-            raise BadInput(f"{key} is {options[key]!r}, but it must be a whole number.")
+    for key, (kind, wanted) in _LAYOUT.items():
+        if key in options and not isinstance(options[key], kind):
+            raise BadInput(f"{key} is {shown(options[key])}, but it must be {wanted}.")
     graph = None
     if isinstance(topology := options.get("topology"), os.PathLike):
         options["topology"] = os.fspath(topology)

@@ -26,6 +26,8 @@ OBSERVER_PORT = 7099
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_study_arguments(parser)
+    options.add_site_arguments(parser)
+    options.add_reference_argument(parser)
     add = parser.add_argument
     add(
         "--out",
@@ -61,6 +63,11 @@ def execute(args: argparse.Namespace) -> int:
             job, network=structs.replace(job.network, topology=relative_to(topology, path.parent))
         )
     write_atomically(path, render_job(job))
+    for option in ("objective", "min_rows", "state", "reference"):
+        if getattr(args, option):
+            say(
+                f"warning: a job does not hold --{option.replace('_', '-')}. Pass it to the command that runs the job."
+            )
     if args.json:
         print(json.dumps({"job": str(path), "agents": list(agents)}))
     elif not args.quiet:

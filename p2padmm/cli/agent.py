@@ -102,7 +102,7 @@ class _Shown(Hooks):
 
 
 async def _live(brief: Brief, shown: _Shown, ticker: Ticker) -> int:
-    driver = Driver(brief, shown)
+    driver = Driver(brief, shown, alone=True)
     on_interrupt(driver.interrupt)
     try:
         driver.listen()

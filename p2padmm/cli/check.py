@@ -10,9 +10,10 @@ from p2padmm.job.names import member_name
 from p2padmm.models.guard import Guard
 from p2padmm.models.summary import Summary
 from p2padmm.network.background import run_loop
-from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.driver import Brief
 from p2padmm.network.inspection import Inspection
 from p2padmm.network.membership import require_reachable
+from p2padmm.network.switchboard import OBSERVER
 from p2padmm.settings import Job
 from p2padmm.study import job_graph, open_site
 from p2padmm.text import counted, listing, printable

@@ -24,9 +24,10 @@ from p2padmm.job.keys import KeyPair
 from p2padmm.launcher.rehearsal import Fault
 from p2padmm.links.control import Terms
 from p2padmm.network.background import run_loop
-from p2padmm.network.driver import OBSERVER, Brief, Driver, Hooks
+from p2padmm.network.driver import Brief, Driver, Hooks
 from p2padmm.network.listening import Observer
 from p2padmm.network.membership import dials
+from p2padmm.network.switchboard import OBSERVER
 from p2padmm.observer.reference import Reference
 from p2padmm.observer.watch import Watch
 from p2padmm.result import Result
@@ -81,14 +82,15 @@ class _Pipe:
 class _RehearsedDriver(Driver):
     """A driver whose frames come late, or for a while not at all."""
 
-    latency = 0.0
-    muted_until = 0.0
+    def __init__(self, brief: Brief, hooks: Hooks, latency: float) -> None:
+        super().__init__(brief, hooks, alone=not latency)
+        self.send, self._latency, self.muted_until = self._send_late, latency, 0.0
 
-    def send(self, peer: int, frame: bytes) -> None:
+    def _send_late(self, peer: int, frame: bytes) -> None:
         if time.monotonic() < self.muted_until:
             return
-        if self.latency and peer != OBSERVER:
-            self._loop.call_later(self.latency, self.board.send, peer, frame)
+        if self._latency and peer != OBSERVER:
+            self._loop.call_later(self._latency, self.board.send, peer, frame)
         else:
             self.board.send(peer, frame)
 
@@ -100,9 +102,12 @@ class _RehearsedDriver(Driver):
 class _Agent(Hooks):
     def __init__(self, connection: Connection, task: AgentTask) -> None:
         self._task, self._faults = task, sorted(task.faults, key=lambda fault: fault.round)
-        self._driver = (_RehearsedDriver if task.faults or task.latency else Driver)(task.brief, self)
-        if isinstance(self._driver, _RehearsedDriver):
-            self._driver.latency, self._driver.meter.on_round = task.latency, self._strike
+        self._driver: Driver
+        if task.faults or task.latency:
+            self._driver = _RehearsedDriver(task.brief, self, task.latency)
+            self._driver.meter.on_round = self._strike
+        else:
+            self._driver = Driver(task.brief, self, alone=True)
         self._addressed = asyncio.Event()
         self._pipe = _Pipe(connection, self._handle, min(task.brief.network.timeout / 2, 3600))
 

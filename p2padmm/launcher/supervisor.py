@@ -12,8 +12,8 @@ from p2padmm.errors import Stop
 from p2padmm.launcher.nursery import NURSERY, Nursery
 from p2padmm.launcher.tasks import Launch, Tasks
 from p2padmm.models.inference import add_inference
-from p2padmm.network.driver import OBSERVER
 from p2padmm.network.listening import telling
+from p2padmm.network.switchboard import OBSERVER
 from p2padmm.observer.snapshot import Progress, Snapshot
 from p2padmm.result import Result, Seconds, Trace
 from p2padmm.study import Study

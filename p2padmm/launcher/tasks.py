@@ -14,9 +14,9 @@ from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
 from p2padmm.launcher.rehearsal import Fault
 from p2padmm.links.control import job_terms
 from p2padmm.models.objective import Objective
-from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.driver import Brief
 from p2padmm.network.state import StateFolder
-from p2padmm.network.switchboard import Peer
+from p2padmm.network.switchboard import OBSERVER, Peer
 from p2padmm.observer.reference import Reference
 from p2padmm.study import Study
 

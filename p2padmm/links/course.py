@@ -1,5 +1,6 @@
 """One epoch of a run: the program on one set of agents, and the streams that feed it."""
 
+import contextvars
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -48,28 +49,36 @@ class Course:
         own = self._numbers.index(me)
         self.member = Member(setting, own, site, Lockstep(setting.graph, setting.tree, own), listener)
         self._program = program(self.member, own)
+        # numpy keeps its error settings in the context, and entering one is cheaper than `np.errstate`.
+        self._quietly = contextvars.copy_context().run
+        self._quietly(np.seterr, all="ignore")
         self.streams = {self._numbers[j]: Stream() for j in setting.graph.neighbours[own]}
         self.journal = Journal(folder)
         self.made = 0
         self.slow = True
         self.busy = False
-
-    def ready(self) -> bool:
-        if self.made:
-            for stream in self.streams.values():
-                if not stream.inbox:
-                    return False
-        return not self.busy
+        # The neighbour that the program was last found to be waiting for.
+        self.lacking: int | None = None
 
     def take(self) -> list[wire.Frame] | None:
-        """What the program's next step is given."""
-        return [stream.take() for stream in self.streams.values()] if self.made else None
+        """A frame from each neighbour, if the program can go on. Its first step needs none."""
+        if self.busy or not self.made:
+            return None if self.busy else []
+        for peer, stream in self.streams.items():
+            if not stream.inbox:
+                self.lacking = peer
+                return None
+        frames = []
+        for stream in self.streams.values():
+            frame, size = stream.inbox.popleft()
+            stream.inbox_bytes -= size
+            frames.append(frame)
+        return frames
 
-    def resume(self, frames: list[wire.Frame] | None) -> Exchange | Result | Stop | PeerFault:
+    def resume(self, frames: list[wire.Frame]) -> Exchange | Result | Stop | PeerFault:
         """Run the program to its next exchange or its end. This alone may be called on another thread."""
         try:
-            with np.errstate(all="ignore"):
-                exchange: Exchange = self._program.send(frames)
+            exchange: Exchange = self._quietly(self._program.send, frames if self.made else None)
         except StopIteration as end:
             result: Result = end.value
             return result
@@ -80,15 +89,15 @@ class Course:
         return exchange
 
     def dispatch(self, exchange: Exchange, send: Callable[[int, bytes], None]) -> None:
-        body, slow, full, to = exchange
-        special = [self._numbers[j] for j in to] if to else ()
+        body, full = exchange.body, exchange.full
+        special = [self._numbers[j] for j in exchange.to] if exchange.to else ()
         for peer, stream in self.streams.items():
             message = full if peer in special else body
             if stream.make(message):
                 send(peer, stream.head + message)
         self.journal.append((body, full, special), len(body) + len(full))
         self.made += 1
-        self.slow = slow or self.made % _YIELD_EVERY == 0
+        self.slow = exchange.slow or self.made % _YIELD_EVERY == 0
 
     def backlog(self, peer: int) -> Iterator[bytes]:
         """One batch of the steps that the peer lacks."""

@@ -15,8 +15,9 @@ from p2padmm.settings import Network
 class Host(Protocol):
     """What a driver does for a node."""
 
-    def send(self, peer: int, frame: bytes) -> None:
-        """The frame may be lost."""
+    @property
+    def send(self) -> Callable[[int, bytes], None]:
+        """`send(peer, frame)`. The frame may be lost."""
 
     def redial(self, peer: int) -> None: ...
 

@@ -76,7 +76,7 @@ class Node:
             elif stream and frame.run == stream.run and not self.result:
                 contact.heard_at = now
                 stream.accept(frame, data)
-                if stream.behind():
+                if stream.available > stream.have and stream.behind():
                     self._hello(peer, ask=True)
                 self._proceed()
         except PeerFault as fault:
@@ -146,8 +146,7 @@ class Node:
 
     def _proceed(self) -> None:
         course = self.course
-        while not self.result and course is self.course and course.ready():
-            frames = course.take()
+        while not self.result and course is self.course and (frames := course.take()) is not None:
             if course.slow:
                 course.busy = True
                 self._host.work(partial(course.resume, frames), partial(self._worked, course))
@@ -170,7 +169,7 @@ class Node:
             for peer, stream in course.streams.items():
                 if stream.contradicted:
                     return self._changed()
-                if stream.behind():
+                if stream.available > stream.have and stream.behind():
                     self._hello(peer, ask=True)
         elif isinstance(made, Result):
             self._end(endings.without(made, sorted(course.lost)))

@@ -14,6 +14,7 @@ from p2padmm.protocol import wire
 # A replay comes in batches of this size, and the inbox has room for one batch beyond what it asks at.
 BATCH_STEPS = 128
 BATCH_BYTES = 4 * 2**20
+_MOST_STEPS, _MOST_BYTES = 3 * BATCH_STEPS, 3 * BATCH_BYTES
 
 
 class Stream:
@@ -21,11 +22,11 @@ class Stream:
         self.run: bytes | None = None
         self.head = b""
         self.inbox: deque[tuple[wire.Frame, int]] = deque()
-        self._inbox_bytes = 0
+        self.inbox_bytes = 0
         self.have = self.digest = 0
         # What the neighbour says that it has of ours, has made of its own, and is sending now.
         self.delivered = 0
-        self._available = 0
+        self.available = 0
         self._coming: float = 0
         self._made = self._made_digest = 0
         self._expected: tuple[int, int] | None = None
@@ -36,32 +37,25 @@ class Stream:
         self.run, self.head = run, wire.head(run)
 
     def hear(self, hello: Hello) -> None:
-        self.delivered, self._available, self._coming = hello.have, hello.made, hello.coming
+        self.delivered, self.available, self._coming = hello.have, hello.made, hello.coming
         if hello.have == self._made:
             self.contradicted |= hello.digest != self._made_digest
         elif hello.have > self._made and self._expected is None:
             self._expected = hello.have, hello.digest
 
     def accept(self, frame: wire.Frame, data: bytes) -> None:
-        if frame.step == self.have and self._has_room(3):
+        if frame.step == self.have and len(self.inbox) < _MOST_STEPS and self.inbox_bytes < _MOST_BYTES:
             self.inbox.append((frame, len(data)))
-            self._inbox_bytes += len(data)
+            self.inbox_bytes += len(data)
             self.have += 1
             self.digest = zlib.crc32(data[wire.HEAD_BYTES :], self.digest)
-        elif frame.step >= self._available:
-            self._available = frame.step + 1
-
-    def take(self) -> wire.Frame:
-        frame, size = self.inbox.popleft()
-        self._inbox_bytes -= size
-        return frame
-
-    def _has_room(self, batches: int) -> bool:
-        return len(self.inbox) < batches * BATCH_STEPS and self._inbox_bytes < batches * BATCH_BYTES
+        elif frame.step >= self.available:
+            self.available = frame.step + 1
 
     def behind(self) -> bool:
         """Whether it is time to ask for steps that the neighbour made but that never arrived."""
-        return self._available > self.have >= self._coming and self._has_room(1)
+        room = len(self.inbox) < BATCH_STEPS and self.inbox_bytes < BATCH_BYTES
+        return room and self.available > self.have >= self._coming
 
     def asked(self) -> None:
         """The next hello ends the wait, so a lost request is made again."""

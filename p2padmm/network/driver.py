@@ -19,15 +19,13 @@ from p2padmm.network.background import Worker, off_loop
 from p2padmm.network.meter import Meter
 from p2padmm.network.reporter import Reporter
 from p2padmm.network.state import StateFolder
-from p2padmm.network.switchboard import Peer, Switchboard
+from p2padmm.network.switchboard import OBSERVER, Peer, Switchboard
 from p2padmm.observer.news import Pulse
 from p2padmm.protocol import wire
 from p2padmm.protocol.member import Listener, Setting
 from p2padmm.result import Result
 from p2padmm.settings import Network
 from p2padmm.study import Supply, fingerprint, open_site
-
-OBSERVER = -1
 
 _MOST_WARNINGS = 100
 # After the result is out, an observer gets this long to take the next record, or to answer at all.
@@ -68,13 +66,17 @@ class Hooks:
 
 
 class Driver:
-    """Make it inside the running loop, then call `listen` and `run`."""
+    """Make it inside the running loop, then call `listen` and `run`.
 
-    def __init__(self, brief: Brief, hooks: Hooks) -> None:
-        self._brief, self._hooks = brief, hooks
+    `alone` says that nothing else needs the loop, so that quick rounds may hold it for moments at a time.
+    """
+
+    def __init__(self, brief: Brief, hooks: Hooks, *, alone: bool = False) -> None:
+        self._brief, self._hooks, self._alone = brief, hooks, alone
         self._loop = asyncio.get_running_loop()
         name = brief.setting.graph.names[brief.me]
         self.board = Switchboard(name, brief.keys, brief.peers, self, brief.network.timeout)
+        self.send: Callable[[int, bytes], None] = self.board.send
         self.meter = Meter(brief.started)
         self.node: Node | None = None
         self._worker = Worker(self._loop)
@@ -193,6 +195,8 @@ class Driver:
                 self.meter.computing += time.monotonic() - now
                 if node.finished:
                     self._wake.set()
+                elif self._alone and not (node.course.slow or node.result):
+                    self.board.awaited = node.course.lacking
         elif self._reporter:
             self._observer_answered = now
             with contextlib.suppress(PeerFault):
@@ -214,9 +218,6 @@ class Driver:
             self._hooks.warn(line)
 
     # What the node calls.
-
-    def send(self, peer: int, frame: bytes) -> None:
-        self.board.send(peer, frame)
 
     def redial(self, peer: int) -> None:
         self.board.dial(peer)

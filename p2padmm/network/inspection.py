@@ -9,9 +9,9 @@ from p2padmm.job.address import parse_address
 from p2padmm.job.names import members
 from p2padmm.links.control import Hello
 from p2padmm.network.background import off_loop
-from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.driver import Brief
 from p2padmm.network.probe import Finding, Prober
-from p2padmm.network.switchboard import Switchboard
+from p2padmm.network.switchboard import OBSERVER, Switchboard
 from p2padmm.protocol import wire
 from p2padmm.settings import Job
 

@@ -9,9 +9,9 @@ from p2padmm.job.address import Address, parse_address
 from p2padmm.job.keys import KeyPair, key_path, read_keys
 from p2padmm.job.names import members
 from p2padmm.links.control import job_terms
-from p2padmm.network.driver import OBSERVER, Brief
+from p2padmm.network.driver import Brief
 from p2padmm.network.state import DEFAULT_FOLDER, StateFolder
-from p2padmm.network.switchboard import Peer
+from p2padmm.network.switchboard import OBSERVER, Peer
 from p2padmm.settings import Job, Member
 from p2padmm.study import job_graph, job_supply, setting_of
 from p2padmm.text import listing

@@ -1,7 +1,8 @@
 """A member's ZeroMQ sockets: a ROUTER that others dial, and a DEALER for each peer that it dials.
 
 One TCP connection carries both directions of an edge. The sockets are plain ones under
-`loop.add_reader`, which is several times faster than `zmq.asyncio`.
+`loop.add_reader`, which is several times faster than `zmq.asyncio`. Their descriptors are edge-triggered,
+and any call may swallow the edge of an arrival, so a socket that was used is polled until it is empty.
 """
 
 import asyncio
@@ -9,11 +10,13 @@ import contextlib
 import errno
 import os
 import socket
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import zmq
+import zmq.backend
 
 from p2padmm.errors import BadInput
 from p2padmm.job.address import Address
@@ -21,11 +24,19 @@ from p2padmm.job.keys import KeyPair
 from p2padmm.network import sockets
 from p2padmm.network.background import in_background, off_loop
 from p2padmm.network.gate import Gate
-from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, SNDMORE, Socket
+from p2padmm.network.sockets import NOBLOCK, POLLIN, SNDMORE, Socket
 
-# A flood on one socket must not starve the timers.
-_MOST_AT_ONCE = 256
+OBSERVER = -1
+
+# Neither a flood nor a run of quick rounds keeps the loop from its timers for longer than this.
+_TURN_SECONDS = 0.02
+# How long an awaited frame is waited for in place.
+_WAIT_MS = 2
 _LINGER_MS = 1000
+
+# `zmq.Socket` wraps these in Python, which doubles their cost.
+_send, _recv = zmq.backend.Socket.send, zmq.backend.Socket.recv
+_poll: Callable[[Any, int], Any] = zmq.backend.zmq_poll
 
 
 @dataclass
@@ -55,6 +66,11 @@ class Receiver(Protocol):
 
 
 class Switchboard:
+    """While `awaited` names a peer, it waits a moment for that peer's frame without returning to the loop.
+
+    That is much cheaper than the loop's own wait, but nothing else on the loop runs meanwhile.
+    """
+
     def __init__(
         self, name: str, keys: KeyPair | None, peers: dict[int, Peer], receiver: Receiver, timeout: float
     ) -> None:
@@ -74,7 +90,9 @@ class Switchboard:
             peer.name.encode(errors="replace")[: sockets.NAME_BYTES]: i for i, peer in peers.items()
         }
         self._dialled: dict[Socket, int] = {}
-        self._unread: dict[Socket, None] = {}
+        # The sockets that may hold a frame, with the event to poll them for.
+        self._unread: dict[Socket, int] = {}
+        self.awaited: int | None = None
         self._draining = False
         self._closed = False
         self.bytes_sent = 0
@@ -148,6 +166,7 @@ class Switchboard:
         self._watch(peer.dealer)
 
     def _watch(self, sock: Socket) -> None:
+        sock.set(zmq.RCVTIMEO, _WAIT_MS)
         self._loop.add_reader(sock.fileno(), self._readable, sock)
         self._loop.call_soon(self._readable, sock)
 
@@ -164,36 +183,48 @@ class Switchboard:
         sock, identity = route
         try:
             if identity:
-                sock.send(identity, NOBLOCK | SNDMORE)
-            sock.send(frame, NOBLOCK)
+                _send(sock, identity, NOBLOCK | SNDMORE)
+            _send(sock, frame, NOBLOCK)
             self.bytes_sent += len(frame)
         except zmq.ZMQError:
             pass
-        # The descriptor is edge-triggered, and a send may swallow the edge of an arrival.
         if not self._draining and not self._unread:
-            self._loop.call_soon(self._readable, sock)
-        self._unread[sock] = None
+            self._loop.call_soon(self._drain)
+        self._unread[sock] = POLLIN
 
     def _readable(self, sock: Socket) -> None:
-        unread = self._unread
-        unread[sock] = None
-        self._draining = True
+        if not sock.closed:
+            self._unread[sock] = POLLIN
+            self._drain()
+
+    def _drain(self) -> None:
+        unread, dialled = self._unread, self._dialled
+        until, self._draining = time.monotonic() + _TURN_SECONDS, True
         try:
-            for _ in range(_MOST_AT_ONCE):
-                if not unread:
+            while unread:
+                if time.monotonic() > until:
+                    self._loop.call_soon(self._drain)
                     return
-                sock = next(iter(unread))
-                del unread[sock]
-                if not sock.closed and sock.get(EVENTS) & POLLIN:  # type: ignore[operator]
-                    unread[sock] = None
-                    (self._read_router if sock is self._router else self._read_dealer)(sock)
-            self._loop.call_soon(self._readable, sock)
+                if self.awaited is not None and (route := self.peers[self.awaited].route):
+                    ready, self.awaited = [(route[0], POLLIN)], None
+                else:
+                    ready = _poll([*unread.items()], 0)
+                    unread.clear()
+                for sock, _ in ready:
+                    unread[sock] = POLLIN
+                    try:
+                        if sock in dialled:
+                            self._read_dealer(sock)
+                        else:
+                            self._read_router(sock)
+                    except zmq.Again:
+                        pass
         finally:
-            self._draining = False
+            self._draining, self.awaited = False, None
 
     def _read_dealer(self, sock: Socket) -> None:
         number = self._dialled[sock]
-        peer, frame = self.peers[number], sock.recv(NOBLOCK)
+        peer, frame = self.peers[number], _recv(sock)
         peer.route, peer.heard = (sock, None), True
         if frame:
             self._receiver.on_frame(number, frame)
@@ -202,7 +233,7 @@ class Switchboard:
             self._receiver.on_connection(number)
 
     def _read_router(self, sock: Socket) -> None:
-        identity, part = sock.recv(NOBLOCK), sock.recv(NOBLOCK, copy=False)
+        identity, part = _recv(sock), _recv(sock, NOBLOCK, False)
         if part.more:
             while sock.recv(NOBLOCK, copy=False).more:
                 pass

@@ -7,9 +7,10 @@ that holds all its neighbours' messages may go on, so the messages are the only 
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.arrays import Floats
 from p2padmm.errors import PeerFault, Stop
@@ -25,7 +26,7 @@ Steps: TypeAlias = Generator[Any, Any, T]
 _LARGEST_SQUARE = 1e200
 
 
-class Exchange(NamedTuple):
+class Exchange(Struct):
     """This step's messages: `full` for the neighbours in `to`, and `body` for the others.
 
     `slow` warns the driver that the work after this exchange may take a while.
@@ -126,36 +127,38 @@ class Lockstep:
 
     def rounds(self, stretch: Stretch) -> Steps[Floats | None]:
         rule, due, seen, neighbours = stretch.rule, stretch.due, stretch.seen, self._neighbours
-        last, point = stretch.limit, None
+        last, point, done = stretch.limit, None, stretch.done
         call: list[Any] | None = None
-        while stretch.done < last:
+        flat = np.zeros(len(neighbours) * rule.plan.size, wire.FLOAT)
+        others, arriving = flat.reshape(len(neighbours), rule.plan.size), flat.view(np.uint8).data
+        size = rule.plan.size * flat.itemsize
+        while done < last:
             x = rule.solve()
-            done = stretch.done = stretch.done + 1
+            stretch.done = done = done + 1
             require_bounded(x, done)
             seen(done, rule)
             sent = wire.raw(x)
             if due and point is None and done + self._depth <= last and due(done):
                 last, point = done + self._depth, x
                 call = [last, sent]
-            message = wire.body(self.exchanges, "x", [sent, *call] if call else sent)
+            step = self.exchanges
+            message = wire.body(step, "x", [sent, *call]) if call else wire.iterate(step, sent)
             self.bytes_sent += len(neighbours) * (wire.HEAD_BYTES + len(message))
             frames: list[wire.Frame] = yield Exchange(message, done == last or not rule.quick)
-            self.exchanges += 1
-            call = None
-            vectors = []
-            for peer, frame in zip(neighbours, frames, strict=True):
+            self.exchanges, call = step + 1, None
+            vectors: list[bytes] = []
+            for frame in frames:
                 vector = frame.payload
                 if type(vector) is list and len(vector) == 3:
-                    if peer == self._parent and point is None:
+                    if neighbours[len(vectors)] == self._parent and point is None:
                         call = vector[1:]
-                        last, point = self._called(call, len(sent), done, last)
+                        last, point = self._called(call, size, done, last)
                     vector = vector[0]
-                if frame.kind != "x" or type(vector) is not bytes or len(vector) != len(sent):
-                    raise PeerFault("an iterate of the wrong shape", peer)
+                if frame.kind != "x" or type(vector) is not bytes or len(vector) != size:
+                    raise PeerFault("an iterate of the wrong shape", neighbours[len(vectors)])
                 vectors.append(vector)
-            flat = wire.cooked(b"".join(vectors))
-            others = flat.reshape(len(vectors), len(x))
-            if not math.isfinite(flat.dot(flat)):
+            arriving[:] = b"".join(vectors)
+            if not flat.dot(flat) < math.inf:
                 culprit = neighbours[int(np.argmax(np.nan_to_num(np.abs(others), nan=np.inf).max(axis=1)))]
                 raise PeerFault("an iterate with a NaN or an infinity", culprit)
             rule.absorb(others)

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Rule(ABC):
 
     @abstractmethod
     def absorb(self, others: Floats) -> None:
-        """Take in the neighbours' x_j, a row for each in ascending order."""
+        """Take in the neighbours' x_j, a row for each in ascending order. The next round overwrites them."""
 
     def coefficients(self) -> Floats:
         """x_i in the user's units."""
@@ -78,7 +77,8 @@ class ScalarRule(Rule):
     ) -> None:
         super().__init__(plan, degree)
         self.local, self.share, self._degree = local, share, degree
-        self._ones = np.ones(degree)
+        # numpy multiplies by an array sooner than by a number.
+        self._ones, self._degrees = np.ones(degree), np.full(plan.size, float(degree))
         self._dual = np.zeros(plan.size)
         self._sum = np.zeros(plan.size)
         self.penalty = penalty
@@ -111,7 +111,7 @@ class ScalarRule(Rule):
                 plan.to_user(subproblem.linear[0]),
                 penalty * to_user @ subproblem.linear[1] @ to_user.T,
             )
-            return lambda v: cast("Floats", base + response.dot(v))
+            return lambda v: base + response.dot(v)
         return lambda v: plan.to_user(self._solved(subproblem, -penalty * (v @ to_user), local))
 
     def solve(self) -> Floats:
@@ -120,7 +120,7 @@ class ScalarRule(Rule):
 
     def absorb(self, others: Floats) -> None:
         self.others = others
-        own, theirs = self._degree * self.x, self._ones.dot(others)
+        own, theirs = self._degrees * self.x, self._ones.dot(others)
         self._dual += own - theirs
         self._sum = own + theirs
 

@@ -4,7 +4,7 @@ A frame is the msgpack array [version, run, step, kind, payload]. Its first two 
 link and the last three on the program, so the two halves are packed apart and joined for sending.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import msgpack
 import msgspec
@@ -18,17 +18,27 @@ VERSION = 1
 RUN_BYTES = 8
 NO_RUN = bytes(RUN_BYTES)
 
-_FLOAT = np.dtype("<f8")
+FLOAT = np.dtype("<f8")
 
 T = TypeVar("T")
 
 
-class Frame(NamedTuple):
+class Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     version: int
     run: bytes
     step: int
     kind: str
     payload: Any
+
+
+class _Simple(Frame, gc=False):
+    """An iterate or a barrier: nearly every frame, so it is decoded and checked in one call."""
+
+    payload: bytes | None
+
+
+_decode_simple = msgspec.msgpack.Decoder(_Simple).decode
+_encode = msgspec.msgpack.Encoder().encode
 
 
 def head(run: bytes) -> bytes:
@@ -39,12 +49,12 @@ HEAD_BYTES = len(head(NO_RUN))
 
 
 def raw(vector: Floats) -> bytes:
-    return vector.astype(_FLOAT, copy=False).tobytes()
+    return vector.astype(FLOAT, copy=False).tobytes()
 
 
 def cooked(data: bytes) -> Floats:
     """The vector that `raw` packed. It is read-only, and not yet known to be finite."""
-    return np.frombuffer(data, _FLOAT)
+    return np.frombuffer(data, FLOAT)
 
 
 def _to_plain(value: object) -> object:
@@ -87,10 +97,19 @@ def body(step: int, kind: str, payload: object) -> bytes:
     return packed
 
 
+def iterate(step: int, vector: bytes) -> bytes:
+    """`body` for a plain x_i, which is never near the limit."""
+    return _encode((step, "x", vector))[1:]
+
+
 def parse(data: bytes) -> Frame:
     """The frame in `data`, of whatever version."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise PeerFault(f"a message over the limit of {MAX_MESSAGE_BYTES >> 20} MiB")
+    try:
+        return _decode_simple(data)
+    except (msgspec.DecodeError, ValueError):
+        pass
     try:
         items = msgpack.unpackb(
             data, max_array_len=MAX_SIMULATED_AGENTS, max_map_len=MAX_SIMULATED_AGENTS, max_ext_len=0
@@ -98,7 +117,7 @@ def parse(data: bytes) -> Frame:
     except (ValueError, TypeError, msgpack.UnpackException):
         raise PeerFault("a malformed message (not msgpack)") from None
     if type(items) is list and len(items) == 5:
-        frame = Frame._make(items)
+        frame = Frame(*items)
         if (
             type(frame.version) is type(frame.step) is int
             and type(frame.run) is bytes

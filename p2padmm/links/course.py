@@ -58,7 +58,7 @@ class Course:
         self.slow = True
         self.busy = False
         # The neighbour that the program was last found to be waiting for.
-        self.lacking: int | None = None
+        self.lacking = next(iter(self.streams), me)
 
     def take(self) -> list[wire.Frame] | None:
         """A frame from each neighbour, if the program can go on. Its first step needs none."""

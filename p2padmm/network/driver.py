@@ -193,10 +193,11 @@ class Driver:
             if node := self.node:
                 node.receive(peer, frame, now)
                 self.meter.computing += time.monotonic() - now
+                course, board = node.course, self.board
+                quick = self._alone and not (course.slow or node.result)
+                board.awaited = board.peers[course.lacking] if quick else None
                 if node.finished:
                     self._wake.set()
-                elif self._alone and not (node.course.slow or node.result):
-                    self.board.awaited = node.course.lacking
         elif self._reporter:
             self._observer_answered = now
             with contextlib.suppress(PeerFault):

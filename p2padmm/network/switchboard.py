@@ -30,8 +30,8 @@ OBSERVER = -1
 
 # Neither a flood nor a run of quick rounds keeps the loop from its timers for longer than this.
 _TURN_SECONDS = 0.02
-# How long an awaited frame is waited for in place.
-_WAIT_MS = 2
+# An awaited frame is waited for in place this long at most, and for a small part of the timeout.
+_WAIT_SECONDS = 0.2
 _LINGER_MS = 1000
 
 # `zmq.Socket` wraps these in Python, which doubles their cost.
@@ -50,6 +50,8 @@ class Peer:
     # Where it was last heard: the dealer, or the router with its routing id.
     route: tuple[Socket, bytes | None] | None = None
     heard: bool = False
+    # False from a wait for it in vain until it is next heard.
+    prompt: bool = True
     dials: int = 0
     resolving: bool = field(default=False, repr=False)
 
@@ -66,9 +68,10 @@ class Receiver(Protocol):
 
 
 class Switchboard:
-    """While `awaited` names a peer, it waits a moment for that peer's frame without returning to the loop.
+    """While `awaited` is set, it waits a moment for that peer's frame without returning to the loop.
 
-    That is much cheaper than the loop's own wait, but nothing else on the loop runs meanwhile.
+    That is cheaper than the loop's own wait, and other peers' frames do not wake the process. But nothing
+    else on the loop runs meanwhile.
     """
 
     def __init__(
@@ -92,7 +95,8 @@ class Switchboard:
         self._dialled: dict[Socket, int] = {}
         # The sockets that may hold a frame, with the event to poll them for.
         self._unread: dict[Socket, int] = {}
-        self.awaited: int | None = None
+        self.awaited: Peer | None = None
+        # Whether `_drain` is running or about to.
         self._draining = False
         self._closed = False
         self.bytes_sent = 0
@@ -166,7 +170,7 @@ class Switchboard:
         self._watch(peer.dealer)
 
     def _watch(self, sock: Socket) -> None:
-        sock.set(zmq.RCVTIMEO, _WAIT_MS)
+        sock.set(zmq.RCVTIMEO, int(1000 * min(_WAIT_SECONDS, self._timeout / 50)))
         self._loop.add_reader(sock.fileno(), self._readable, sock)
         self._loop.call_soon(self._readable, sock)
 
@@ -188,44 +192,51 @@ class Switchboard:
             self.bytes_sent += len(frame)
         except zmq.ZMQError:
             pass
-        if not self._draining and not self._unread:
+        if not self._draining:
+            self._draining = True
             self._loop.call_soon(self._drain)
         self._unread[sock] = POLLIN
 
     def _readable(self, sock: Socket) -> None:
         if not sock.closed:
             self._unread[sock] = POLLIN
-            self._drain()
+            if not self._draining:
+                self._drain()
 
     def _drain(self) -> None:
-        unread, dialled = self._unread, self._dialled
+        """One turn. It begins with a look at every socket, so that none is left unread for long."""
         until, self._draining = time.monotonic() + _TURN_SECONDS, True
         try:
-            while unread:
-                if time.monotonic() > until:
-                    self._loop.call_soon(self._drain)
-                    return
-                if self.awaited is not None and (route := self.peers[self.awaited].route):
-                    ready, self.awaited = [(route[0], POLLIN)], None
-                else:
-                    ready = _poll([*unread.items()], 0)
-                    unread.clear()
-                for sock, _ in ready:
-                    unread[sock] = POLLIN
+            self._read_ready()
+            while (self._unread or self.awaited) and time.monotonic() < until:
+                peer, self.awaited = self.awaited, None
+                if peer and peer.prompt and peer.route:
+                    sock = peer.route[0]
+                    self._unread[sock] = POLLIN
                     try:
-                        if sock in dialled:
-                            self._read_dealer(sock)
-                        else:
+                        if sock is self._router:
                             self._read_router(sock)
+                        else:
+                            self._read_dealer(sock)
                     except zmq.Again:
-                        pass
+                        peer.prompt = False
+                else:
+                    self._read_ready()
         finally:
-            self._draining, self.awaited = False, None
+            self._draining = bool(self._unread)
+            if self._draining:
+                self._loop.call_soon(self._drain)
+
+    def _read_ready(self) -> None:
+        ready = _poll([*self._unread.items()], 0)
+        self._unread = dict(ready)
+        for sock, _ in ready:
+            (self._read_router if sock is self._router else self._read_dealer)(sock)
 
     def _read_dealer(self, sock: Socket) -> None:
         number = self._dialled[sock]
         peer, frame = self.peers[number], _recv(sock)
-        peer.route, peer.heard = (sock, None), True
+        peer.route, peer.heard, peer.prompt = (sock, None), True, True
         if frame:
             self._receiver.on_frame(number, frame)
         else:
@@ -249,7 +260,8 @@ class Switchboard:
             with contextlib.suppress(zmq.ZMQError):
                 sock.send_multipart([identity, self._receiver.on_probe()], NOBLOCK)
         else:
-            self.peers[number].route = sock, identity
+            peer = self.peers[number]
+            peer.route, peer.prompt = (sock, identity), True
             if frame := part.bytes:
                 self._receiver.on_frame(number, frame)
             else:
@@ -257,7 +269,7 @@ class Switchboard:
 
     async def close(self, hurried: Callable[[int], bool] = lambda _: False) -> None:
         """Let the last frames out, for a moment at most. Nothing is held back for a `hurried` peer."""
-        self._closed = True
+        self._closed, self.awaited = True, None
         for sock, number in list(self._dialled.items()):
             self._drop(sock, _LINGER_MS if self.peers[number].heard and not hurried(number) else 0)
         if self._router:

@@ -49,7 +49,7 @@ HEAD_BYTES = len(head(NO_RUN))
 
 
 def raw(vector: Floats) -> bytes:
-    return vector.astype(FLOAT, copy=False).tobytes()
+    return (vector if vector.dtype is FLOAT else vector.astype(FLOAT)).tobytes()
 
 
 def cooked(data: bytes) -> Floats:

@@ -18,8 +18,29 @@ from tests.deployment.study import free_ports, make_study
 from tests.network.impostor import Proxy
 from tests.references import algorithm_1
 
-# Rounds that take some seconds, and a fault's chance to strike among them.
-LONG = Solver(penalty=1e5, max_rounds=12_000)
+LONG = Solver(penalty=1e5, max_rounds=3000)
+GATE = """
+import os, time
+from p2padmm.protocol.rules import ScalarRule
+
+solve = ScalarRule.solve
+
+
+def dawdle(rule):
+    time.sleep(0 if os.path.exists({opened!r}) else 0.05)
+    return solve(rule)
+
+
+ScalarRule.solve = dawdle
+"""
+
+
+class Gate:
+    """An agent started with `env` dawdles until `open`, so that a fault lands in mid-run on any machine."""
+
+    def __init__(self, folder):
+        self.env, self.open = {"PYTHONPATH": str(folder)}, (folder / "opened").touch
+        (folder / "sitecustomize.py").write_text(GATE.format(opened=str(folder / "opened")))
 
 
 def edited(study, old, new):
@@ -70,10 +91,12 @@ def test_names_ipv6_and_no_address_in_any_order_with_an_observer(tmp_path, start
 
 def test_two_killed_neighbours_rejoin_and_a_late_observer_sees_every_round(tmp_path, start):
     study = make_study(tmp_path, list("abc"), observer=True, solver=LONG, network=Network(topology="line"))
-    agents = [start("agent", study.path, name) for name in "abc"]
+    gate = Gate(tmp_path)
+    agents = [start("agent", study.path, name, env=gate.env) for name in "abc"]
     in_mid_run(agents[0])
     agents[0].kill()
     agents[1].kill()
+    gate.open()
     observer = start("observe", study.path, "--out", tmp_path / "seen")
     observer.says("listening")
     agents[:2] = [start("agent", study.path, name) for name in "ab"]
@@ -99,7 +122,8 @@ def test_a_link_heals(tmp_path, start, fault):
     )
     address = read_job(study.path).agents["a"].address
     with contextlib.closing(Proxy(int(address.split(":")[1]))) as proxy:
-        agents = [start("agent", study.path, "a"), start("agent", edited(study, address, proxy.address), "b")]
+        gate, detour = Gate(tmp_path), edited(study, address, proxy.address)
+        agents = [start("agent", study.path, "a", env=gate.env), start("agent", detour, "b")]
         in_mid_run(agents[0])
         if fault == "forgotten":
             proxy.forget()
@@ -108,6 +132,7 @@ def test_a_link_heals(tmp_path, start, fault):
             proxy.cut()
             time.sleep(10)
             proxy.blocked = False
+        gate.open()
         assert_undisturbed(study, agents)
 
 

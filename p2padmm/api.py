@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -78,8 +79,17 @@ def _reference(given: Any) -> Reference | None:
         raise BadInput("reference must be a file, numbers by name, or a vector of numbers.") from None
 
 
-def _keep(out: StrPath | None, result: Result, study: Study | None, snapshot: Any = None) -> Result:
-    if out is not None:
+def _prepare(out: object, min_rows: object) -> None:
+    if not isinstance(min_rows, Integral):
+        raise BadInput("min_rows must be a whole number.")
+    if isinstance(out, str | os.PathLike):
+        prepare(Path(out))
+    elif out is not None:
+        raise BadInput("out must be a path, of the folder for the result.")
+
+
+def _keep(out: object, result: Result, study: Study | None, snapshot: Any = None) -> Result:
+    if isinstance(out, str | os.PathLike):
         try:
             job, graph = (study.job, study.setting.graph) if study else (None, None)
             save(Path(out), result, job=job, graph=graph, snapshot=snapshot)
@@ -111,8 +121,7 @@ def run(
     started, study, snapshot = time.time(), None, None
     with contextlib.closing(Nursery()) as nursery:
         try:
-            if out is not None:
-                prepare(Path(out))
+            _prepare(out, min_rows)
             study = study_from([data, *more] if more else data, options, MAX_PROCESSES)
             result, snapshot = Supervisor(
                 study, Launch(started, _reference(reference), min_rows=min_rows), nursery
@@ -135,8 +144,7 @@ def simulate(
 
     started, study = time.time(), None
     try:
-        if out is not None:
-            prepare(Path(out))
+        _prepare(out, min_rows)
         study = study_from([data, *more] if more else data, options, MAX_SIMULATED_AGENTS)
         result = simulate_study(study, started=started, reference=_reference(reference), min_rows=min_rows)
     except Stop as stop:

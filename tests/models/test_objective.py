@@ -120,3 +120,16 @@ def test_a_flat_direction_is_singular():
     )
     result = p2padmm.simulate([ridge, ridge])
     assert (result.status, "a and b" in result.message) == ("singular", True)
+
+
+@pytest.mark.parametrize("weak", [0, 1e-12])
+def test_a_proximal_solver_cannot_hide_a_flat_direction_behind_a_steep_one(weak):
+    curvature = np.array([1, weak])
+
+    def site(centre):
+        return Objective(
+            ["steep", "flat"], prox=lambda v, rho: (curvature * centre + rho * v) / (curvature + rho)
+        )
+
+    result = p2padmm.simulate([site(1.0), site(3.0)], max_rounds=2000)
+    assert result.status in ("singular", "round_limit")

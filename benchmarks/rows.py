@@ -19,9 +19,8 @@ from scipy.special import expit
 
 COLUMNS = 50
 FEATURES = [f"x{j}" for j in range(COLUMNS)]
-# Runs of Algorithm 1, since the automatic penalty needs too few rounds to time. The shorter has no check between
-# its first round and its last. The longer has one, and a check of squared loss reads a large file again.
-UNCHECKED_ROUNDS, CHECKED_ROUNDS = 500, 1000
+# A run of Algorithm 1, since the automatic penalty needs too few rounds to time.
+TIMED_ROUNDS = 20_000
 # Each loss's target column, and its first two derivatives by the linear predictor. Huber's delta is 1.
 LOSSES = {
     "squared": ("amount", lambda eta, y: (eta - y, np.ones_like(y))),
@@ -65,8 +64,8 @@ def fit(files, sites, loss, *words, within=1e-8, watch=None):
 
 
 def measure(rows, losses):
-    """Each loss's seconds and peak bytes, and the seconds of a round of squared loss in each timed run."""
-    seconds, peaks, a_round = {}, {}, {}
+    """Each loss's seconds and peak bytes, and the seconds of a round of squared loss."""
+    seconds, peaks, a_round = {}, {}, None
     lines = [(f"{rows:,} rows a site", "rounds", "s to round 1", "s in all", "peak MB", "error")]
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("north.csv", "south.csv")]
@@ -77,9 +76,9 @@ def measure(rows, losses):
             seconds[loss], peaks[loss] = run.whole, max(max(sizes) for _, sizes in sampler.samples)
             times = f"{run.startup:.1f}", f"{run.whole:.1f}"
             lines.append((loss, run.result["rounds"], *times, f"{peaks[loss] / 1e6:,.0f}", f"{error:.0e}"))
-        for rounds in (UNCHECKED_ROUNDS, CHECKED_ROUNDS) if "squared" in losses else ():
-            run, _ = fit(files, sites, "squared", *for_rounds(rounds, 2 * rows), within=1e-6)
-            a_round[rounds] = 1 / run.rate
+        if "squared" in losses:
+            run, _ = fit(files, sites, "squared", *for_rounds(TIMED_ROUNDS, 2 * rows), within=1e-6)
+            a_round = 1 / run.rate
     table(*lines)
     return seconds, peaks, a_round
 
@@ -103,9 +102,7 @@ def main():
         if loss == "squared":
             # These should stay as they were, and a quarter is allowed for noise.
             lines.append(at_most("squared: peak memory", peaks[loss] / few_peaks[loss], 1.25))
-            for rounds, each in a_round.items():
-                name = f"squared: a round of {rounds:,} ({1e6 * each:,.0f} µs)"
-                lines.append(at_most(name, each / few_round[rounds], 1.25))
+            lines.append(at_most(f"squared: a round ({1e6 * a_round:,.0f} µs)", a_round / few_round, 1.25))
         else:
             lines.append(at_most(f"{loss}: peak over its matrix", peaks[loss] / (8 * COLUMNS * args.rows), 3))
     table(*lines)

@@ -16,6 +16,8 @@ from p2padmm.protocol.messages import Sums
 
 # An optimum smaller than this part of the problem's own scale counts as zero, where no relative error exists.
 NEGLIGIBLE = 1e-7
+# A column has lost its curvature below this part of its first. One row 1e10 times as far out as the rest leaves more.
+_VANISHED = 1e-22
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Judge:
             self.gram = plan.normal_equations(summary)[0]
         else:
             self.gram = plan.moments_of(summary).scatter[1:, 1:]
+        saturates = plan.kind == "rows" and model.loss in ("logistic", "poisson")
+        self._least_diagonal = saturates * _VANISHED * plan.curvature * self.gram.diagonal()
         # Under a tight tolerance the bar for zero rises, or rounding alone would fail the check.
         self._negligible = min(max(NEGLIGIBLE, 1e-14 / setting.solver.tolerance), 1e-2)
         # The size of a move that matters: the target's spread, or 1 on the scale of a link function.
@@ -84,6 +88,10 @@ class Judge:
     def flat_columns(self, verdict: Verdict) -> list[int]:
         """The columns whose coefficients this Hessian cannot fix. Under L1 only those in use count."""
         used = np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+        # Scaled to a unit diagonal, a column that has lost all its curvature would look sound.
+        vanished = verdict.hessian.diagonal()[used] < self._least_diagonal[used]
+        if vanished.any():
+            return [int(j) for j in used[vanished]]
         return [int(used[j]) for j in dependent_columns(verdict.hessian[np.ix_(used, used)])]
 
     def flattening(self, verdict: Verdict) -> bool:

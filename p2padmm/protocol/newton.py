@@ -22,7 +22,7 @@ _MOST_STEPS = 500
 _MOST_TRIALS = 60
 _MOST_IDLE = 8
 # A direction along which the rows lose less than this part of what they gain proves separation.
-_PROOF = 1e-14
+_PROOF = 1e-13
 # This much is enough once the Hessian has gone flat, when no better direction can be computed.
 _LIKELY = 1e-3
 

@@ -83,7 +83,8 @@ def test_every_loss_and_regulariser_reaches_the_pooled_optimum(seed):
     assert np.array_equal(vector(result) == 0, expected == 0)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# With seed 96 the rare column's curvature underflows, and the step along it with it.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 96}))
 def test_no_optimum_is_said_exactly_when_the_data_are_separable(seed):
     draw = np.random.default_rng(seed)
     agents, graph = network(draw)

@@ -7,19 +7,26 @@ import time
 from p2padmm.cli import options
 from p2padmm.cli.finish import finish, require_writable
 from p2padmm.cli.progress import Ticker
-from p2padmm.errors import Stop
+from p2padmm.errors import BadInput, Stop
 from p2padmm.limits import MAX_SIMULATED_AGENTS
 from p2padmm.observer.reference import read_reference
 from p2padmm.request import study_from
 from p2padmm.simulator.simulate import simulate_study
 
+_FOR_PROCESSES = ("dashboard", "kill", "pause", "cut", "latency")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_study_arguments(parser)
     options.add_local_arguments(parser)
+    for name in _FOR_PROCESSES:
+        parser.add_argument(f"--{name}", nargs="?", const="", help=argparse.SUPPRESS)
 
 
 def execute(args: argparse.Namespace) -> int:
+    for name in _FOR_PROCESSES:
+        if getattr(args, name) is not None:
+            raise BadInput(f"--{name} needs real processes and sockets. Use `p2padmm run`, or leave it out.")
     require_writable(args)
     try:
         study = study_from(args.data or None, options.given_options(args), MAX_SIMULATED_AGENTS)

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 Steps: TypeAlias = Generator[Any, Any, T]
 
-_LARGEST_SQUARE = 1e200
+_LONGEST = 1e100
 
 
 class Exchange(Struct):
@@ -75,7 +75,7 @@ def diverged(done: int) -> Stop:
 
 
 def require_bounded(x: Floats, done: int) -> None:
-    if not x.dot(x) < _LARGEST_SQUARE:
+    if not x.dot(x) < _LONGEST**2:
         raise diverged(done)
 
 
@@ -131,11 +131,13 @@ class Lockstep:
         call: list[Any] | None = None
         flat = np.zeros(len(neighbours) * rule.plan.size, wire.FLOAT)
         others, arriving = flat.reshape(len(neighbours), rule.plan.size), flat.view(np.uint8).data
-        size = rule.plan.size * flat.itemsize
+        size, short = rule.plan.size * flat.itemsize, len(flat) < 50
         while done < last:
             x = rule.solve()
             stretch.done = done = done + 1
-            require_bounded(x, done)
+            # On a short vector this is quicker than numpy, and on a long one the solve dwarfs it.
+            if not math.hypot(*x.tolist()) < _LONGEST:
+                raise diverged(done)
             seen(done, rule)
             sent = wire.raw(x)
             if due and point is None and done + self._depth <= last and due(done):
@@ -158,7 +160,7 @@ class Lockstep:
                     raise PeerFault("an iterate of the wrong shape", neighbours[len(vectors)])
                 vectors.append(vector)
             arriving[:] = b"".join(vectors)
-            if not flat.dot(flat) < math.inf:
+            if not (math.hypot(*flat.tolist()) if short else math.sqrt(flat.dot(flat))) < 1e150:
                 culprit = neighbours[int(np.argmax(np.nan_to_num(np.abs(others), nan=np.inf).max(axis=1)))]
                 raise PeerFault("an iterate with a NaN or an infinity", culprit)
             rule.absorb(others)
@@ -168,6 +170,6 @@ class Lockstep:
         last, data = call
         if type(last) is int and done < last <= limit and type(data) is bytes and len(data) == length:
             point = wire.cooked(data).astype(np.float64)
-            if point.dot(point) < _LARGEST_SQUARE:
+            if point.dot(point) < _LONGEST**2:
                 return last, point
         raise PeerFault("a malformed call for a check", self._parent)

@@ -54,6 +54,7 @@ def as_json(capsys, line):
         ("simulate north.csv --target y --dim 4", "--dim does not go with"),
         ("simulate --objective nowhere:make", "ModuleNotFoundError"),
         ("simulate --out north.csv", "north.csv"),
+        ("simulate --latency 50", "Use `p2padmm run`"),
         ("run --kill 99@3", "no agent"),
         ("run --dashboard north.csv", "Put data files before it"),
         ("agent missing.toml a", "does not exist"),

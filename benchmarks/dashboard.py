@@ -12,6 +12,7 @@ import socket
 import sys
 import time
 import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -26,11 +27,11 @@ from tests.observer.launched import Launched
 from tests.observer.runs import ending, feed, pulse_all, ring
 
 
-def unwatched(run, page, seconds):
+def unwatched(run: Launched, page: chromium.Page, seconds: float) -> float:
     return round_rate(run, lambda: time.sleep(seconds))
 
 
-def open_page(run, page, seconds):
+def open_page(run: Launched, page: chromium.Page, seconds: float) -> float:
     page.open(run.url)
     before = page.until(page.last_round)
     rate = unwatched(run, page, seconds)
@@ -39,16 +40,16 @@ def open_page(run, page, seconds):
     return rate
 
 
-def stalled_page(run, page, seconds):
+def stalled_page(run: Launched, page: chromium.Page, seconds: float) -> float:
     with socket.create_connection(("127.0.0.1", run.port)) as reader:
         reader.sendall(b"GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n")
         return unwatched(run, page, seconds)
 
 
-def frozen_observer(run, page, seconds):
+def frozen_observer(run: Launched, page: chromium.Page, seconds: float) -> float:
     observer = run.observer()
 
-    def freeze():
+    def freeze() -> None:
         observer.suspend()
         time.sleep(seconds)
         observer.resume()
@@ -57,14 +58,14 @@ def frozen_observer(run, page, seconds):
     return round_rate(run, freeze)
 
 
-def round_rate(run, meanwhile):
+def round_rate(run: Launched, meanwhile: Callable[[], None]) -> float:
     time.sleep(1)
     first, start = run.metrics()["p2padmm_round",], time.monotonic()
     meanwhile()
     return (run.metrics()["p2padmm_round",] - first) / (time.monotonic() - start)
 
 
-def round_rates(seconds, repeats):
+def round_rates(seconds: float, repeats: int) -> None:
     rates = {case: [] for case in (unwatched, open_page, stalled_page, frozen_observer)}
     endless = ["--agents", 8, "--topology", "ring", "--penalty", 1e-6, "--max-rounds", 10**9]
     with chromium.start() as browser, Launched(*endless) as run:
@@ -82,7 +83,7 @@ def round_rates(seconds, repeats):
         )
 
 
-def observer_alone(agents=200, batch=100):
+def observer_alone(agents: int = 200, batch: int = 100) -> None:
     print(f"\n{agents} agents: rounds   peak MB   ms an event   kB an event   s for the trace")
     rows = np.random.default_rng(0).normal(size=(batch, 3))
     for rounds in (1_000, 100_000):
@@ -107,7 +108,7 @@ def observer_alone(agents=200, batch=100):
         )
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

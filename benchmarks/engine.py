@@ -12,10 +12,10 @@ import os
 import statistics
 import subprocess
 import time
-import venv
 from pathlib import Path
 
 import numpy as np
+from harness import peer
 from threadpoolctl import threadpool_limits
 
 from p2padmm.graphs.spec import generate
@@ -46,7 +46,7 @@ json.dump({"seconds": sorted(seconds)[1], "x": x[:, 0].T.tolist()}, sys.stdout)
 """
 
 
-def seconds_per_round(engine, rounds):
+def seconds_per_round(engine: AdmmEngine, rounds: int) -> float:
     times = []
     for _ in range(3):
         start = time.process_time()
@@ -56,16 +56,7 @@ def seconds_per_round(engine, rounds):
     return statistics.median(times)
 
 
-def installed_peer():
-    folder = Path(__file__).parent / ".peers" / "tvopt"
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if not python.exists():
-        venv.create(folder, with_pip=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", "tvopt==0.2.7"], check=True)
-    return python
-
-
-def against_tvopt(python):
+def against_tvopt(python: Path | str) -> None:
     problem = synthetic_problem(200, kappa_f=10)
     job = {
         "hessians": problem.hessians.tolist(),
@@ -74,19 +65,19 @@ def against_tvopt(python):
         "rounds": PEER_ROUNDS,
     }
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    peer = json.loads(
+    timed = json.loads(
         subprocess.check_output([python, "-c", PEER], input=json.dumps(job), text=True, env=one_thread)
     )
     engine = AdmmEngine(generate("ring", 200), problem.hessians, problem.linear, PENALTY)
     x = [engine.step() for _ in range(PEER_ROUNDS)][-1]
-    ours, theirs = seconds_per_round(engine, 10_000), peer["seconds"]
+    ours, theirs = seconds_per_round(engine, 10_000), timed["seconds"]
     print(f"ring of 200: {1 / ours:,.0f} rounds/s; tvopt {1 / theirs:,.0f}; ratio {theirs / ours:,.0f}")
     print(
-        f"largest difference between their iterates at round {PEER_ROUNDS}: {np.abs(x - peer['x']).max():.1e}"
+        f"largest difference between their iterates at round {PEER_ROUNDS}: {np.abs(x - timed['x']).max():.1e}"
     )
 
 
-def scaling():
+def scaling() -> None:
     print(f"\n{'topology':<10}{'agents':>9}{'edges':>11}{'ms/round':>10}{'ns/edge':>9}")
     for name, degree in (("ring", None), ("random", 6), ("random", 20)):
         for agents in (1_000, 10_000, 100_000):
@@ -98,13 +89,14 @@ def scaling():
             print(f"{name:<10}{agents:>9,}{edges.count:>11,}{ms:>10.3f}{1e6 * ms / edges.count:>9.1f}")
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--tvopt", metavar="PYTHON", help="a Python that has tvopt installed")
     with threadpool_limits(1):
-        against_tvopt(parser.parse_args().tvopt or installed_peer())
+        if python := parser.parse_args().tvopt or peer("tvopt"):
+            against_tvopt(python)
         scaling()
 
 

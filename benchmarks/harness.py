@@ -10,17 +10,27 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from p2padmm.arrays import Floats
 from p2padmm.models.synthetic import synthetic_problem
 
 HERE = Path(__file__).resolve().parent
-PEERS = {"disropt": ["disropt==0.1.9", "mpi4py==4.1.2"], "dask-glm": ["dask-glm==0.4.0"]}
+PEERS = {
+    "disropt": ["disropt==0.1.9", "mpi4py==4.1.2"],
+    "dask-glm": ["dask-glm==0.4.0"],
+    "tvopt": ["tvopt==0.2.7"],
+}
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 _PATIENCE = 900
+
+T = TypeVar("T")
 
 # The `p2padmm` script, but for a note of when its own clock starts: the interpreter's start comes before that.
 _SCRIPT = """
@@ -49,18 +59,23 @@ class Run:
     startup: float
     iterating: float
     whole: float
-    result: dict
+    result: dict[str, Any]
 
     @property
-    def rate(self):
+    def rate(self) -> float:
         return (self.result["rounds"] - 1) / self.iterating
 
     @property
-    def answer(self):
+    def answer(self) -> Floats:
         return np.array(list(self.result["coefficients"].values()))
 
 
-def command(*words, env=None, exits=(0,), watch=None):
+def command(
+    *words: object,
+    env: dict[str, str] | None = None,
+    exits: Sequence[int] = (0,),
+    watch: Callable[[int], None] | None = None,
+) -> Finished:
     """`watch` is called again and again with the process's id, until it ends."""
     # pip compiles the peers' bytecode. A checkout needs leave to cache its own, or it compiles at every start.
     env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"} | (
@@ -92,7 +107,7 @@ def command(*words, env=None, exits=(0,), watch=None):
     return done
 
 
-def product(*words, **options):
+def product(*words: object, **options: Any) -> Run:
     """A whole `p2padmm run`, which must end as `converged` or `round_limit`."""
     done = command(sys.executable, "-P", "-c", _SCRIPT, "run", *words, "--json", exits=(0, 3), **options)
     result = json.loads(done.output)
@@ -103,23 +118,23 @@ def product(*words, **options):
     return Run(done.launched, startup, result["seconds"]["rounds"], done.seconds, result)
 
 
-def warm_up():
+def warm_up() -> None:
     """Fills the caches of bytecode and of files, as any earlier run would have."""
     product("--agents", 2)
 
 
-def slow_penalty(rounds):
+def slow_penalty(rounds: int) -> float:
     """The c with which a ring of unit curvatures needs all of these rounds to come within about 1e-8."""
     return 30 / rounds
 
 
-def for_rounds(rounds, curvature=1.0):
+def for_rounds(rounds: int, curvature: float = 1.0) -> tuple[object, ...]:
     """The options for so many rounds of Algorithm 1."""
     return "--penalty", curvature * slow_penalty(rounds), "--tolerance", 1e-300, "--max-rounds", rounds
 
 
 @functools.cache
-def peer(name):
+def peer(name: str) -> Path | None:
     """The Python of a peer's own virtual environment, or None, with a word of why, if it cannot be installed."""
     folder = HERE / ".peers" / name
     python, stamp, wanted = folder / "bin" / "python", folder / "installed", " ".join(PEERS[name])
@@ -138,13 +153,13 @@ def peer(name):
     return python
 
 
-def paper_optimum(agents, dim=3, kappa_f=1.0):
+def paper_optimum(agents: int, dim: int = 3, kappa_f: float = 1.0) -> Floats:
     """numpy's fit of the rows that `p2padmm run` makes when it is given no data."""
     problem = synthetic_problem(agents, dim, kappa_f)
     return np.linalg.lstsq(problem.matrices.reshape(-1, dim), problem.targets.ravel())[0]
 
 
-def checked(name, found, expected, within=1e-6):
+def checked(name: str, found: ArrayLike, expected: Floats, within: float = 1e-6) -> float:
     """The relative error of an answer, or of the worst of several. A wrong answer ends the benchmark."""
     error = float(np.linalg.norm(np.subtract(found, expected), axis=-1).max() / np.linalg.norm(expected))
     if not error <= within:
@@ -152,18 +167,24 @@ def checked(name, found, expected, within=1e-6):
     return error
 
 
-def in_turns(cases, repeats):
+def in_turns(cases: dict[str, Callable[[], T]], repeats: int) -> dict[str, list[T]]:
     """Each case's results, by name. The cases take turns, so that a drift in the machine's speed hits all."""
     turns = [{name: case() for name, case in cases.items()} for _ in range(repeats)]
     return {name: [turn[name] for turn in turns] for name in cases}
 
 
-def spread(values, form):
+def spread(values: Sequence[float], form: str) -> tuple[str, str]:
     """The median, and the range."""
     return f"{statistics.median(values):{form}}", f"{min(values):{form}} to {max(values):{form}}"
 
 
-def against(name, above, below, reach=None, aim=None):
+def against(
+    name: str,
+    above: Sequence[float],
+    below: Sequence[float],
+    reach: float | None = None,
+    aim: float | None = None,
+) -> tuple[str, ...]:
     """A table's row for the ratios of two cases, turn by turn, beside the least that is wanted."""
     ratios = np.divide(above, below)
     target = ""
@@ -173,11 +194,11 @@ def against(name, above, below, reach=None, aim=None):
     return name, *spread(ratios, ".2f"), target
 
 
-def verdict(met):
+def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def table(*rows):
+def table(*rows: Sequence[object]) -> None:
     """The first row is the heading. The first column is set left, and the others right."""
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     print()
@@ -186,7 +207,7 @@ def table(*rows):
         print("   ".join([f"{first:<{widths[0]}}", *cells]).rstrip(), flush=True)
 
 
-def parser_for(description, parts=None):
+def parser_for(description: str | None, parts: Sequence[str] | None = None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=list(parts), help="the parts to run")

@@ -28,11 +28,13 @@ from harness import (
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
+from p2padmm.arrays import Floats
+
 SITES = 8
 TOLERANCE = 1e-8
 
 
-def optimum(rows, labels, *, free_intercept):
+def optimum(rows: Floats, labels: Floats, *, free_intercept: bool) -> Floats:
     """The intercept, and then the other coefficients."""
     model = LogisticRegression(solver="newton-cholesky", tol=1e-14, fit_intercept=free_intercept)
     if free_intercept:
@@ -41,13 +43,13 @@ def optimum(rows, labels, *, free_intercept):
     return model.fit(np.column_stack([np.ones(len(rows)), rows]), labels).coef_[0]
 
 
-def ours(path, rows, labels):
+def ours(path: Path, rows: Floats, labels: Floats) -> tuple[float, float]:
     model = "--target", "y", "--loss", "logistic", "--l2", 1 / len(rows)
     run = product(path, "--agents", SITES, *model, "--tolerance", TOLERANCE)
     return run.whole, checked("p2padmm", run.answer, optimum(rows, labels, free_intercept=True), TOLERANCE)
 
 
-def dask_glm(python, path, rows, labels):
+def dask_glm(python: Path, path: Path, rows: Floats, labels: Floats) -> tuple[float, float]:
     # Its default of 100 iterations would end it before its own stopping test does.
     options = {"abstol": TOLERANCE, "reltol": TOLERANCE, "max_iter": 1000}
     job = json.dumps({"path": str(path), "sites": SITES, "options": options})
@@ -57,7 +59,7 @@ def dask_glm(python, path, rows, labels):
     return done.seconds, checked("dask-glm", json.loads(done.output), expected, 1e-2)
 
 
-def main():
+def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="(default: 3)")
     args = parser.parse_args()

@@ -12,10 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from harness import checked, for_rounds, parser_for, product, table, verdict, warm_up
+from harness import Run, checked, for_rounds, parser_for, product, table, verdict, warm_up
 from memory import Sampler, peak
 from pyarrow import csv
 from scipy.special import expit
+
+from p2padmm.arrays import Floats
 
 COLUMNS = 50
 FEATURES = [f"x{j}" for j in range(COLUMNS)]
@@ -30,7 +32,7 @@ LOSSES = {
 }
 
 
-def write_site(path, rows, site):
+def write_site(path: Path, rows: int, site: int) -> dict[str, Floats]:
     """Returns the columns that it wrote. The sites' features differ in their means."""
     draw = np.random.default_rng(site)
     features = draw.normal(site / 4, size=(COLUMNS, rows)).round(3)
@@ -44,7 +46,7 @@ def write_site(path, rows, site):
     return columns
 
 
-def after_newton_step(sites, loss, point):
+def after_newton_step(sites: list[dict[str, Floats]], loss: str, point: Floats) -> Floats:
     target, derivatives = LOSSES[loss]
     gradient = hessian = 0
     for columns in sites:
@@ -55,7 +57,14 @@ def after_newton_step(sites, loss, point):
     return point - np.linalg.solve(hessian, gradient)
 
 
-def fit(files, sites, loss, *words, within=1e-8, watch=None):
+def fit(
+    files: list[Path],
+    sites: list[dict[str, Floats]],
+    loss: str,
+    *words: object,
+    within: float = 1e-8,
+    watch: Sampler | None = None,
+) -> tuple[Run, float]:
     model = ["--loss", loss, "--target", LOSSES[loss][0], "--features", ",".join(FEATURES)]
     run = product(*files, *model, *(["--huber-delta", 1] if loss == "huber" else []), *words, watch=watch)
     return run, checked(
@@ -63,7 +72,7 @@ def fit(files, sites, loss, *words, within=1e-8, watch=None):
     )
 
 
-def measure(rows, losses):
+def measure(rows: int, losses: list[str]) -> tuple[dict[str, float], dict[str, int], float | None]:
     """Each loss's seconds and peak bytes, and the seconds of a round of squared loss."""
     seconds, peaks, a_round = {}, {}, None
     lines = [(f"{rows:,} rows a site", "rounds", "s to round 1", "s in all", "peak MB", "error")]
@@ -83,11 +92,11 @@ def measure(rows, losses):
     return seconds, peaks, a_round
 
 
-def at_most(name, ratio, most):
+def at_most(name: str, ratio: float, most: float) -> tuple[str, str, str]:
     return name, f"{ratio:.2f}", f"{most:g}: {verdict(ratio <= most)}"
 
 
-def main():
+def main() -> None:
     parser = parser_for(__doc__, tuple(LOSSES))
     parser.add_argument(
         "--rows", type=int, default=1_000_000, metavar="N", help="the larger size (default: 1000000)"

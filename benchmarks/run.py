@@ -14,14 +14,14 @@ import psutil
 NAMES = ("speed", "logistic", "scaling", "rows", "rounds", "engine", "dashboard")
 
 
-def processor():
+def processor() -> str:
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     return next(names, platform.processor() or platform.machine())
 
 
-def hardware():
+def hardware() -> str:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pyzmq", "pyarrow"))
     return (
@@ -30,7 +30,7 @@ def hardware():
     )
 
 
-def main(words):
+def main(words: list[str]) -> int:
     names = list(itertools.takewhile(lambda word: not word.startswith("-"), words))
     options = words[len(names) :]
     if not set(names) <= set(NAMES) or (options and not names):

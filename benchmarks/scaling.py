@@ -10,6 +10,8 @@
 Each case is one whole `p2padmm run`, and its answer is checked against numpy's or statsmodels'.
 """
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
@@ -24,7 +26,7 @@ MOST_MB_OF_200 = 30
 LATENCY_MS = 50
 
 
-def processes():
+def processes() -> None:
     rows = [
         (
             "topology",
@@ -61,7 +63,7 @@ def processes():
     )
 
 
-def columns():
+def columns() -> None:
     rows = [
         ("columns", "rounds", "exchanges", "s to round 1", "ms a round", "s in all", "MB sent", "in matrices")
     ]
@@ -86,7 +88,7 @@ def columns():
     print("The last column is what an agent sends, in units of one symmetric float64 matrix.")
 
 
-def pooled_hospitals(files):
+def pooled_hospitals(files: list[Path]) -> pd.Series:
     names = HEART["columns"].split(",")
     patients = pd.concat([pd.read_csv(file, names=names, na_values="?") for file in files], ignore_index=True)
     formula = "ill ~ age + sex + C(cp) + trestbps + chol + thalach + exang + oldpeak"
@@ -95,7 +97,7 @@ def pooled_hospitals(files):
     return fit.params.rename({"Intercept": "intercept", **levels})
 
 
-def latency():
+def latency() -> None:
     if not (files := sorted(DATA.glob("heart/processed.*"))):
         print(f"\nSkipped: the hospitals' files are not in {DATA / 'heart'}.")
         return
@@ -114,7 +116,7 @@ def latency():
     )
 
 
-def memory(rounds):
+def memory(rounds: int) -> None:
     sampler = Sampler(4, resident, every=0.1)
     run = product("--agents", 4, *for_rounds(rounds), watch=sampler)
     checked("p2padmm", run.answer, paper_optimum(4))
@@ -127,7 +129,7 @@ def memory(rounds):
     print(f"Growth after the first fifth: {growth:.2f} MB. Flat, to within 1 MB: {verdict(growth <= 1)}")
 
 
-def main():
+def main() -> None:
     parser = parser_for(__doc__, PARTS)
     parser.add_argument(
         "--rounds", type=int, default=100_000, metavar="K", help="for memory (default: 100000)"

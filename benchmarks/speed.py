@@ -19,7 +19,9 @@ import os
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from harness import (
@@ -58,13 +60,13 @@ RATE_TARGETS = {"disropt": (30, 50), "pyzmq": (0.5, 0.75), "unprotected": (0.8,)
 STARTUP_TARGETS = {"disropt": (5, 10), "imports": (1 / 3,)}
 
 
-def ours(rounds, *words, env=None):
+def ours(rounds: int, *words: str, env: dict[str, str] | None = None) -> Run:
     run = product("--agents", AGENTS, *for_rounds(rounds), *words, env=env)
     run.result["error"] = checked("p2padmm", run.answer, paper_optimum(AGENTS))
     return run
 
 
-def unprotected(rounds):
+def unprotected(rounds: int) -> Run:
     with tempfile.TemporaryDirectory() as marks:
         path = os.pathsep.join(filter(None, [str(HERE / "unprotected"), os.environ.get("PYTHONPATH")]))
         run = ours(rounds, "--insecure", env=ONE_THREAD | {"PYTHONPATH": path, "UNPROTECTED_MARKS": marks})
@@ -73,7 +75,7 @@ def unprotected(rounds):
     return run
 
 
-def theirs(launcher, script, rounds, penalty):
+def theirs(launcher: Sequence[object], script: str, rounds: int, penalty: float) -> Run:
     problem = synthetic_problem(AGENTS)
     job = {
         "hessians": problem.hessians.tolist(),
@@ -87,11 +89,11 @@ def theirs(launcher, script, rounds, penalty):
     return Run(done.launched, max(firsts) - done.launched, max(lasts) - max(firsts), done.seconds, result)
 
 
-def imports():
+def imports() -> float:
     return command(sys.executable, "-c", "import numpy, zmq, networkx, pyarrow.csv").seconds
 
 
-def mpi_launcher():
+def mpi_launcher() -> Sequence[object] | None:
     if not shutil.which("mpirun"):
         print(
             "Skipped: DISROPT and mpi4py need Open MPI. On Debian: apt-get install openmpi-bin libopenmpi-dev"
@@ -101,7 +103,7 @@ def mpi_launcher():
     return python and (*MPIRUN, python)
 
 
-def cases_for(parts, rounds):
+def cases_for(parts: list[str], rounds: int) -> dict[str, Callable[[], Any]]:
     penalty = slow_penalty(rounds)
     cases = {
         "p2padmm": functools.partial(ours, rounds),
@@ -115,7 +117,7 @@ def cases_for(parts, rounds):
     return {name: case for name, case in cases.items() if name in ("p2padmm", *parts)}
 
 
-def report(runs):
+def report(runs: dict[str, list[Any]]) -> None:
     floor = runs.pop("imports", None)
     rates = {name: [run.rate for run in each] for name, each in runs.items()}
     starts = {name: [run.startup for run in each] for name, each in runs.items()}
@@ -145,7 +147,7 @@ def report(runs):
     )
 
 
-def main():
+def main() -> None:
     parser = parser_for(__doc__, PARTS)
     parser.add_argument("--rounds", type=int, default=5000, metavar="K", help="200 or more (default: 5000)")
     parser.add_argument("--repeats", type=int, default=5, metavar="N", help="(default: 5)")

@@ -1,11 +1,15 @@
 """Algorithm 1 on a ring with nothing around it: no set-up, stopping test, time-out, encryption or recovery."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 
-def iterate(job, me, exchange):
+def iterate(
+    job: dict[str, Any], me: int, exchange: Callable[[int, np.ndarray], np.ndarray]
+) -> tuple[float, float, list[float]]:
     """The times of the first round and the last, and x. `exchange(step, x)` gives the neighbours' sum."""
     c, linear = job["penalty"], np.array(job["linear"][me])
     inverse = np.linalg.inv(np.array(job["hessians"][me]) + 4 * c * np.eye(len(linear)))

@@ -15,7 +15,7 @@ from mpi4py import MPI
 class Timed(ADMM):
     first = None
 
-    def iterate_run(self, rho, **options):
+    def iterate_run(self, rho: float, **options: object) -> None:
         super().iterate_run(rho, **options)
         self.first = self.first or time.time()
 

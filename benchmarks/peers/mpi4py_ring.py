@@ -19,7 +19,7 @@ requests = [
 ]
 
 
-def exchange(step, x):
+def exchange(step: int, x: np.ndarray) -> np.ndarray:
     own[:] = x
     MPI.Prequest.Startall(requests)
     MPI.Request.Waitall(requests)

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import sys
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -10,7 +11,7 @@ import zmq
 from bare import iterate
 
 
-def agent(job, me, ports, barrier, results):
+def agent(job: dict[str, Any], me: int, ports: Any, barrier: Any, results: Any) -> None:
     context = zmq.Context()
     left, right = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
     ports[me] = left.bind_to_random_port("tcp://127.0.0.1")
@@ -18,7 +19,7 @@ def agent(job, me, ports, barrier, results):
     right.connect(f"tcp://127.0.0.1:{ports[(me + 1) % len(ports)]}")
     pack, unpack = msgpack.Packer().pack, msgpack.unpackb
 
-    def exchange(step, x):
+    def exchange(step: int, x: np.ndarray) -> np.ndarray:
         message = pack((step, x.tobytes()))
         left.send(message)
         right.send(message)
@@ -28,7 +29,7 @@ def agent(job, me, ports, barrier, results):
     barrier.wait()
 
 
-def main(job):
+def main(job: dict[str, Any]) -> None:
     forking, agents = multiprocessing.get_context("fork"), len(job["linear"])
     ports, barrier, results = forking.Array("i", agents), forking.Barrier(agents), forking.SimpleQueue()
     for me in range(agents):

@@ -16,7 +16,7 @@ KEPT_STEPS = 16
 
 
 class Forgetful(course.Journal):
-    def append(self, record, size):
+    def append(self, record: object, size: int) -> None:
         super().append(record, size)
         if len(self) == KEPT_STEPS:
             self.append = operator.is_

@@ -116,7 +116,7 @@ def test_any_names_give_distinct_host_names(tmp_path):
 def test_the_images_context_has_all_that_the_package_is_built_from_and_no_more():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wheel = project["tool"]["hatch"]["build"]["targets"]["wheel"]
-    needed = {"pyproject.toml", project["project"]["readme"], *wheel["packages"], *wheel["force-include"]}
+    needed = {"pyproject.toml", project["project"]["readme"], *wheel["only-include"]}
     rules = (ROOT / ".dockerignore").read_text().splitlines()
     assert {rule[1:] for rule in rules if rule.startswith("!")} == needed
     assert {"*", "**/*.key"} <= set(rules)

@@ -150,7 +150,7 @@ def report(runs: dict[str, list[Any]]) -> None:
 def main() -> None:
     parser = parser_for(__doc__, PARTS)
     parser.add_argument("--rounds", type=int, default=5000, metavar="K", help="200 or more (default: 5000)")
-    parser.add_argument("--repeats", type=int, default=5, metavar="N", help="(default: 5)")
+    parser.add_argument("--repeats", type=int, default=11, metavar="N", help="(default: 11)")
     args = parser.parse_args()
     if args.rounds < 200 or args.repeats < 1:
         parser.error("an answer that can be checked takes 200 rounds, and one repeat")

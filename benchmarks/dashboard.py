@@ -112,8 +112,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--seconds", type=float, default=5, metavar="S")
-    parser.add_argument("--repeats", type=int, default=7, metavar="N")
+    parser.add_argument("--seconds", type=float, default=3, metavar="S")
+    parser.add_argument("--repeats", type=int, default=25, metavar="N")
     args = parser.parse_args()
     round_rates(args.seconds, args.repeats)
     observer_alone()

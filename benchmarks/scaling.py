@@ -46,8 +46,11 @@ def processes() -> None:
         (64, "random:0.04", "theory"),
         (200, "random:0.04", "theory"),
     ):
+        words = "--agents", agents, "--topology", spec, "--penalty", penalty
+        # Reading proportional sizes takes much of a core, so it has a run of its own.
         sampler = Sampler(agents, proportional, every=agents / 50)
-        run = product("--agents", agents, "--topology", spec, "--penalty", penalty, watch=sampler)
+        product(*words, watch=sampler)
+        run = product(*words)
         checked(f"p2padmm with {agents} agents", run.answer, paper_optimum(agents), 1e-8)
         links = sum(map(len, build(spec, agents).neighbours)) // 2
         megabytes = max(np.mean(sizes) for _, sizes in sampler.samples) / 1e6

@@ -1,6 +1,6 @@
 """Logistic regression with L2 on the standardised breast-cancer data, over 8 sites: against dask-glm's ADMM.
 
-    python benchmarks/logistic.py [--repeats N]
+    python benchmarks/logistic.py [--repeats N] [--iterations K]
 
 Each is a whole command that reads the same CSV file and is asked for 1e-8. The L2 term is ½‖w‖² beside the
 summed loss, dask-glm's default. It penalises the intercept too and p2padmm does not, so each is compared with
@@ -49,9 +49,8 @@ def ours(path: Path, rows: Floats, labels: Floats) -> tuple[float, float]:
     return run.whole, checked("p2padmm", run.answer, optimum(rows, labels, free_intercept=True), TOLERANCE)
 
 
-def dask_glm(python: Path, path: Path, rows: Floats, labels: Floats) -> tuple[float, float]:
-    # Its default of 100 iterations would end it before its own stopping test does.
-    options = {"abstol": TOLERANCE, "reltol": TOLERANCE, "max_iter": 1000}
+def dask_glm(python: Path, path: Path, rows: Floats, labels: Floats, iterations: int) -> tuple[float, float]:
+    options = {"abstol": TOLERANCE, "reltol": TOLERANCE, "max_iter": iterations}
     job = json.dumps({"path": str(path), "sites": SITES, "options": options})
     done = command(python, HERE / "peers" / "dask_glm_fit.py", job, env=ONE_THREAD)
     # It stops well short of what it is asked for, so this only confirms that it solved the same problem.
@@ -62,6 +61,8 @@ def dask_glm(python: Path, path: Path, rows: Floats, labels: Floats) -> tuple[fl
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="(default: 3)")
+    limit = "dask-glm's limit (default: 1000; its own 100 ends it before its stopping test does)"
+    parser.add_argument("--iterations", type=int, default=1000, metavar="K", help=limit)
     args = parser.parse_args()
     raw, labels = load_breast_cancer(return_X_y=True)
     rows = (raw - raw.mean(axis=0)) / raw.std(axis=0)
@@ -71,7 +72,7 @@ def main() -> None:
         np.savetxt(path, np.column_stack([rows, labels]), "%.17g", ",", header=header, comments="")
         cases = {"p2padmm": lambda: ours(path, rows, labels)}
         if python := peer("dask-glm"):
-            cases["dask-glm"] = lambda: dask_glm(python, path, rows, labels)
+            cases["dask-glm"] = lambda: dask_glm(python, path, rows, labels, args.iterations)
         cases["p2padmm"]()  # Its bytecode is cached from here on, as the peer's is.
         seconds, errors = {}, {}
         for name, runs in in_turns(cases, args.repeats).items():

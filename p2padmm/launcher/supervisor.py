@@ -11,6 +11,7 @@ from typing import Any
 from p2padmm.errors import Stop
 from p2padmm.launcher.nursery import NURSERY, Nursery
 from p2padmm.launcher.tasks import Launch, Tasks
+from p2padmm.links.endings import is_verdict
 from p2padmm.models.inference import add_inference
 from p2padmm.network.listening import telling
 from p2padmm.network.switchboard import OBSERVER
@@ -186,6 +187,10 @@ class Supervisor:
             self._send(OBSERVER, "died", member)
         elif member not in self._results:
             self._died(member)
+        elif not is_verdict(self._results[member]):
+            # It may have left before it met them, and they would wait for it until the start timeout.
+            for other in self._graph.neighbours[member]:
+                self._send(other, "died", member)
 
     def _died(self, member: int) -> None:
         self._heard.pop(member, None)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from p2padmm.settings import Network
 
+# However short the timeout, a first connection gets this long in the end, or it might never be made.
+_HANDSHAKE_SECONDS = 1.0
+
 
 def beat_seconds(network: Network, degree: int) -> float:
     """How long a link may be idle before a hello. An agent with many links beats less often."""
@@ -35,7 +38,7 @@ class Contact:
         """
         if self.heard_at > self.dialled_at:
             self.redials = 0
-        longest = timeout / 2 if self.met else min(timeout / 2, 10 * beat)
+        longest = timeout / 2 if self.met else max(min(timeout / 2, 10 * beat), _HANDSHAKE_SECONDS)
         if now - max(self.heard_at, self.dialled_at) < min(3 * beat * 2**self.redials, longest):
             return False
         self.dialled_at, self.redials = now, min(self.redials + 1, 16)

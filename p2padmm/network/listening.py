@@ -124,14 +124,15 @@ class Observer:
         return time.monotonic()
 
     async def drain(self, agents: Iterable[int], patience: float) -> None:
-        """Wait for these agents' last records, for as long as any are arriving."""
+        """Wait for these agents' last records, for as long as any of them is heard."""
         left, now = set(agents), time.monotonic()
-        self._heard_at = now
-        while now < self._heard_at + patience:
+        heard_at = now
+        while now < heard_at + patience:
             left = {i for i in left if i not in self._feeds or self._feeds[i].result is None}
             if not left:
                 return
             now = await self._wait()
+            heard_at = max([heard_at, *(self._feeds[i].heard_at for i in left if i in self._feeds)])
 
     async def outcome(self) -> Result:
         """How the run ended, as far as the agents say."""

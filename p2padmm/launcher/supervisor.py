@@ -42,6 +42,8 @@ class Supervisor:
         self._heard: dict[int, float] = {}
         self._ports: dict[int, int] = {}
         self._results: dict[int, Result] = {}
+        # The endings so far when the first agent gave up and left. Later ones may merely blame that agent.
+        self._causes: list[Result] = []
         self._dead: set[int] = set()
         self._restarts: dict[int, float] = {}
         self._down: set[int] = set()
@@ -111,6 +113,8 @@ class Supervisor:
             return Result(status="peer_lost", message=message, agents=len(names), missing_agents=names)
         results = [self._results[i] for i in sorted(self._results)]
         result = telling(results)
+        if result.status == "peer_lost" and self._causes and self._study.job.network.on_loss == "stop":
+            return telling(self._causes)
         if result.status == "bad_input":
             # The site at fault has the whole message, where the others were told no cell values.
             for i in sorted(self._results):
@@ -189,6 +193,7 @@ class Supervisor:
             self._died(member)
         elif not is_verdict(self._results[member]):
             # It may have left before it met them, and they would wait for it until the start timeout.
+            self._causes = self._causes or list(self._results.values())
             for other in self._graph.neighbours[member]:
                 self._send(other, "died", member)
 

@@ -6,6 +6,8 @@ from p2padmm.settings import Network
 
 # However short the timeout, a first connection gets this long in the end, or it might never be made.
 _HANDSHAKE_SECONDS = 1.0
+# Sooner than this, new sockets would be opened faster than the old ones close.
+_LEAST_REDIAL_SECONDS = 0.05
 
 
 def beat_seconds(network: Network, degree: int) -> float:
@@ -39,7 +41,8 @@ class Contact:
         if self.heard_at > self.dialled_at:
             self.redials = 0
         longest = timeout / 2 if self.met else max(min(timeout / 2, 10 * beat), _HANDSHAKE_SECONDS)
-        if now - max(self.heard_at, self.dialled_at) < min(3 * beat * 2**self.redials, longest):
+        wait = max(min(3 * beat * 2**self.redials, longest), _LEAST_REDIAL_SECONDS)
+        if now - max(self.heard_at, self.dialled_at) < wait:
             return False
         self.dialled_at, self.redials = now, min(self.redials + 1, 16)
         return True

@@ -161,9 +161,17 @@ class Switchboard:
             self._drop(peer.dealer, 0)
         address = Address(hosts[peer.dials % len(hosts)], peer.address.port)
         peer.dials += 1
-        peer.dealer = sockets.dealer(
-            self._context, sockets.routing_id(self._name), self._keys, peer.key, self._timeout
-        )
+        try:
+            peer.dealer = sockets.dealer(
+                self._context, sockets.routing_id(self._name), self._keys, peer.key, self._timeout
+            )
+        except zmq.ZMQError as error:
+            peer.dealer = peer.route = None
+            self._receiver.warn(
+                f"A connection cannot be opened: {error.strerror}. Raise `ulimit -n`, or use a topology with "
+                "fewer links. Still trying."
+            )
+            return
         peer.dealer.connect(sockets.endpoint(peer.dealer, address))
         peer.route, peer.heard = (peer.dealer, None), False
         self._dialled[peer.dealer] = number

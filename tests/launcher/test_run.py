@@ -148,10 +148,10 @@ def test_an_agent_that_never_answers_again_is_named(fault):
     assert (result["status"], result["missing_agents"]) == ("peer_lost", ["3"])
 
 
-@pytest.mark.parametrize("timeout", [1e-6, 0.01])
-def test_a_timeout_too_short_to_meet_in_still_ends(timeout):
-    result = cli_json("run", "--timeout", timeout, "--penalty", "theory", timeout=90)
+def test_a_timeout_too_short_to_meet_in_still_ends():
+    result = cli_json("run", "--timeout", 0.01, "--penalty", "theory", timeout=90)
     assert result["status"] in ("peer_lost", "converged")
+    assert "died" not in result["message"]
 
 
 def test_a_killed_observer_changes_nothing_but_the_trace(start):

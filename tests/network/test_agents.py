@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import csv
+import resource
 import signal
 import socket
 import time
@@ -154,6 +155,19 @@ def test_a_neighbour_that_never_comes_is_named(tmp_path, start):
     study = make_study(tmp_path, list("ab"), network=Network(start_timeout=1))
     result = start("agent", study.path, "a").result()
     assert (result["exit"], "Agent b did not come within 1 s" in result["message"]) == (4, True)
+
+
+def test_an_agent_that_runs_out_of_descriptors_says_so(tmp_path, start):
+    names = [f"site{i:02}" for i in range(60)]
+    study = make_study(tmp_path, names, network=Network(topology="complete", start_timeout=1))
+    agent = start(
+        "agent",
+        study.path,
+        names[-1],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64)),
+    )
+    assert agent.result()["exit"] in (2, 4)
+    assert "Raise `ulimit -n`" in agent.said
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

@@ -97,7 +97,8 @@ class _Shown(Hooks):
     def ended(self, result: Result) -> None:
         self._ticker.close()
         add_inference(result)
-        with contextlib.redirect_stdout(self._stdout), contextlib.suppress(BrokenPipeError):
+        # Whatever became of the output, the neighbours must still be told.
+        with contextlib.redirect_stdout(self._stdout), contextlib.suppress(OSError):
             finish(self._args, result, self._job, self._brief.setting.graph)
 
 

@@ -5,6 +5,7 @@ raise `Stop`, which becomes one message and an exit code here.
 """
 
 import argparse
+import contextlib
 import importlib
 import os
 import signal
@@ -66,8 +67,17 @@ def _report(stop: Stop, as_json: bool) -> int:
     from p2padmm.result import Result
 
     result = Result(status=stop.status, message=stop.message)
-    announce(result, as_json=as_json)
+    with contextlib.suppress(OSError):
+        announce(result, as_json=as_json)
     return result.exit_code
+
+
+def _open_closed_streams() -> None:
+    """Else the first files and sockets would take their numbers, and be printed into."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+            os.set_inheritable(getattr(sys, name).fileno(), True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -80,6 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"p2padmm {__version__}")
         return 0
     if argv is None:
+        _open_closed_streams()
         if words[0] in _ONE_THREAD_COMMANDS:
             # An agent's matrices are small, and several agents often share a machine.
             for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -99,8 +110,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _report(
             BadInput("This machine ran out of memory. Use fewer columns or agents."), "--json" in words
         )
-    except BrokenPipeError:
-        # The reader left, as `head` does. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    except OSError as error:
+        from p2padmm.cli.output import discard
+
+        try:
+            sys.stdout.flush()
+        except OSError:
+            discard(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            return 141  # The reader left, as `head` does.
+        where = f" for {error.filename}" if error.filename else ""
+        cause = f"The system refused a request{where}: {error.strerror or error}."
+        return _report(BadInput(f"{cause} Check this machine's disk space and limits."), "--json" in words)
     return code

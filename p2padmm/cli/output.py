@@ -1,15 +1,37 @@
 """Printing a result."""
 
 import json
+import os
 import sys
+from typing import TextIO
 
 from p2padmm.result import Result
 from p2padmm.text import printable
 
 
+def discard(stream: TextIO) -> None:
+    """Give up on a stream that cannot be written. Python would complain again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def say(line: str) -> None:
-    """One line for the person, on standard error."""
-    print(printable(line), file=sys.stderr, flush=True)
+    """One line for the person, on standard error. A run goes on when nobody is there to read it."""
+    try:
+        print(printable(line), file=sys.stderr, flush=True)
+    except OSError:
+        discard(sys.stderr)
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            print(
+                "Standard output cannot be written, so the result is here.", text, sep="\n", file=sys.stderr
+            )
+        raise
 
 
 def announce(result: Result, *, as_json: bool) -> None:
@@ -17,8 +39,8 @@ def announce(result: Result, *, as_json: bool) -> None:
     for warning in result.warnings:
         say(f"warning: {warning}")
     if as_json:
-        print(json.dumps(result.to_dict(), indent=2), flush=True)
+        _show(json.dumps(result.to_dict(), indent=2))
     elif result.coefficients:
-        print(result, flush=True)
+        _show(str(result))
     if not result.coefficients or (as_json and result.status != "converged"):
         say(f"{result.status}: {result.message}")

@@ -8,6 +8,7 @@ This module imports little, so that the nursery can start while the launcher is 
 """
 
 import contextlib
+import math
 import os
 import shutil
 import signal
@@ -49,7 +50,7 @@ class Nursery:
     """The launcher's end. `arrivals` gets each new connection with its key, and `wake` then becomes readable."""
 
     def __init__(self) -> None:
-        _allow_many_files()
+        self.most_files = _allow_many_files()
         short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER or os.name != "posix"
         self.folder = Path(tempfile.mkdtemp(prefix="p2padmm-", dir=None if short else "/tmp"))
         self._secret = os.urandom(16).hex()
@@ -94,14 +95,19 @@ class Nursery:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def _allow_many_files() -> None:
-    if sys.platform != "win32":
-        import resource
+def _allow_many_files() -> float:
+    """How many a process may now have open."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
 
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
-        with contextlib.suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return math.inf
+    wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
 
 def _connect(address: str, key: object) -> Connection:

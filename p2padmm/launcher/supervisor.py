@@ -8,7 +8,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from p2padmm.errors import Stop
+from p2padmm.errors import BadInput, Stop
 from p2padmm.launcher.nursery import NURSERY, Nursery
 from p2padmm.launcher.tasks import Launch, Tasks
 from p2padmm.links.endings import is_verdict
@@ -22,6 +22,7 @@ from p2padmm.study import Study
 # The observer is waited for while it makes progress, and for this long when it makes none.
 _OBSERVER_PATIENCE = 10.0
 _LEAST_PATIENCE = 10.0
+_FILES_BESIDE = 40
 
 
 class Supervisor:
@@ -37,6 +38,13 @@ class Supervisor:
         self._study, self._launch, self._nursery = study, launch, nursery
         self._on_progress, self._on_note = on_progress, on_note
         self._graph = study.setting.graph
+        # The launcher and the observer have one for each agent, and an agent has two for each link that it dials.
+        files = _FILES_BESIDE + max(len(self._graph), 2 * max(map(len, self._graph.neighbours)))
+        if files > nursery.most_files:
+            raise BadInput(
+                f"These {len(self._graph):,} agents need {files:,} open files in one process, and the limit is "
+                f"{nursery.most_files:,}. Raise `ulimit -n`, or use fewer agents or `simulate`."
+            )
         self._tasks = Tasks(study, launch, nursery.folder)
         self._connections: dict[Any, Connection] = {}
         self._heard: dict[int, float] = {}

@@ -39,7 +39,8 @@ def as_json(capsys, line):
     [
         ("simulate nort.csv --target y", "Did you mean 'north.csv'?"),
         ("simulate north.csv --target y --features doze", "Did you mean 'dose'?"),
-        ("run north.csv south.csv --target yy", "Site north: "),
+        # Both sites lack it, and whichever finds out first stops the other.
+        ("run north.csv south.csv --target yy", "th.csv has no column 'yy' for --target. Did you mean 'y'?"),
         ("simulate north.csv north.csv --target y", "is given 2 times"),
         ("simulate north.csv south.csv --target y --topology grid:2x2", "4"),
         ("simulate north.csv south.csv --target y --agents 3", "2 agents, but --agents is 3"),

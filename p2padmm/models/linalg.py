@@ -29,13 +29,12 @@ def _balanced(matrix: Floats) -> tuple[Floats, Floats]:
 
 def _with_definite(matrix: Floats, use: Callable[[Floats], Any]) -> Floats:
     """`use` of the matrix, after the least shift of its diagonal that makes it safely positive definite."""
-    identity = np.eye(len(matrix))
     for shift in _SHIFTS:
-        shifted = matrix + shift * identity if shift else matrix
+        shifted = matrix + shift * np.eye(len(matrix)) if shift else matrix
         with contextlib.suppress(np.linalg.LinAlgError):
             if np.linalg.cholesky(shifted).diagonal().min(initial=1.0) > 5e-8:
                 return np.asarray(use(shifted))
-    return np.asarray(use(identity))
+    return np.asarray(use(np.eye(len(matrix))))
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:

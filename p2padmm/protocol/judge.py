@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2padmm.arrays import Floats
+from p2padmm.arrays import Floats, Integers
 from p2padmm.models.lasso import lasso
 from p2padmm.models.linalg import dependent_columns, norm, solve, symmetric
 from p2padmm.models.local import LEAST_SLACK, Regulariser
@@ -47,8 +47,9 @@ class Judge:
             self.gram = plan.normal_equations(summary)[0]
         else:
             self.gram = plan.moments_of(summary).scatter[1:, 1:]
-        saturates = plan.kind == "rows" and model.loss in ("logistic", "poisson")
-        self._least_diagonal = saturates * _VANISHED * plan.curvature * self.gram.diagonal()
+        # Whether the loss can fall for ever, so that no optimum need exist.
+        self.separable = plan.kind == "rows" and model.loss in ("logistic", "poisson")
+        self._least_diagonal = self.separable * _VANISHED * plan.curvature * self.gram.diagonal()
         # Under a tight tolerance the bar for zero rises, or rounding alone would fail the check.
         self._negligible = min(max(NEGLIGIBLE, 1e-14 / setting.solver.tolerance), 1e-2)
         # The size of a move that matters: the target's spread, or 1 on the scale of a link function.
@@ -85,9 +86,13 @@ class Judge:
             point, sums, value, hessian, step, error, math.sqrt(sums.spread / self._agents) / outer
         )
 
+    def _used(self, verdict: Verdict) -> Integers:
+        """The columns that L1 has not set to zero."""
+        return np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+
     def flat_columns(self, verdict: Verdict) -> list[int]:
         """The columns whose coefficients this Hessian cannot fix. Under L1 only those in use count."""
-        used = np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+        used = self._used(verdict)
         # Scaled to a unit diagonal, a column that has lost all its curvature would look sound.
         vanished = verdict.hessian.diagonal()[used] < self._least_diagonal[used]
         if vanished.any():
@@ -103,15 +108,15 @@ class Judge:
         """The columns that are collinear enough for rounding to keep the error from falling, if any."""
         if self._plan.kind != "rows":
             return self.flat_columns(verdict)
-        in_design = dependent_columns(self.gram + np.diag(self.regulariser.l2), 1e-6)
         # Huber's Hessian is flat wherever the rows are outliers, which says nothing of the columns.
-        weighted = [] if verdict.sums.slack.size else self.flat_columns(verdict)
-        return weighted if len(weighted) > 1 else in_design
+        if not verdict.sums.slack.size and len(weighted := self.flat_columns(verdict)) > 1:
+            return weighted
+        return dependent_columns(self.gram + np.diag(self.regulariser.l2), 1e-6)
 
     def ambiguous(self, verdict: Verdict) -> bool:
         """Whether Huber's loss is flat along some direction, in which only its slack has curvature."""
         if not verdict.sums.slack.size:
             return False
-        used = np.flatnonzero((self.regulariser.l1 == 0) | (verdict.point + verdict.step != 0))
+        used = self._used(verdict)
         excess = verdict.hessian - 2 * LEAST_SLACK * symmetric(verdict.sums.slack, self._plan.size)
         return bool(dependent_columns(excess[np.ix_(used, used)], 0.0))

@@ -59,7 +59,7 @@ class _Lead:
         self._plan = make_plan(summary, setting.model, setting.graph.names)
         self._judge = Judge(setting, summary, self._plan)
         self._tolerance = setting.solver.tolerance
-        if setting.model.loss in ("logistic", "poisson"):
+        if self._judge.separable:
             self._tolerance = min(self._tolerance, _LOOSEST_SEPARABLE)
         self._newton = Newton(self._order, self._judge, self._plan, setting.model, self._tolerance)
         self._probed: Verdict | None = None
@@ -104,7 +104,7 @@ class _Lead:
 
     def _converged(self, verdict: Verdict) -> Steps[Result]:
         flat = self._judge.flat_columns(verdict)
-        if flat and self._newton.separable:
+        if flat and self._judge.separable:
             # A step can look short merely because the rounds ran so far off that the slopes underflow.
             verdict = yield from self._probe()
             flat = self._judge.flat_columns(verdict)
@@ -134,17 +134,17 @@ class _Lead:
             return (yield from self._converged(verdict))
         if self._member.done < self._setting.solver.max_rounds:
             return None
-        best = (yield from self._probe()) if self._newton.separable else verdict
+        best = (yield from self._probe()) if self._judge.separable else verdict
         return self._outcome.out_of_rounds(
             verdict, best, at_floor=max(verdict.error, verdict.spread) < _FLOOR
         )
 
     def _iterate_plainly(self) -> Steps[Result]:
         """Algorithm 1 or gradient descent, left exactly as they are by the checks between their rounds."""
-        trigger = ResidualTrigger(self._member.rule, self._tolerance, routine=self._newton.separable)
+        trigger = ResidualTrigger(self._member.rule, self._tolerance, routine=self._judge.separable)
         verdict = yield from self._order(None, trigger)
         while not (result := (yield from self._ending(verdict))):
-            if self._newton.separable and verdict.error > _LOOSEST_SEPARABLE:
+            if self._judge.separable and verdict.error > _LOOSEST_SEPARABLE:
                 yield from self._probe()
             trigger.missed(self._member.done, max(verdict.error, verdict.spread))
             verdict = yield from self._order(Resume(), trigger)
@@ -186,7 +186,7 @@ class _Lead:
                 shortenings += 1
                 part = 0.25 if quadratic or shortenings == 1 else 0.0
                 verdict = yield from self._order(Look(point=anchor + part * (verdict.point - anchor)))
-            if self._newton.separable and not self._probed and self._judge.flattening(verdict):
+            if self._judge.separable and not self._probed and self._judge.flattening(verdict):
                 yield from self._probe()
                 verdict = yield from self._order(Look(point=verdict.point))
             remaining = max(verdict.error, verdict.spread)
@@ -204,7 +204,7 @@ class _Lead:
         return (yield from self._finish(anchor))
 
     def _finish(self, anchor: Floats) -> Steps[Result]:
-        if self._newton.separable:
+        if self._judge.separable:
             yield from self._probe()
         verdict = yield from self._newton.search(self._probed.point if self._probed else anchor)
         if self._tolerance < verdict.error < _FLOOR:

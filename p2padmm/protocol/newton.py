@@ -60,7 +60,6 @@ class Newton:
             model,
             tolerance,
         )
-        self.separable = plan.kind == "rows" and model.loss in ("logistic", "poisson")
 
     def _step(self, verdict: Verdict, slack: float) -> Floats:
         """Huber's Hessian may be nearly flat far from the optimum, so some of its slack damps the step."""
@@ -88,7 +87,7 @@ class Newton:
         for _ in range(_MOST_TRIALS):
             there = yield from self._look(Look(point=here.point + part * step, direction=direction))
             gained, lost = there.sums.gained, there.sums.lost
-            likely = self.separable and lost < _LIKELY * gained
+            likely = self._judge.separable and lost < _LIKELY * gained
             if likely and (lost < _PROOF * gained or self._judge.flat_columns(there)):
                 raise _running_off(self._plan, self._model, direction)
             if no_worse(there, here.value):
@@ -113,7 +112,7 @@ class Newton:
             there, part = found
             slack = min(1.0, slack * 4) if part < 1e-3 else slack / 5
             gaining = there.error < here.error / 2 or there.value < here.value - 1e-12 * abs(here.value)
-            escaping = self.separable and there.error > 1e-4 and there.sums.lost < there.sums.gained
+            escaping = self._judge.separable and there.error > 1e-4 and there.sums.lost < there.sums.gained
             idle = 0 if gaining or escaping else idle + 1
             here = there
         return here

@@ -26,6 +26,7 @@ def sites(tmp_path, monkeypatch):
         Path(f"{name}.csv").write_text(
             "dose,ward,y\n" + "".join(f"{i},{i % 3},{(i * i + number) % 7}\n" for i in range(12))
         )
+    Path("west.csv").write_text(Path("south.csv").read_text().replace(",y\n", ",yy\n"))
     Path("apart.edges").write_text("a b\nc d\n")
 
 
@@ -39,6 +40,7 @@ def as_json(capsys, line):
     [
         ("simulate nort.csv --target y", "Did you mean 'north.csv'?"),
         ("simulate north.csv --target y --features doze", "Did you mean 'dose'?"),
+        ("run north.csv west.csv --target yy", "Site north: "),
         # Both sites lack it, and whichever finds out first stops the other.
         ("run north.csv south.csv --target yy", "th.csv has no column 'yy' for --target. Did you mean 'y'?"),
         ("simulate north.csv north.csv --target y", "is given 2 times"),

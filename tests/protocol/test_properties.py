@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import scipy.special
 
 import p2padmm
 from tests.references import cut, distance, least_squares, optimum, separable, vector
@@ -58,7 +59,13 @@ def test_a_scalar_penalty_is_right_or_says_that_it_is_not(seed):
     assert (result.status == "converged" and error <= 1e-3) or result.status == "round_limit"
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+def huber_objective(x, rows, target, delta, l1, l2):
+    loss = scipy.special.huber(delta, x[0] + rows @ x[1:] - target).mean()
+    return loss + l1 * np.abs(x[1:]).sum() + l2 * x[1:] @ x[1:] / 2
+
+
+# Seed 1165 has an optimum of zero, and 2911 many optima.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 1165, 2911}))
 def test_every_loss_and_regulariser_reaches_the_pooled_optimum(seed):
     draw = np.random.default_rng(seed)
     agents, graph = network(draw)
@@ -79,9 +86,17 @@ def test_every_loss_and_regulariser_reaches_the_pooled_optimum(seed):
         return
     assert result.status == "converged", result.message
     expected = optimum(rows, target, loss, l1=l1, l2=l2, delta=delta)
-    if not any("equally well" in warning for warning in result.warnings):
-        assert np.linalg.norm(vector(result) - expected) < 1e-7 * np.linalg.norm(expected) + 1e-15
-        assert np.array_equal(vector(result)[1:] == 0, expected[1:] == 0)
+    if any("equally well" in warning for warning in result.warnings):
+        # Huber's optimum is not unique here, so the two need only be equally good.
+        assert huber_objective(vector(result), rows, target, delta, l1, l2) == pytest.approx(
+            huber_objective(expected, rows, target, delta, l1, l2), rel=1e-12
+        )
+    elif not expected.any():
+        assert np.linalg.norm(vector(result)) < 1e-15
+        assert not vector(result)[1:].any()
+    else:
+        assert distance(vector(result), expected) < 1e-7
+        assert np.array_equal(vector(result) == 0, expected == 0)
 
 
 # With seed 96 the rare column's curvature underflows, and the step along it with it.

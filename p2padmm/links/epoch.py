@@ -2,7 +2,9 @@
 
 import contextvars
 import hashlib
+from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import cycle
 
 import numpy as np
 
@@ -24,6 +26,14 @@ def reach(graph: Graph, lost: frozenset[str], me: int) -> dict[int, int]:
     alive = [i for i, name in enumerate(graph.names) if name not in lost or i == me]
     distances = (graph.keeping(alive) if lost else graph).distances(alive.index(me))
     return {i: hops for i, hops in zip(alive, distances, strict=True) if hops >= 0}
+
+
+def _record(body: bytes, special: dict[int, bytes]) -> tuple[tuple[object, ...], int]:
+    """A step for the journal, and its size. Each special message stands once, with the peers that it went to."""
+    takers: dict[bytes, list[int]] = {}
+    for peer, message in special.items():
+        takers.setdefault(message, []).append(peer)
+    return (body, *takers.items()), len(body) + sum(map(len, takers))
 
 
 class Epoch:
@@ -48,26 +58,26 @@ class Epoch:
         self._quietly = contextvars.copy_context().run
         self._quietly(np.seterr, all="ignore")
         self.streams = {self._numbers[j]: Stream() for j in graph.neighbours[own]}
+        self._inboxes = [stream.inbox for stream in self.streams.values()]
         self.made = len(journal)
         self.slow = True
         self.busy = False
-        # The neighbour that the program was last found to be waiting for.
-        self.lacking = next(iter(self.streams), me)
+        # False while some stream may not be `level`.
+        self.level = False
 
     def take(self) -> list[wire.Frame] | None:
         """A frame from each neighbour, if the program can go on. Its first step needs none."""
-        if self.busy or not self.made:
-            return None if self.busy else []
-        for peer, stream in self.streams.items():
+        if self.busy or not all(self._inboxes):
+            return None if self.busy or self.made else []
+        return [*map(deque.popleft, self._inboxes)] if self.made else []
+
+    def awaited(self) -> Iterator[int]:
+        """The neighbour whose step is lacking, again and again for as long as the program's steps are quick."""
+        for peer, stream in cycle(self.streams.items()):
+            if self.slow or all(self._inboxes):
+                return
             if not stream.inbox:
-                self.lacking = peer
-                return None
-        frames = []
-        for stream in self.streams.values():
-            frame, size = stream.inbox.popleft()
-            stream.inbox_bytes -= size
-            frames.append(frame)
-        return frames
+                yield peer
 
     def starved(self) -> bool:
         """Whether the program waits for a step that a neighbour will never give."""
@@ -96,28 +106,20 @@ class Epoch:
             digest.update(message)
         return run_id((), self.lost) + self.made.to_bytes(8), digest.digest()
 
-    def dispatch(self, exchange: Exchange, send: Callable[[int, bytes], None]) -> list[int]:
-        """Send the step, and give the neighbours whose streams need a look: contradicted, or behind."""
-        body, size = exchange.body, len(exchange.body)
-        special: dict[int, bytes] = {}
-        # The journal holds each distinct message once, with the peers that it went to.
-        takers: dict[bytes, list[int]] = {}
-        if exchange.special:
-            special = {self._numbers[j]: message for j, message in exchange.special.items()}
-            for peer, message in special.items():
-                takers.setdefault(message, []).append(peer)
-            size += sum(map(len, takers))
-        troubled = []
+    def dispatch(self, exchange: Exchange, send: Callable[[int, bytes], None]) -> None:
+        """Log the step, and send it to the neighbours that need it."""
+        body, special = exchange.body, exchange.special
+        if special:
+            special = {self._numbers[j]: message for j, message in special.items()}
+            self.journal.append(*_record(body, special))
+        else:
+            self.journal.append((body,), len(body))
         for peer, stream in self.streams.items():
-            message = special.get(peer, body)
+            message = special.get(peer, body) if special else body
             if stream.make(message):
                 send(peer, stream.head + message)
-            if stream.contradicted or stream.available > stream.have:
-                troubled.append(peer)
-        self.journal.append((body, *takers.items()), size)
         self.made += 1
         self.slow = exchange.slow or self.made % _YIELD_EVERY == 0
-        return troubled
 
     def backlog(self, peer: int) -> Iterator[bytes]:
         """One batch of the steps that the peer lacks."""

@@ -65,6 +65,7 @@ class Handshake:
         if first:
             stream.open(messenger.link_id(peer, messenger.epoch.lost))
         stream.hear(hello)
+        messenger.epoch.level &= stream.level
         if stream.contradicted or (first and hello.have and self._data_changed):
             raise endings.changed(messenger.name)
         messenger.missing.merge(hello.detours)

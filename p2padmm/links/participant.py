@@ -26,6 +26,8 @@ from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Program
 
+_CONTROL = frozenset({"hello", "end"})
+
 
 class Participant:
     """`saved` must be in the store already. Call `start`, and then `tick` a few times in each `beat`."""
@@ -78,26 +80,21 @@ class Participant:
         self.neighbours[peer].heard_at = now
 
     def receive(self, peer: int, data: bytes, now: float) -> None:
-        self._messenger.now, epoch = now, self.epoch
+        """What comes from a member that is no neighbour is ignored."""
+        if not (neighbour := self.neighbours.get(peer)):
+            return
+        self._messenger.now = now
         try:
-            frame, stream = wire.parse(data), epoch.streams.get(peer)
-            if frame.version != wire.VERSION:
-                self.neighbours[peer].gone = True
-                self.fail(endings.other_version(self.name, self.neighbours[peer].name, frame.version))
-            elif frame.kind == "hello":
-                if frame.run == self._config.tag:
-                    self._on_hello(peer, wire.typed(frame.payload, Hello))
-            elif frame.kind == "end":
-                if frame.run == self._messenger.link_id(peer):
-                    self._on_end(peer, wire.typed(frame.payload, End))
-            elif stream and frame.run == stream.run and not self.result:
-                self.neighbours[peer].heard_at = now
-                if stream.accept(frame, data):
-                    self._messenger.hello(peer, ask=True)
-                if peer == epoch.lacking:
-                    self._runner.proceed()
+            frame = wire.parse(data)
+            if frame.kind in _CONTROL or frame.version != wire.VERSION:
+                self._on_control(peer, frame)
+            elif (stream := self.epoch.streams.get(peer)) and frame.run == stream.run and not self.result:
+                neighbour.heard_at = now
+                if not (stream.accept(frame, data) and self.epoch.level):
+                    self._runner.mind_gap(peer)
+                self._runner.proceed()
         except PeerFault as fault:
-            self._host.warn(f"Ignored {fault.reason} from {self.neighbours[peer].name}.")
+            self._host.warn(f"Ignored {fault.reason} from {neighbour.name}.")
 
     def tick(self, now: float) -> None:
         self._messenger.now = now
@@ -148,7 +145,7 @@ class Participant:
             result.missing_links = end.result.missing_links = missing
             if endings.is_verdict(result):
                 self._keep(result=result, end=end, secret=b"")
-        self.result = result
+        self.result, self.epoch.slow = result, True
         self._messenger.announce(end)
         self._host.ended(result, end.result)
         self._settle()
@@ -166,6 +163,7 @@ class Participant:
         left = len(self._config.graph) - len(lost)
         self._host.warn(f"{cause} The other {left:,} agents start again without {listing(sorted(lost))}.")
         self.close()
+        self.epoch.slow = True
         self.epoch = self._messenger.epoch = self._epoch(lost)
         for peer in self.neighbours:
             self._messenger.hello(peer, ask=peer in self.epoch.streams)
@@ -195,6 +193,15 @@ class Participant:
             self._lose([name], f"Agent {name} sent {made.reason} to {self.name}, and was dropped.")
 
     # What neighbours say.
+
+    def _on_control(self, peer: int, frame: wire.Frame) -> None:
+        if frame.version != wire.VERSION:
+            self.neighbours[peer].gone = True
+            self.fail(endings.other_version(self.name, self.neighbours[peer].name, frame.version))
+        elif frame.kind == "hello" and frame.run == self._config.tag:
+            self._on_hello(peer, wire.typed(frame.payload, Hello))
+        elif frame.kind == "end" and frame.run == self._messenger.link_id(peer):
+            self._on_end(peer, wire.typed(frame.payload, End))
 
     def _on_hello(self, peer: int, hello: Hello) -> None:
         try:

@@ -41,6 +41,13 @@ class Runner:
         if messenger.informed and epoch.starved():
             self._starved()
 
+    def mind_gap(self, peer: int) -> None:
+        """A frame came that may show this neighbour to be ahead."""
+        epoch = self._messenger.epoch
+        epoch.level &= epoch.streams[peer].level
+        if epoch.streams[peer].behind():
+            self._messenger.hello(peer, ask=True)
+
     def _worked(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault, now: float) -> None:
         self._messenger.now, epoch.busy = now, False
         if epoch is self._messenger.epoch and not self._messenger.end:
@@ -58,15 +65,22 @@ class Runner:
             if epoch.program.write_ahead and not self._pinned(epoch, made):
                 self._done(endings.changed(messenger.name))
                 return
-            troubled = epoch.dispatch(made, self._host.send)
+            epoch.dispatch(made, self._host.send)
         except Stop as stop:
             self._done(endings.unwritable(messenger.name, stop))
             return
-        for peer in troubled:
-            if epoch.streams[peer].contradicted:
+        if not epoch.level:
+            self._catch_up(epoch)
+
+    def _catch_up(self, epoch: Epoch) -> None:
+        messenger = self._messenger
+        for peer, stream in epoch.streams.items():
+            stream.compare()
+            if stream.contradicted:
                 self._done(endings.changed(messenger.name))
-            elif epoch.streams[peer].behind() and not messenger.end:
+            elif stream.behind() and not messenger.end:
                 messenger.hello(peer, ask=True)
+        epoch.level = all(stream.level for stream in epoch.streams.values())
 
     def _pinned(self, epoch: Epoch, exchange: Exchange) -> bool:
         """Whether the disk now says that this step is this one, and has never said otherwise."""

@@ -7,6 +7,7 @@ loss, reordering, a reconnection and a restart are all the same case, and its me
 import math
 import zlib
 from collections import deque
+from itertools import islice
 
 from p2padmm.links.control import Hello
 from p2padmm.session import wire
@@ -15,14 +16,17 @@ from p2padmm.session import wire
 BATCH_STEPS = 128
 BATCH_BYTES = 4 * 2**20
 _MOST_STEPS, _MOST_BYTES = 3 * BATCH_STEPS, 3 * BATCH_BYTES
+# A neighbour that keeps step has this many waiting here at most, and there is always room for those.
+_IN_STEP = 2
 
 
 class Stream:
     def __init__(self) -> None:
         self.run: bytes | None = None
         self.head = b""
-        self.inbox: deque[tuple[wire.Frame, int]] = deque()
-        self.inbox_bytes = 0
+        self.inbox: deque[wire.Frame] = deque()
+        # The sizes of the latest frames, newest first.
+        self._sizes: deque[int] = deque(maxlen=_MOST_STEPS)
         self.have = self.digest = 0
         # What the neighbour says that it has of ours, has made of its own, and is sending now.
         self.delivered = 0
@@ -46,15 +50,23 @@ class Stream:
             self._expected = hello.have, hello.digest
 
     def accept(self, frame: wire.Frame, data: bytes) -> bool:
-        """Take the frame if it is the next, and say whether the stream is `behind`."""
-        if frame.step == self.have and len(self.inbox) < _MOST_STEPS and self.inbox_bytes < _MOST_BYTES:
-            self.inbox.append((frame, len(data)))
-            self.inbox_bytes += len(data)
-            self.have += 1
-            self.digest = zlib.crc32(data[wire.HEAD_BYTES :], self.digest)
-        elif frame.step >= self.available:
-            self.available = frame.step + 1
-        return self.available > self.have and self.behind()
+        """Take the frame if it is the next and there is room, and say whether it was taken."""
+        if frame.step != self.have or (len(self.inbox) >= _IN_STEP and self._holds(_MOST_STEPS, _MOST_BYTES)):
+            self.available = max(self.available, frame.step + 1)
+            return False
+        self.inbox.append(frame)
+        self._sizes.appendleft(len(data))
+        self.have += 1
+        self.digest = zlib.crc32(data[wire.HEAD_BYTES :], self.digest)
+        return True
+
+    def _holds(self, steps: int, size: int) -> bool:
+        return len(self.inbox) >= steps or sum(islice(self._sizes, len(self.inbox))) >= size
+
+    @property
+    def level(self) -> bool:
+        """Whether neither end is known to be ahead of what the other has, so that there is nothing to watch for."""
+        return self.available <= self.have and not self._expected
 
     @property
     def overdue(self) -> int | None:
@@ -63,8 +75,7 @@ class Stream:
 
     def behind(self) -> bool:
         """Whether it is time to ask for steps that the neighbour made but that never arrived."""
-        room = len(self.inbox) < BATCH_STEPS and self.inbox_bytes < BATCH_BYTES
-        return room and self.available > self.have >= self._coming
+        return self.available > self.have >= self._coming and not self._holds(BATCH_STEPS, BATCH_BYTES)
 
     def asked(self) -> None:
         """The next hello ends the wait, so a lost request is made again."""
@@ -74,7 +85,10 @@ class Stream:
         """Note our next step, and say whether the neighbour still needs it."""
         self._made += 1
         self._made_digest = zlib.crc32(body, self._made_digest)
+        return self._made > self.delivered and self.run is not None
+
+    def compare(self) -> None:
+        """Call it after each `make` until the stream is `level`. It may find the stream `contradicted`."""
         if self._expected and self._expected[0] == self._made:
             self.contradicted |= self._expected[1] != self._made_digest
             self._expected = None
-        return self._made > self.delivered and self.run is not None

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -84,6 +84,8 @@ class Driver(Recipient):
             self._reporting = Reporting(self._transport, job, config.state.folder, self._observer_news)
         run = RunConfig(config.setting.graph, config.network, config.terms, config.me, data, config.tag)
         participant = self.participant = Participant(run, saved, self, config.state, time.monotonic())
+        if self._alone:
+            self._board.awaited = self._awaited
         self._transport.start()
         participant.start()
         for peer in participant.neighbours:
@@ -107,6 +109,8 @@ class Driver(Recipient):
 
     def _close(self) -> None:
         self._worker.close()
+        if self._board.awaited == self._awaited:
+            self._board.awaited = tuple
         if self.participant:
             self.participant.close()
         if self._reporting:
@@ -169,20 +173,18 @@ class Driver(Recipient):
                 self.warn(f"The observer gets no more reports. {stop.message}")
                 self.meter.reports = self._reporting = None
 
+    def _awaited(self) -> Iterable[int]:
+        # An agent that forwards for others must keep an eye on every socket.
+        forwarding = self._router.needed(time.monotonic())
+        return self.participant.epoch.awaited() if self.participant and not forwarding else ()
+
     # What the router calls.
 
     def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        if not (participant := self.participant) or peer not in participant.neighbours:
-            return
-        participant.receive(peer, data, now)
-        self.meter.computing += time.monotonic() - now
-        epoch = participant.epoch
-        if participant.result:
-            if participant.finished:
+        if participant := self.participant:
+            participant.receive(peer, data, now)
+            if participant.result and participant.finished:
                 self._wake.set()
-        # An agent that forwards for others must keep an eye on every socket.
-        elif self._alone and not epoch.slow and now > self._router.detours.needed_until:
-            self._board.awaited = self._board.lines[epoch.lacking]
 
     def on_route(self, peer: int, detoured: bool, now: float) -> None:
         if self.participant and peer in self.participant.neighbours:

@@ -22,7 +22,8 @@ class Meter:
         self._started, self._born, self._masked = started, time.monotonic(), masked
         self.reports: deque[Outline | Floats | Result] | None = None
         self.on_round: Callable[[int], None] | None = None
-        self.computing = 0.0
+        # The worker's part goes by the clock, since a user's code may sleep. The loop's is its processor time.
+        self._worked, self._loop_born = 0.0, time.thread_time()
         self.rows: int | None = None
         self.reading = False
         self.first = self.last = 0.0
@@ -41,19 +42,17 @@ class Meter:
         self._working_since = time.monotonic()
 
     def worked(self) -> None:
-        self.computing, self._working_since = self._computed(), None
+        self._worked, self._working_since = self._work_so_far(), None
 
-    def _computed(self) -> float:
-        return self.computing + (
-            0.0 if self._working_since is None else time.monotonic() - self._working_since
-        )
+    def _work_so_far(self) -> float:
+        return self._worked + (0.0 if self._working_since is None else time.monotonic() - self._working_since)
 
     def seconds(self) -> Seconds:
         now = time.time()
         return Seconds((self.first or now) - self._started, self.last - self.first, now - self._started)
 
     def pulse(self, participant: Participant, bytes_sent: int) -> Pulse:
-        epoch, computing = participant.epoch, self._computed()
+        epoch, computing = participant.epoch, self._work_so_far() + time.thread_time() - self._loop_born
         waiting = max(0.0, time.monotonic() - self._born - computing)
         unmet = [peer for peer, stream in epoch.streams.items() if stream.run is None]
         lacking = unmet or [

@@ -7,7 +7,7 @@ and any call may swallow the edge of an arrival, so a socket that was used is po
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
@@ -53,12 +53,14 @@ class Line:
     dealer: Socket | None = None
     # Where it was last heard: the dealer, or the router with its routing id.
     route: tuple[Socket, bytes | None] | None = None
+    # The routing id under which it last dialled in.
+    identity: bytes = b""
     # False from a wait for it in vain until it is next heard.
     prompt: bool = True
 
 
 class Switchboard:
-    """While `awaited` is set, it waits a moment for that line's frame without returning to the loop.
+    """For each peer that `awaited()` gives, it waits a moment for a frame without returning to the loop.
 
     That is cheaper than the loop's own wait, and other peers' frames do not wake the process. But nothing
     else on the loop runs meanwhile.
@@ -85,10 +87,12 @@ class Switchboard:
         self.on_call: Callable[[str, bytes, Callable[[bytes], None]], None] = lambda *_: None
         # Those who may dial in, by key, or in an insecure job by name.
         self._admitted: dict[str | bytes, Line] = {}
+        # Those who have, by routing id. No other member can guess one.
+        self._introduced: dict[bytes, Line] = {}
         self._dialled: dict[Socket, Line] = {}
         # The sockets that may hold a frame, with the event to poll them for.
         self._unread: dict[Socket, int] = {}
-        self.awaited: Line | None = None
+        self.awaited: Callable[[], Iterable[int]] = tuple
         # Whether `_drain` is running or about to.
         self._draining = False
         self._closed = False
@@ -98,6 +102,7 @@ class Switchboard:
         """Know a peer, or its new address or key."""
         line = self.lines.setdefault(number, Line(number, peer, receiver))
         self._admitted.pop(self._credential(line.peer), None)
+        self._introduced.pop(line.identity, None)
         line.peer, line.receiver = peer, receiver
         if admit and (peer.key or not self._keys):
             self._admitted[self._credential(peer)] = line
@@ -208,22 +213,25 @@ class Switchboard:
         """One turn. It begins with a look at every socket, so that none is left unread for long."""
         until, self._draining = monotonic() + _TURN_SECONDS, True
         try:
-            self._read_ready()
-            while (self._unread or self.awaited) and monotonic() < until:
-                line, self.awaited = self.awaited, None
-                if line and line.prompt and line.route:
-                    sock = line.route[0]
-                    self._unread[sock] = POLLIN
-                    try:
-                        (self._read_router if line.route[1] else self._read_dealer)(sock)
-                    except zmq.Again:
-                        line.prompt = False
-                else:
-                    self._read_ready()
+            while self._unread and monotonic() < until:
+                self._read_ready()
+                self._read_awaited(until)
         finally:
             self._draining = bool(self._unread)
             if self._draining:
                 self._loop.call_soon(self._drain)
+
+    def _read_awaited(self, until: float) -> None:
+        for peer in self.awaited():
+            line = self.lines[peer]
+            if not (line.prompt and (route := line.route) and monotonic() < until):
+                return
+            sock, identity = route
+            self._unread[sock] = POLLIN
+            try:
+                (self._read_router if identity else self._read_dealer)(sock)
+            except zmq.Again:
+                line.prompt = False
 
     def _read_ready(self) -> None:
         ready = _poll([*self._unread.items()], 0)
@@ -244,21 +252,31 @@ class Switchboard:
 
     def _read_router(self, sock: Socket) -> None:
         identity, part = _recv(sock), _recv(sock, NOBLOCK, False)
-        # A routing id is only a claim. Where there are keys, the sender is whoever the gate admitted.
-        key: Any = part.get("User-Id") if self._gate else ""
         if part.more:
             while sock.recv(NOBLOCK, copy=False).more:
                 pass
             self._warn("Ignored a malformed message (in several parts).")
-        elif identity.startswith(sockets.CALLER_MARK):
-            self.on_call(key, part.bytes, partial(self._reply, sock, identity))
-        elif not (line := self._admitted.get(key or sockets.claimed_name(identity))):
-            self._warn("Ignored a malformed message, or one from an agent that is no neighbour in this job.")
+        elif not (line := self._introduced.get(identity) or self._introduce(sock, identity, part)):
+            pass
         elif frame := part.bytes:
             line.route, line.prompt = (sock, identity), True
             line.receiver.receive(line.number, frame, monotonic())
         else:
             self._accept(line, sock, identity)
+
+    def _introduce(self, sock: Socket, identity: bytes, part: zmq.Frame) -> Line | None:
+        """The line that a new routing id belongs to. A caller has none, and is answered."""
+        # A routing id is only a claim. Where there are keys, the sender is whoever the gate admitted.
+        key: Any = part.get("User-Id") if self._gate else ""
+        if identity.startswith(sockets.CALLER_MARK):
+            self.on_call(key, part.bytes, partial(self._reply, sock, identity))
+        elif line := self._admitted.get(key or sockets.claimed_name(identity)):
+            self._introduced.pop(line.identity, None)
+            self._introduced[identity], line.identity = line, identity
+            return line
+        else:
+            self._warn("Ignored a malformed message, or one from an agent that is no neighbour in this job.")
+        return None
 
     def _accept(self, line: Line, sock: Socket, identity: bytes) -> None:
         if not line.peer.first:
@@ -274,7 +292,7 @@ class Switchboard:
 
     async def close(self) -> None:
         """Let the last frames out, for a moment at most."""
-        self._closed, self.awaited = True, None
+        self._closed = True
         for line in self.lines.values():
             line.route = None
         for sock in [*self._dialled, *filter(None, [self._router])]:

@@ -25,8 +25,13 @@ Due: TypeAlias = Callable[[int, Floats, Floats], bool]
 
 # An iterate longer than this has diverged. Its square is still a float.
 LONGEST = 1e100
+_LONGEST_HEARD = LONGEST**1.5
 # Up to this many numbers, Python finds a length sooner than numpy does.
 _SHORT = 50
+
+
+def _length(vector: Floats) -> float:
+    return math.hypot(*vector.tolist()) if len(vector) < _SHORT else math.sqrt(vector.dot(vector))
 
 
 def diverged(done: int) -> Stop:
@@ -73,13 +78,13 @@ class Lockstep:
 
     def _make_room(self, size: int) -> None:
         self._size, self._flat = size, np.zeros(len(self._neighbours) * size, wire.FLOAT)
-        self._arriving = self._flat.view(np.uint8).data
         self.others: Floats = self._flat.reshape(len(self._neighbours), size)
+        self._rows = [row.view(np.uint8).data for row in self.others]
 
     def exchange(self, x: Floats) -> Steps[Floats]:
         """Send x to every neighbour. Theirs come back as rows, in ascending order, which the next call overwrites."""
-        countdown, neighbours = self.countdown, self._neighbours
-        if not math.hypot(*x.tolist()) < LONGEST:
+        countdown = self.countdown
+        if not _length(x) < LONGEST:
             raise diverged(countdown.done)
         if len(x) != self._size:
             self._make_room(len(x))
@@ -90,24 +95,19 @@ class Lockstep:
             message, countdown.to_pass_on = wire.body(self.steps, "x", [sent, *call]), None
         else:
             message = wire.iterate(self.steps, sent)
-        self.bytes_sent += len(neighbours) * (wire.HEAD_BYTES + len(message))
+        self.bytes_sent += len(self._rows) * (wire.HEAD_BYTES + len(message))
         frames: list[wire.Frame] = yield Exchange(
             message, countdown.done >= countdown.last or not countdown.quick
         )
         self.steps += 1
-        vectors: list[bytes] = []
-        for frame in frames:
-            vector = frame.payload
-            if type(vector) is not bytes or len(vector) != len(sent) or frame.kind != "x":
-                vector = self._iterate_with_call(frame, neighbours[len(vectors)], len(sent))
-            vectors.append(vector)
-        self._arriving[:], flat = b"".join(vectors), self._flat
-        if (
-            not (math.hypot(*flat.tolist()) if len(flat) < _SHORT else math.sqrt(flat.dot(flat)))
-            < LONGEST**1.5
-        ):
+        for i, frame in enumerate(frames):
+            try:  # A row takes nothing but bytes of its own length.
+                self._rows[i][:] = frame.payload if frame.kind == "x" else b""
+            except (TypeError, ValueError):
+                self._rows[i][:] = self._iterate_with_call(frame, self._neighbours[i], len(sent))
+        if not _length(self._flat) < _LONGEST_HEARD:
             largest = np.nan_to_num(np.abs(self.others), nan=np.inf).max(axis=1)
-            raise PeerFault("an iterate with a NaN or an infinity", neighbours[int(largest.argmax())])
+            raise PeerFault("an iterate with a NaN or an infinity", self._neighbours[int(largest.argmax())])
         return self.others
 
     def _iterate_with_call(self, frame: wire.Frame, peer: int, length: int) -> bytes:

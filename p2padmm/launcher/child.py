@@ -207,8 +207,16 @@ async def _act(connection: Connection, task: AgentTask) -> None:
     await _Agent(connection, task).run()
 
 
+def _wait_for_turns() -> None:
+    """The agents share this machine's cores. A thread that is woken should not cut another's round short."""
+    if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def run_task(connection: Connection) -> None:
     gc.enable()
+    _wait_for_turns()
     # The user's own objectives may need the launcher's modules to unpickle.
     sys.path[:], pickled = connection.recv()
     try:

@@ -19,12 +19,12 @@ from p2padmm.solvers.rounds import Rounds, run_plainly
 
 
 class Admm(Rounds):
-    """`local.argmin(p)` minimises f_i(x) + pᵀx + c·d·‖x‖², and `others` is Σ x_j."""
+    """`local.argmin(p)` minimises f_i(x) + pᵀx + c·d·‖x‖², `own` is d·x and `others` is Σ x_j."""
 
     def __init__(self, model: Model, c: float, degree: int) -> None:
         self.x = np.zeros(model.coordinates.size) if model.start is None else model.start
         self.alpha: Floats = np.zeros_like(self.x)
-        self.others: Floats = degree * self.x
+        self.own = self.others = degree * self.x
         self.local = Argmin(model, c * degree)
         self.quick = self.local.quick
         # As vectors, with which numpy works sooner than with numbers.
@@ -35,10 +35,9 @@ class Admm(Rounds):
         )
 
     def round(self, session: Session) -> Steps[None]:
-        local, c, degree = self.local, self.c, self.degree
-        self.x = x = local.argmin(self.alpha - c * (degree * self.x + self.others))
-        self.others = others = self.ones.dot((yield from session.exchange(x)))
-        self.alpha += c * (degree * x - others)
+        self.x = x = self.local.argmin(self.alpha - self.c * (self.own + self.others))
+        self.own, self.others = self.degree * x, self.ones.dot((yield from session.exchange(x)))
+        self.alpha += self.c * (self.own - self.others)
 
 
 def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:

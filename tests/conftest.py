@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from tests.agents import commands
+
+# An internal error then shows its traceback, which fails the test that ran into it.
+os.environ.setdefault("P2PADMM_DEBUG", "1")
 
 
 @pytest.fixture

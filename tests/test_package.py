@@ -35,6 +35,9 @@ UNUSED = (
         "p2padmm.solvers.prox",
         "p2padmm.solvers.wide",
         "p2padmm.models.describe",
+        "p2padmm.data.formats.database",
+        "numpy.random",
+        "zmq.asyncio",
     ),
 )
 

@@ -1,5 +1,7 @@
 """The ways a run can end, and the exceptions that end it early."""
 
+import os
+import sys
 from typing import Literal, TypeAlias
 
 from p2padmm.base.text import without_logins
@@ -58,10 +60,17 @@ class JointStop(Stop):
 
 
 class InternalError(Stop):
-    """A bug in p2padmm. It shares its status and exit code with bad input."""
+    """A bug in p2padmm, which `who` met. It shares its status and exit code with bad input."""
 
-    def __init__(self, message: str, public: str | None = None) -> None:
-        super().__init__("bad_input", message, public)
+    def __init__(self, who: str, error: BaseException) -> None:
+        failure = f"{who} met an internal error, {type(error).__name__}"
+        advice = (
+            "This is a bug in p2padmm, not a fault of your input. "
+            "Set P2PADMM_DEBUG=1 there to see where, and please report it."
+        )
+        super().__init__("bad_input", f"{failure}: {error}. {advice}", f"{failure}. {advice}")
+        if os.environ.get("P2PADMM_DEBUG"):
+            sys.excepthook(type(error), error, error.__traceback__)
 
 
 class PeerFault(Exception):

@@ -1,9 +1,9 @@
 """Numbers with twice the digits of a float, each held as the sum of two (Dekker's and Knuth's arithmetic)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 
@@ -17,8 +17,7 @@ def _halves(a: Floats) -> tuple[Floats, Floats]:
     return upper, a - upper
 
 
-@dataclass(frozen=True, slots=True)
-class Precise:
+class Precise(Struct, frozen=True):
     """An array whose values are `high` + `low`. `high` alone is the nearest float."""
 
     high: Floats

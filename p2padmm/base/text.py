@@ -1,6 +1,5 @@
 """Users' text, compared loosely and shown safely."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -18,6 +17,8 @@ def fold(name: str) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """` Did you mean 'x'?` for the nearest known name, or nothing when none is near."""
+    import difflib
+
     spellings = {fold(each): each for each in known}
     nearest = difflib.get_close_matches(fold(name), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""

@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from msgspec import structs
@@ -89,7 +88,7 @@ def _node_terms(member: JobMember, written: Job) -> Terms | None:
 
 def _network_lines(member: JobMember, written: Job, wait: float) -> list[CheckLine]:
     try:
-        config = replace(member.transport(), node_terms=_node_terms(member, written))
+        config = structs.replace(member.transport(), node_terms=_node_terms(member, written))
     except BadInput as refusal:
         return [
             CheckLine(

@@ -1,6 +1,6 @@
 """What `p2padmm check` says of a site's own data, and of what will leave it."""
 
-from dataclasses import replace
+from msgspec import structs
 
 from p2padmm.base.errors import Stop
 from p2padmm.cli.check_line import CheckLine
@@ -13,7 +13,7 @@ from p2padmm.study.program import open_site
 
 def data_lines(config: AgentConfig) -> list[CheckLine]:
     warnings: list[str] = []
-    setting, guard = config.setting, replace(config.guard, warn=warnings.append)
+    setting, guard = config.setting, structs.replace(config.guard, warn=warnings.append)
     try:
         preview = open_site(
             setting.graph.names[config.me], config.site_input, setting.model, guard, setting.solver

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from p2padmm import __version__
-from p2padmm.base.errors import BadInput, Stop
+from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.base.streams import discard, forgiving
 from p2padmm.base.text import suggestion
 from p2padmm.cli import terminal
@@ -138,4 +138,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         where = f" for {error.filename}" if error.filename else ""
         cause = f"The system refused a request{where}: {error.strerror or error}."
         return _report(BadInput(f"{cause} Check this machine's disk space and limits."), "--json" in words)
+    except Exception as error:
+        return _report(InternalError(f"`p2padmm {words[0]}`", error), "--json" in words)
     return code

@@ -4,8 +4,10 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
+
+from msgspec import structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.column import Column, Selection
@@ -136,7 +138,7 @@ class CachedSource(Source):
     cache: TableCache = field(default_factory=TableCache, compare=False)
 
     def open(self, expected: Expected) -> Grid:
-        own = replace(self.expected, columns=self.expected.columns or expected.columns)
+        own = structs.replace(self.expected, columns=self.expected.columns or expected.columns)
         if not isinstance(self.origin, Path):
             return super().open(own)
         return self.cache.open(self.origin, own, super().open)

@@ -1,7 +1,8 @@
 """Bringing one site's names and codes to the study's: --rename, --recode, --exact-levels and --missing."""
 
 import copy
-from dataclasses import replace
+
+from msgspec import structs
 
 from p2padmm.base.text import fold
 from p2padmm.data.grid import Grid
@@ -20,7 +21,7 @@ def open_grid(source: Source, expected: Expected) -> Grid:
 def open_renamed(source: Source, expected: Expected) -> tuple[Grid, set[str]]:
     """The same, and the old names that it had, folded."""
     rename = {fold(old): new for old, new in source.reading.rename.items()}
-    expected = replace(expected, names=(*expected.names, *source.reading.rename))
+    expected = structs.replace(expected, names=(*expected.names, *source.reading.rename))
     grid = source.open(expected)
     if isinstance(grid, Columns):
         wanted = [*expected.names, *_coded_columns(source.reading), *(source.where or ())[:1]]

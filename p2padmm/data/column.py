@@ -3,11 +3,11 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Integers
@@ -17,8 +17,7 @@ Cell: TypeAlias = str | float
 Selection: TypeAlias = slice | Integers
 
 
-@dataclass(frozen=True, eq=False)
-class Coded:
+class Coded(Struct, frozen=True, eq=False):
     """A column of cells: row i holds `cells[codes[i]]`."""
 
     codes: Integers

@@ -4,7 +4,6 @@ The decision rests on the whole table, never on one agent's share of it, so that
 """
 
 import re
-import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
@@ -41,9 +40,9 @@ class _Column:
         """Whether it has 850 beside 1.200: whole numbers below 1,000, yet far above the others."""
         if self.settled or mark not in self.doubts or not self.wholes or max(self.wholes) >= 1000:
             return False
-        return max(self.wholes) > _FAR * min(self.heads) and statistics.median(
-            self.wholes
-        ) > statistics.median(self.heads)
+        from statistics import median
+
+        return max(self.wholes) > _FAR * min(self.heads) and median(self.wholes) > median(self.heads)
 
 
 class _Evidence:

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal, TypeAlias
+
+from msgspec import Struct
 
 from p2padmm.base.text import counted, fold
 from p2padmm.data.cells import Row, filled_width, fits, is_empty, is_value
@@ -23,8 +24,7 @@ _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
 RowNames: TypeAlias = Literal["none", "rising", "distinct"]
 
 
-@dataclass(frozen=True)
-class Expected:
+class Expected(Struct, frozen=True):
     """What is known of a table before it is opened.
 
     `names` should be in its header. `columns` names the columns if it has none. With `header_wins`, a
@@ -38,8 +38,7 @@ class Expected:
     keep_empty: bool = False
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(Struct, frozen=True):
     """The columns' names, and the first data row as an index into the rows that were looked at.
 
     `merit` ranks the ways of splitting one file, and `fault` is why this way cannot be used. `longest`

@@ -1,10 +1,10 @@
 """Many columns of numbers as one sparse matrix. Only those that a model singles out are ever read one by one."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
@@ -13,8 +13,7 @@ from p2padmm.base.names import number_of, numbered
 from p2padmm.base.text import fold
 
 
-@dataclass(frozen=True)
-class SparseColumn:
+class SparseColumn(Struct, frozen=True):
     """It is made dense one run of rows at a time."""
 
     rows: Integers
@@ -29,8 +28,7 @@ class SparseColumn:
         return dense
 
 
-@dataclass(frozen=True, eq=False)
-class Matrix:
+class Matrix(Struct, frozen=True, eq=False):
     """`rows` is stored by rows. Its columns are numbered from `first`, as x1, x2, ..., unless that is None.
 
     In one that is `open_ended`, every numbered column that it lacks is 0. `singled_out` are those that it has lost.
@@ -43,7 +41,7 @@ class Matrix:
     singled_out: tuple[str, ...] = ()
 
     def take(self, rows: Any) -> "Matrix":
-        return replace(self, rows=self.rows[rows])
+        return structs.replace(self, rows=self.rows[rows])
 
     def _find(self, wanted: Collection[str]) -> dict[int, str]:
         """By position, which lies outside the matrix for one that it lacks."""

@@ -1,8 +1,9 @@
 """Which of a table's columns plays which part in the model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
@@ -78,8 +79,7 @@ class Reads:
         return self._header.find(name, "")
 
 
-@dataclass(frozen=True)
-class Roles:
+class Roles(Struct, frozen=True):
     """The model as one table has it.
 
     `features` are the positions of the columns in its terms, and `dot` the names of those that the formula's dot

@@ -10,7 +10,6 @@ import numpy as np
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.data.audit import Audit
 from p2padmm.data.bulk import require_plain_dot, span_of, sparse_bulk
 from p2padmm.data.clusters import straddling
 from p2padmm.data.coding import open_renamed, require_coded_columns, unclear_codes
@@ -193,6 +192,8 @@ class SiteRows:
             yield from reader.chunks()
             self._audited = known
             return
+        from p2padmm.data.audit import Audit
+
         audit = Audit(self._grid, reader, self._reads.numbers, reader.levels, share=share)
         for chunk in reader.chunks():
             audit.add(chunk)

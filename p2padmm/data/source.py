@@ -4,17 +4,20 @@ import hashlib
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MOST_NARROW_SPARSE
 from p2padmm.data.column import Coded
-from p2padmm.data.formats.registry import modules_for_file, open_database, open_file
 from p2padmm.data.formats.url import Database, origin_of
 from p2padmm.data.grid import Grid
 from p2padmm.data.layout import Expected
 from p2padmm.data.memory import Columns, in_memory
 from p2padmm.data.storage import stored, version_of
 from p2padmm.settings import Reading
+
+if TYPE_CHECKING:
+    from p2padmm.data.formats.database import DatabaseGrid
 
 __all__ = ["Columns", "Database", "Source", "in_memory", "modules_for", "origin_of"]
 
@@ -48,16 +51,23 @@ class Source:
         if isinstance(self.origin, Columns):
             return self.origin
         if isinstance(self.origin, Database):
-            return open_database(self.origin, self.reading)
+            return self._database(self.origin)
+        from p2padmm.data.formats.registry import open_file
+
         if (self.reading.skip_lines or 0) < 0:
             raise BadInput(f"--skip-lines is {self.reading.skip_lines}, but it must be 0 or more.")
         return open_file(self.origin, self.reading, expected)
+
+    def _database(self, origin: Database) -> "DatabaseGrid":
+        from p2padmm.data.formats.registry import open_database
+
+        return open_database(origin, self.reading)
 
     def pinned(self) -> "Source":
         """The source, such that all who share it out read the rows that it has now, or say that they changed."""
         if not isinstance(self.origin, Database):
             return self
-        grid = open_database(self.origin, self.reading)
+        grid = self._database(self.origin)
         grid.digest()
         return replace(self, origin=replace(self.origin, seen=grid.seen))
 
@@ -83,7 +93,7 @@ class Source:
                 for part in (matrix.rows.indptr, matrix.rows.indices, matrix.rows.data):
                     digest.update(part.tobytes())
         elif isinstance(self.origin, Database):
-            digest.update(open_database(self.origin, self.reading).digest())
+            digest.update(self._database(self.origin).digest())
         else:
             # SQLite may keep its latest rows in a log beside the file.
             log = self.origin.with_name(f"{self.origin.name}-wal")
@@ -95,7 +105,13 @@ class Source:
 
 
 def modules_for(source: Source) -> tuple[str, ...]:
-    """The heavy modules that reading the source will import."""
-    if isinstance(source.origin, Database):
-        return ("p2padmm.data.formats.postgres",)
-    return modules_for_file(source.origin) if isinstance(source.origin, Path) else ()
+    """The modules that reading the source will import."""
+    origin, audit = source.origin, "p2padmm.data.audit"
+    if isinstance(origin, Columns):
+        return (audit,) if origin.audited is None else ()
+    from p2padmm.data.formats import registry
+
+    own = (
+        registry.modules_for_file(origin) if isinstance(origin, Path) else ("p2padmm.data.formats.postgres",)
+    )
+    return audit, registry.__name__, *own

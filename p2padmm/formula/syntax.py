@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import printable
@@ -34,9 +35,17 @@ class Place(NamedTuple):
         return BadInput(f"{self.option}, at character {self.start + 1:,} ({shown}): {problem}")
 
 
-@dataclass(frozen=True)
-class Expression:
-    place: Place = field(compare=False, repr=False)
+class Expression(Struct, frozen=True, eq=False):
+    place: Place
+
+    def _content(self) -> tuple[object, ...]:
+        return type(self), *structs.astuple(self)[1:]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
 
     @property
     def children(self) -> tuple["Expression", ...]:
@@ -49,8 +58,7 @@ class Expression:
         yield self
 
 
-@dataclass(frozen=True)
-class Name(Expression):
+class Name(Expression, frozen=True):
     """A column."""
 
     name: str
@@ -60,16 +68,14 @@ class Name(Expression):
         return self.name if plain else _quoted(self.name, "`")
 
 
-@dataclass(frozen=True)
-class Dot(Expression):
+class Dot(Expression, frozen=True):
     """All the columns that have no other part."""
 
     def __str__(self) -> str:
         return "."
 
 
-@dataclass(frozen=True)
-class Number(Expression):
+class Number(Expression, frozen=True):
     """`word` is the name of a constant."""
 
     value: float
@@ -79,16 +85,14 @@ class Number(Expression):
         return self.word or repr(self.value).removesuffix(".0")
 
 
-@dataclass(frozen=True)
-class Text(Expression):
+class Text(Expression, frozen=True):
     text: str
 
     def __str__(self) -> str:
         return _quoted(self.text, '"')
 
 
-@dataclass(frozen=True)
-class Call(Expression):
+class Call(Expression, frozen=True):
     """`keywords` has each argument's name, or "". Brackets are a call of the function ""."""
 
     function: str
@@ -104,8 +108,7 @@ class Call(Expression):
         return f"{self.function}({', '.join(f'{key} = {each}' if key else str(each) for key, each in pairs)})"
 
 
-@dataclass(frozen=True)
-class Unary(Expression):
+class Unary(Expression, frozen=True):
     sign: str
     operand: Expression
 
@@ -117,8 +120,7 @@ class Unary(Expression):
         return f"{self.sign}{self.operand}"
 
 
-@dataclass(frozen=True)
-class Chain(Expression):
+class Chain(Expression, frozen=True):
     """Operands with signs of one precedence between them, applied from the left. So a long sum is not a deep tree."""
 
     operands: tuple[Expression, ...]

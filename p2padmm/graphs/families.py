@@ -133,13 +133,13 @@ def _edge_count(prefix: str, agents: int, ratio: float, most: int) -> int:
     return count
 
 
-def _draws(bits: np.random.PCG64) -> Iterator[int]:
+def _draws(bits: "np.random.PCG64") -> Iterator[int]:
     while True:
         yield from bits.random_raw(256).tolist()
 
 
 def _spanning_tree(
-    agents: int, bits: np.random.PCG64, hop: Callable[[int, int], int]
+    agents: int, bits: "np.random.PCG64", hop: Callable[[int, int], int]
 ) -> tuple[Integers, Integers]:
     """Wilson's loop-erased walks. `hop(node, draw)` is a uniform choice among the node's possible links."""
     draws = _draws(bits)
@@ -157,7 +157,7 @@ def _spanning_tree(
     return np.arange(1, agents), np.array(parent[1:], np.int64)
 
 
-def _extend(codes: Integers, count: int, population: int, bits: np.random.PCG64) -> Integers:
+def _extend(codes: Integers, count: int, population: int, bits: "np.random.PCG64") -> Integers:
     """`codes` and a uniform choice of other numbers below `population`: `count` in all, ascending."""
     if count == len(codes):
         return np.sort(codes)

@@ -1,6 +1,6 @@
 """The spanning tree that every agent derives alike from the graph, and sums over."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from p2padmm.graphs.graph import Graph
 
@@ -8,8 +8,7 @@ from p2padmm.graphs.graph import Graph
 _EXACT_CENTRE_NODES = 2_000
 
 
-@dataclass(frozen=True)
-class Tree:
+class Tree(Struct, frozen=True):
     """Breadth-first from the graph's centre. A node's parent is its lowest neighbour one level up."""
 
     root: int

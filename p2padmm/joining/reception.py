@@ -1,9 +1,10 @@
 """Admitting invited sites at a member's open port, beside its links."""
 
-import dataclasses
 import time
 from collections.abc import Callable
 from pathlib import Path
+
+from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.text import listing
@@ -83,7 +84,7 @@ class Reception:
         for number, peer in list(self._transport.config.peers.items()):
             if (entry := sites.get(peer.name)) and entry.key:
                 address = parse_address(entry.address) if entry.address else None
-                joined = dataclasses.replace(peer, key=entry.key.encode(), address=address)
+                joined = structs.replace(peer, key=entry.key.encode(), address=address)
                 if joined != peer:
                     self._transport.update(number, joined)
                     self._say(f"{peer.name} has joined")

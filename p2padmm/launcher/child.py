@@ -14,11 +14,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import Any
 
-from p2padmm.base.errors import Stop
+from msgspec import Struct, structs
+
+from p2padmm.base.errors import InternalError, Stop
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
@@ -44,8 +45,7 @@ if sys.platform != "win32":
 LOOPBACK = Address("127.0.0.1", 0)
 
 
-@dataclass(frozen=True)
-class AgentTask:
+class AgentTask(Struct, frozen=True):
     """`agent` is None at a host that only relays. `blocked` are links that were blocked for good in an earlier life."""
 
     transport: TransportConfig
@@ -57,8 +57,7 @@ class AgentTask:
     latency: float
 
 
-@dataclass(frozen=True)
-class ObserverTask:
+class ObserverTask(Struct, frozen=True):
     job: Job
     graph: Graph
     terms: Terms
@@ -110,8 +109,10 @@ class _Agent(Hooks):
         self._pipe = _Pipe(connection, self._handle, min(task.network.timeout / 2, 3600))
 
     async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(lambda _, context: self._give_up(context.get("exception")))
         if sys.platform != "win32":
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._part.interrupt)
+            loop.add_signal_handler(signal.SIGTERM, self._part.interrupt)
         try:
             self._pipe.send("port", self._transport.listen())
             await self._addressed.wait()
@@ -119,7 +120,15 @@ class _Agent(Hooks):
             await self._part.run()
         except Stop as stop:
             self.ended(Result.of(stop))
+        except Exception as error:
+            self._give_up(error)
         await self._transport.close()
+
+    def _give_up(self, bug: BaseException | None) -> None:
+        """After a bug the agent might wait for ever, while its pipe tells the launcher that it runs."""
+        if bug:
+            self.ended(Result.of(InternalError(f"Agent {self._transport.config.name}", bug)))
+            os._exit(1)
 
     def _handle(self, kind: str, value: Any) -> None:
         if kind == "ports":
@@ -137,7 +146,7 @@ class _Agent(Hooks):
         """On one machine there is no firewall, so one end of each link is enough to dial it."""
         transport = self._transport
         if (peer := transport.config.peers[number]).first:
-            transport.update(number, replace(peer, address=address))
+            transport.update(number, structs.replace(peer, address=address))
             if self._addressed.is_set() and number in transport.router.links:
                 transport.board.dial(number)
 

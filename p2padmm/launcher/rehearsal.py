@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing, suggestion
@@ -15,8 +16,7 @@ FaultKind: TypeAlias = Literal["kill", "pause", "cut", "block"]
 _FORM = re.compile(r"(?P<names>.+?)(?:@(?P<round>\d+)(?::(?P<seconds>\d+\.?\d*|\.\d+)s?)?)?")
 
 
-@dataclass(frozen=True)
-class Fault:
+class Fault(Struct, frozen=True):
     """It strikes once the agent has solved `round`, and lasts for `seconds`: for ever, if that is infinite.
 
     A block is of the link to `other`, and with round 0 it is there from the start.

@@ -3,9 +3,10 @@
 import math
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, modules_for
@@ -28,8 +29,7 @@ from p2padmm.solvers.solver import candidates
 from p2padmm.study.assemble import Study
 
 
-@dataclass(frozen=True)
-class Launch:
+class Launch(Struct, frozen=True):
     """The launcher's own options. `latency` is one way, in seconds."""
 
     started: float

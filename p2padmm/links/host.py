@@ -1,8 +1,9 @@
 """What a participant is given by its driver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Protocol
+
+from msgspec import Struct
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.links.saved import SavedState
@@ -62,8 +63,7 @@ class Host(Protocol):
         """`public` is the result as others may see it. The participant may have neighbours left to serve."""
 
 
-@dataclass(frozen=True)
-class RunConfig:
+class RunConfig(Struct, frozen=True):
     """An agent's place in a run. `data` is a fingerprint of its data.
 
     Runs that share their links have different `tag`s, so that each ignores the other's hellos.

@@ -1,6 +1,6 @@
 """What an agent knows of one neighbour across epochs, and the clocks that go with it."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 from p2padmm.settings import NetworkOptions
 
@@ -14,8 +14,7 @@ def beat_seconds(network: NetworkOptions, degree: int) -> float:
     return min(network.timeout / 8, max(2.0, degree / 10))
 
 
-@dataclass
-class Neighbour:
+class Neighbour(Struct):
     name: str
     heard_at: float
     nonce: bytes | None = None

@@ -1,9 +1,9 @@
 """What a site refuses to reveal, whatever a job or a request says."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
@@ -30,8 +30,7 @@ def _identifying(counts: Integers) -> bool:
     return len(counts) > 2 and 2 * int(counts[counts <= rare].sum()) > int(counts.sum())
 
 
-@dataclass(frozen=True)
-class Guard:
+class Guard(Struct, frozen=True):
     """`warn` is given for a site among strangers. Without it, `min_rows` alone applies. `masked` is whether the fit is."""
 
     min_rows: int = 0

@@ -1,9 +1,9 @@
 """One site's function f_i, as a solver sees it, in inner coordinates."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.precise import Precise
@@ -13,8 +13,7 @@ from p2padmm.models.coordinates import Coordinates
 LEAST_SLACK = 1e-7
 
 
-@dataclass(frozen=True)
-class Expansion:
+class Expansion(Struct, frozen=True):
     """f_i around a point. `hessian` is None where it never changes. See `Family.slack`.
 
     Near the optimum the sites' gradients cancel, so they keep all the digits that they have.
@@ -99,8 +98,7 @@ class Proximal(ABC):
         """argmin f_i(x) + ½·Σ weights·(x − centre)², which is likely to be `near` that point."""
 
 
-@dataclass(frozen=True)
-class Regulariser:
+class Regulariser(Struct, frozen=True):
     """Σ l1_j·|x_j| + ½·Σ l2_j·x_j²."""
 
     l1: Floats

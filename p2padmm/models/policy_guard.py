@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,8 +36,7 @@ class Passed(NamedTuple):
     terms: int
 
 
-@dataclass(frozen=True, kw_only=True)
-class PolicyGuard(Guard):
+class PolicyGuard(Guard, frozen=True, kw_only=True):
     """`record` is the path of the site's record of subsets."""
 
     policy: Policy

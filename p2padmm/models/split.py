@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
@@ -40,8 +40,7 @@ class Bound(NamedTuple):
     gap: float
 
 
-@dataclass(frozen=True)
-class Split:
+class Split(Struct, frozen=True):
     """The site's function is the sum of its `terms`, which depend on the variables `named`. It only relays the rest.
 
     `priced` marks the variables that are prices. `keys` are numbers in [0, 1) that look random, and are the same

@@ -1,6 +1,6 @@
 """All that one member is given: for its connections, and for one fit."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
@@ -16,8 +16,7 @@ from p2padmm.study.program import Setting, SiteInput
 OBSERVER = -1
 
 
-@dataclass(frozen=True)
-class Peer:
+class Peer(Struct, frozen=True):
     """`key` is None in an insecure job. Where both ends have dialled, the connection of the `first` stays."""
 
     name: str
@@ -26,8 +25,7 @@ class Peer:
     first: bool = True
 
 
-@dataclass(frozen=True)
-class TransportConfig:
+class TransportConfig(Struct, frozen=True):
     """`peers` has every member that this one may address, by its number in `mesh`, and maybe the `OBSERVER`.
 
     `address` is what the others dial. `terms` are shown to their `check`. `node_terms` are those that a
@@ -55,8 +53,7 @@ class TransportConfig:
         return self.mesh.neighbours[self.me]
 
 
-@dataclass(frozen=True)
-class AgentConfig:
+class AgentConfig(Struct, frozen=True):
     """One agent's part in one fit. Fits that share a transport have different `tag`s."""
 
     setting: Setting

@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
+
+from msgspec import structs
 
 from p2padmm.base.errors import Stop
 from p2padmm.graphs.graph import Graph
@@ -213,7 +214,7 @@ class Driver(Recipient):
         def warn(line: str) -> None:
             self._loop.call_soon_threadsafe(self.warn, line)
 
-        guard = replace(config.guard, warn=warn if config.among_strangers else None)
+        guard = structs.replace(config.guard, warn=warn if config.among_strangers else None)
         self.meter.reports = self._reporting.reporter.fresh if self._reporting else None
         secrets = Secrets(secret, terms_digest(config.terms), identity_of(config, self._transport.config))
         return program_for(

@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import time
-from dataclasses import replace
+
+from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.text import listing
@@ -91,7 +92,7 @@ class LinkCheck:
             return finding
         if finding.outcome == "ok" and config.peers[peer].address:
             through = f", through {config.proxy}" if config.proxy else ""
-            return replace(finding, detail=f"{finding.detail}. Route: direct{through}")
+            return structs.replace(finding, detail=f"{finding.detail}. Route: direct{through}")
         if finding.outcome == "ok" or peer in self.dialled_in:
             return Finding("ok", "it reaches this site. Route: direct, dialled from there")
         if finding.outcome == "untested" and config.address:
@@ -117,4 +118,4 @@ class LinkCheck:
             return Finding("detour", f"{finding.detail} Route: by way of {via}, which reaches it")
         ways = ["it dials this site"] * bool(config.address) + [f"the link goes by way of {via}"] * bool(via)
         otherwise = f" If it runs and this stays so, {', or else '.join(ways)}." if ways else ""
-        return replace(finding, detail=finding.detail + otherwise)
+        return structs.replace(finding, detail=finding.detail + otherwise)

@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.job.address import Address
@@ -27,8 +28,7 @@ from p2padmm.session import wire
 _QUIET_SECONDS = 3.0
 
 
-@dataclass
-class _Feed:
+class _Feed(Struct):
     stream: bytes
     heard_at: float
     wanted: int = 0

@@ -3,12 +3,10 @@
 import contextlib
 import socket
 import time
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import zmq
 from msgspec import Struct
-from zmq.utils.monitor import recv_monitor_message
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.job.address import Address
@@ -49,8 +47,7 @@ def answer(name: str, terms: Terms, links: list[str]) -> bytes:
     return wire.head(wire.NO_RUN) + wire.body(0, "terms", wire.plain(ProbeReply(name, terms, links)))
 
 
-@dataclass(frozen=True)
-class Finding:
+class Finding(Struct, frozen=True):
     """`links` are those that the member said were up."""
 
     outcome: Outcome
@@ -58,8 +55,7 @@ class Finding:
     links: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Prober:
+class Prober(Struct, frozen=True):
     """Tries links as the agent `me` would make them. A running agent answers without being disturbed."""
 
     me: str
@@ -136,6 +132,8 @@ class Prober:
         return None
 
     def _ask(self, peer: str, address: Address, key: bytes | None, request: bytes) -> bytes | Finding:
+        from zmq.utils.monitor import recv_monitor_message
+
         context: zmq.Context[sockets.Socket] = zmq.Context()
         try:
             identity = sockets.routing_id(self.me, sockets.CALLER_MARK)

@@ -8,13 +8,13 @@ and any call may swallow the edge of an arrival, so a socket that was used is po
 import asyncio
 import contextlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 from time import monotonic
 from typing import Any, Protocol
 
 import zmq
 import zmq.backend
+from msgspec import Struct
 
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
@@ -43,8 +43,7 @@ class Receiver(Protocol):
     def connected(self, peer: int, now: float) -> None: ...
 
 
-@dataclass(slots=True)
-class Line:
+class Line(Struct):
     """The connections to one peer."""
 
     number: int

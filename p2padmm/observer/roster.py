@@ -1,9 +1,9 @@
 """Each agent's state, and who holds the others up, worked out from their pulses."""
 
 import math
-import statistics
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from p2padmm.observer.news import Pulse
 from p2padmm.observer.snapshot import AgentView, Phase, State
@@ -17,8 +17,7 @@ _LOAD_WINDOW = 1.5  # Seconds over which the share of time spent computing is me
 _COUNTS = ("computing_seconds", "waiting_seconds", "reconnections", "bytes_sent")
 
 
-@dataclass
-class _Record:
+class _Record(Struct):
     """What has been heard from one agent."""
 
     pulse: Pulse
@@ -187,5 +186,5 @@ def _stragglers(running: dict[str, _Record]) -> set[str]:
     """Who sets the pace while the network moves: those that compute most of the time, when most do not."""
     if len(running) < 2:
         return set()
-    usual = statistics.median_low(record.load for record in running.values())
+    usual = sorted(record.load for record in running.values())[(len(running) - 1) // 2]
     return {name for name, record in running.items() if record.load > max(0.6, 3 * usual)}

@@ -6,8 +6,9 @@ So nothing is flooded, a member on the way keeps no state, and a job whose links
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+from msgspec import Struct
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.routing.link import DOWN_AFTER, Link
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from p2padmm.routing.channel import Channel
 
 
-@dataclass
-class _Detour:
+class _Detour(Struct):
     """`path` is being tried, until it has `answered`. `heard_at` counts from the first try."""
 
     channel: "Channel"

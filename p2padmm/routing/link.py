@@ -1,7 +1,8 @@
 """One direct link: whether it carries both ways, and when to dial it again."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 # In beats: a link that is silent for this long is down.
 DOWN_AFTER = 3
@@ -18,8 +19,7 @@ def beat_seconds(timeout: float, links: int, members: int) -> float:
     return min(timeout / 8, max(1.0, links / 10, members / 40))
 
 
-@dataclass
-class Link:
+class Link(Struct):
     """`up` says that it was last found to carry both ways, and `left` that the other end said goodbye.
 
     It was then `done`, or may be back.

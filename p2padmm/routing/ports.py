@@ -1,14 +1,14 @@
 """What a router is given, and what it asks of the layers beneath and above it."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 from typing import Protocol
+
+from msgspec import Struct
 
 from p2padmm.graphs.graph import Graph
 
 
-@dataclass(frozen=True)
-class RouterConfig:
+class RouterConfig(Struct, frozen=True):
     """Members are numbered as in `mesh`. Keys are raw X25519, and an insecure job has none.
 
     `dials_first` are the links on which this end does not wait for the other to dial. `undialable` are those

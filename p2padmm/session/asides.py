@@ -1,9 +1,8 @@
 """What a site has to say in its own output alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
-from msgspec import structs
+from msgspec import Struct, field, structs
 
 from p2padmm.base.errors import Stop
 from p2padmm.results.result import Result
@@ -24,8 +23,7 @@ def nameless(stop: Stop) -> str:
     return stop.public if isinstance(stop, Objection) else _UNSEEN_FAULT
 
 
-@dataclass
-class Asides:
+class Asides(Struct):
     """`objection` is why this site ended a masked fit."""
 
     site: str

@@ -6,10 +6,10 @@ all its neighbours' messages may go on, so the messages are the only barrier.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault, Stop
@@ -42,8 +42,7 @@ def diverged(done: int) -> Stop:
     )
 
 
-@dataclass(slots=True)
-class Countdown:
+class Countdown(Struct):
     """The rounds before a check. They end with round `last`, which a call for a check at `point` brings forward.
 
     The call rides on the iterates from the root down the tree, so it falls due at all agents in the same round.

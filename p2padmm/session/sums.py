@@ -4,10 +4,10 @@ Addition is all that is ever done to them on the way, so they can be masked.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault
@@ -21,8 +21,7 @@ Sums: TypeAlias = dict[str, Any]
 LARGEST = 1e290
 
 
-@dataclass(frozen=True)
-class Bounded:
+class Bounded(Struct, frozen=True):
     """A long sum, with a bound on each site's entries. Under masks it then takes 16 bytes an entry, and not 264.
 
     `bound(the total of pilot)` is a number or an array. It is computed at every site, so it keeps to

@@ -8,7 +8,6 @@ Its flag, help, job key, job comment and Python keyword all follow from that lin
 import math
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias, get_args, get_origin, get_type_hints
 
@@ -28,13 +27,11 @@ FITTING = (*LOCAL, "agent", "check", "observe", "ask")
 Need: TypeAlias = Literal["table", "file", "sockets"]
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(Struct, frozen=True):
     """What a field's name, type and default leave unsaid. A list or a mapping may be given several times."""
 
     metavar: str
     help: str
-    _: KW_ONLY
     example: object = None  # For the job's comment, where the default cannot serve as one.
     commands: tuple[str, ...] | None = None  # Those that take it, if not its group's.
     needs: Need | None = None  # If not its group's.
@@ -91,8 +88,7 @@ class Group(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         }
 
 
-@dataclass(frozen=True)
-class Field:
+class Field(Struct, frozen=True):
     """An option with all that its place in a group says of it."""
 
     name: str

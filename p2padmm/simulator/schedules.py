@@ -10,7 +10,7 @@ import random
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -99,7 +99,7 @@ def _draw(seed: int, story: list[str]) -> _Schedule:
         on_loss="stop" if study.job.solver.masked else draw.choice(["stop", "continue"]),
         timeout=_FIREWALLED_TIMEOUT if firewalled else _TIMEOUT,
     )
-    study = replace(study, job=structs.replace(study.job, network=network))
+    study = structs.replace(study, job=structs.replace(study.job, network=network))
     conditions = Conditions(
         draw.choice([0.001, 0.05, 0.3]),
         draw.choice([0, 0, 0.02]),

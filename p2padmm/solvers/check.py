@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Protocol, TypeAlias
 
 import numpy as np
@@ -75,8 +74,7 @@ class Rider(Protocol):
     def overhear(self, agent: int, subtree: Sums) -> None: ...
 
 
-@dataclass(frozen=True)
-class Look:
+class Look(Struct, frozen=True):
     """What a check is asked. `along` is the step that led to `point`, and is tested for separation.
 
     The step ahead is damped by this much of the loss's slack, since Huber's Hessian may be nearly flat far out.

@@ -1,7 +1,8 @@
 """From the last check to a solution, or to the reason why there is none."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput, Status
@@ -19,8 +20,7 @@ def finite(figure: float) -> float | None:
     return figure if math.isfinite(figure) else None
 
 
-@dataclass(frozen=True)
-class Ending:
+class Ending(Struct, frozen=True):
     """`here` is the last check, after this many `rounds`. `lowest` is the least value that any check has seen."""
 
     model: Model

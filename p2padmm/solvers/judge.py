@@ -1,9 +1,9 @@
 """What a check's sums say: how far their point is from the pooled optimum, and whether that is well defined."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.linalg import dependent_columns, norm, solve
@@ -26,8 +26,7 @@ _WEAK = 1e-6
 _LARGEST = 1e250
 
 
-@dataclass(frozen=True)
-class Assessment:
+class Assessment(Struct, frozen=True):
     """A point in inner coordinates, its pooled `sums`, and the (proximal) Newton `step` from it.
 
     `value` and `hessian` include the regulariser, and `gradient` does not. `error` is the step's relative length,

@@ -5,9 +5,9 @@ but these steps settle if there is one, and otherwise turn into a direction that
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Floats
 from p2padmm.models.model import Model, Solution
@@ -91,7 +91,7 @@ def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solut
         checks,
         model.guess,
         # The point that is being checked is the next round's.
-        lambda ending: when_exact(replace(ending, rounds=ending.rounds + 1)),
+        lambda ending: when_exact(structs.replace(ending, rounds=ending.rounds + 1)),
         options.max_rounds - 1,
         lambda point: session.count_round(lambda: model.coordinates.to_user(point)),
     )

@@ -1,8 +1,9 @@
 """What each solver needs of a model and reveals of a site, and so which one runs."""
 
-from dataclasses import dataclass
 from enum import Flag, auto
 from importlib import import_module
+
+from msgspec import Struct
 
 from p2padmm.base.errors import JointStop
 from p2padmm.models.model import Model, Offer, Solution
@@ -27,8 +28,7 @@ class Reveals(Flag):
         return not self & (Reveals.SUBTREES | Reveals.ITERATES if masked else Reveals.ROUND_TOTALS)
 
 
-@dataclass(frozen=True)
-class Solver:
+class Solver(Struct, frozen=True):
     """`solve(session, model, options)` in `module`, which loads on first use.
 
     It serves `--method` `method`. `tuned` says whether it is for a `--penalty` other than `auto`; None, for both.

@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from msgspec import structs
 
@@ -52,9 +51,7 @@ class SitePart(Hooks):
         except Stop as stop:
             self._object(stop)
         except Exception as error:  # The node must outlive it.
-            failure = f"Site {self._config.name} met an internal error, {type(error).__name__}"
-            advice = "This is a bug in p2padmm. Please report it."
-            self._object(InternalError(f"{failure}: {error}. {advice}", f"{failure}. {advice}"))
+            self._object(InternalError(f"Site {self._config.name}", error))
         try:
             self._entry.write("ended", reason=f"The request ended as {self.result.status}.")
         except Stop as stop:
@@ -88,7 +85,9 @@ class SitePart(Hooks):
             site_input=config.source,
             state=NoState(),
             started=time.time(),
-            guard=replace(config.guard, masked=masked, passed=lambda passed: sent.update(passed._asdict())),
+            guard=structs.replace(
+                config.guard, masked=masked, passed=lambda passed: sent.update(passed._asdict())
+            ),
             tag=self.turn.id,
         )
         sent.update(what="masked sums" if masked else "sums and iterates", to=agent.audience)

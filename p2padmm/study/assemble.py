@@ -5,11 +5,10 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from msgspec import structs
+from msgspec import Struct, field, structs
 
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.files import unreadable
@@ -33,8 +32,7 @@ DEFAULT_DIM, DEFAULT_KAPPA_F = 3, 1.0
 _PACKING = re.compile(r"\.(gz|zip)$")
 
 
-@dataclass(frozen=True)
-class Division:
+class Division(Struct, frozen=True):
     """How the data given become agents. `graph` is a networkx graph in place of the job's topology.
 
     With `elsewhere`, a file need not be on this machine.
@@ -48,8 +46,7 @@ class Division:
     elsewhere: bool = False
 
 
-@dataclass(frozen=True)
-class Study:
+class Study(Struct, frozen=True):
     """`site_inputs[i]` is what agent i fits. `optimum` is x*, where it is known beforehand."""
 
     job: Job

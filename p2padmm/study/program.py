@@ -1,8 +1,8 @@
 """The program that one agent of a study runs."""
 
-import os
-from dataclasses import dataclass, replace
 from typing import TypeAlias
+
+from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.data.source import Source
@@ -24,8 +24,7 @@ from p2padmm.settings import ModelOptions, SolverOptions
 SiteInput: TypeAlias = Source | Objective | Recipe
 
 
-@dataclass(frozen=True)
-class Setting:
+class Setting(Struct, frozen=True):
     """What all the agents of a run share."""
 
     graph: Graph
@@ -71,14 +70,7 @@ def blamed(session: Session, steps: Steps[Result]) -> Steps[Result]:
     except MemoryError:
         raise Stop("bad_input", f"{site} ran out of memory. Use fewer rows or columns there.") from None
     except Exception as error:
-        if os.environ.get("P2PADMM_DEBUG"):
-            raise
-        failure = f"{site} met an internal error, {type(error).__name__}"
-        advice = (
-            "This is a bug in p2padmm, not a fault of your input. "
-            "Set P2PADMM_DEBUG=1 there to see where, and please report it."
-        )
-        raise InternalError(f"{failure}: {error}. {advice}", f"{failure}. {advice}") from None
+        raise InternalError(site, error) from None
 
 
 def _discreetly(session: Session, steps: Steps[Result]) -> Steps[Result]:
@@ -128,5 +120,5 @@ def program_for(
     """`graph` is the setting's, or what is left of it."""
     if len(graph) < len(setting.graph):
         assert not setting.solver.masked, "a masked run never goes on without a site"
-        setting = replace(setting, graph=graph, tree=spanning_tree(graph))
+        setting = structs.replace(setting, graph=graph, tree=spanning_tree(graph))
     return program_on(open_session(setting, me, listener, secrets), setting, site_input, guard)

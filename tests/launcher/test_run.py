@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from p2padmm.models.synthetic import synthetic_problem
 from tests.agents import timeless, until
 from tests.deployment.study import make_study
 from tests.references import HEART, algorithm_1, distance, flags, least_squares, vector
-from tests.support import cli, cli_json, public
+from tests.support import ROOT, cli, cli_json, public
 
 ENDLESS = ["--penalty", 1e9, "--max-rounds", 10**7, "--agents", 4]
 
@@ -176,3 +177,26 @@ def test_no_process_is_left_behind(start, ending):
         assert command.result()["exit"] == 4
         assert ending != "agent killed" or "Agent 3 died" in command.result()["message"]
     until(lambda: not any(map(alive, processes)))
+
+
+@pytest.mark.parametrize(
+    "broken",
+    ["network.transport.Transport.update", "network.driver.Driver.program", "launcher.tasks.Tasks.modules"],
+)
+def test_a_bug_outside_the_program_is_named_and_hangs_nothing(tmp_path, broken):
+    module, owner, method = broken.rsplit(".", 2)
+    (tmp_path / "sitecustomize.py").write_text(
+        f"from p2padmm.{module} import {owner} as owner\n"
+        f"usual = owner.{method}\n"
+        f"owner.{method} = lambda self, *rest: 1 / 0 if {method != 'update'} or rest[1].address else usual(self, *rest)\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "-m", "p2padmm", "run", "--agents", "3", "--json"],
+        env={**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}", "P2PADMM_DEBUG": ""},
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["internal_error"], "Traceback" in done.stderr) == (2, True, False)
+    assert "internal error, ZeroDivisionError" in result["message"]

@@ -2,11 +2,11 @@
 
 import contextlib
 import random
-from dataclasses import replace
 from functools import partial
 
 import msgpack
 import pytest
+from msgspec.structs import replace
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.links.stream import Stream

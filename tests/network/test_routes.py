@@ -6,9 +6,9 @@ import json
 import os
 import socket
 import time
-from dataclasses import replace
 
 import pytest
+from msgspec.structs import replace
 
 import p2padmm
 from p2padmm.api.site import member_from

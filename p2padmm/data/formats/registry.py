@@ -3,19 +3,21 @@
 import importlib.util
 import re
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import marked_encoding
 from p2padmm.base.text import listing
 from p2padmm.data.delimited import TextGrid
-from p2padmm.data.formats.database import DatabaseGrid
 from p2padmm.data.formats.url import Database
 from p2padmm.data.grid import Grid
 from p2padmm.data.layout import Expected
 from p2padmm.data.storage import is_large, unpacked
 from p2padmm.settings import Reading
 from p2padmm.settings.option import flag
+
+if TYPE_CHECKING:
+    from p2padmm.data.formats.database import DatabaseGrid
 
 _AnyGrid = TypeVar("_AnyGrid", bound=Grid)
 
@@ -142,7 +144,7 @@ def open_file(path: Path, reading: Reading, expected: Expected) -> Grid:
     return _with_idle_options(grid, reading, found.module)
 
 
-def open_database(database: Database, reading: Reading) -> DatabaseGrid:
+def open_database(database: Database, reading: Reading) -> "DatabaseGrid":
     from p2padmm.data.formats.postgres import PostgresGrid
 
     return _with_idle_options(PostgresGrid(database, reading), reading, "postgres")

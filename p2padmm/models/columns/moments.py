@@ -1,9 +1,9 @@
 """Weighted means and scatter matrices, kept free of cancellation within a site and between sites."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.precise import Precise
@@ -12,8 +12,7 @@ from p2padmm.base.precise import Precise
 _PRECISE_ROUNDING = 2.0**-101
 
 
-@dataclass(frozen=True)
-class Moments:
+class Moments(Struct, frozen=True):
     """Σw, the weighted mean of each column, and Σ w·(row − mean)(row − mean)ᵀ.
 
     The mean is `origin` + `offset`, which keeps its digits in a column that lies far from zero.

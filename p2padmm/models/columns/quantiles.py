@@ -8,10 +8,10 @@ lies within the bounds returned.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.session.session import Session
@@ -60,8 +60,7 @@ def pooled_spreads(session: Session, samples: Sequence[Floats]) -> Steps[list[Sp
     return [*map(Spread._make, figures)]
 
 
-@dataclass
-class _Search:
+class _Search(Struct):
     """The row of this rank, from 1, lies above `low` and at or below `high`. So many rows lie at or below each."""
 
     rank: int

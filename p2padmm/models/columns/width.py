@@ -1,7 +1,8 @@
 """When a regression is wide, and so never has all its columns' products summed, and when it is too wide."""
 
-from dataclasses import dataclass
 from typing import NoReturn
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_UNPENALISED_COLUMNS, MAX_WIDE_COLUMNS, MOST_NARROW_SPARSE
@@ -11,8 +12,7 @@ from p2padmm.settings import ModelOptions, SolverOptions
 _MOST_NARROW = 500
 
 
-@dataclass(frozen=True)
-class Width:
+class Width(Struct, frozen=True):
     """`obstacle` is the option that keeps a fit narrow, if there is one."""
 
     penalised: bool = False

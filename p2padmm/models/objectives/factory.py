@@ -5,17 +5,17 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import suggestion
 from p2padmm.models.objectives.objective import Objective, guarded
 
 
-@dataclass(frozen=True)
-class Recipe:
+class Recipe(Struct, frozen=True):
     """An objective that `factory(name, data)` makes at the site itself."""
 
     factory: str

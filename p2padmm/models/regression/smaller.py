@@ -1,10 +1,10 @@
 """Fits of smaller models on the same rows: the null model, and R's `drop1`."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import JointStop
@@ -19,8 +19,7 @@ from p2padmm.session.steps import Steps
 _TESTS: Any = dict[str, TermTest]
 
 
-@dataclass(frozen=True)
-class SmallerModels:
+class SmallerModels(Struct, frozen=True):
     """`whole` has its optimum at `point`. A refit that fails adds to the `warnings`, and leaves the fit as it is."""
 
     whole: Model

@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import AsyncIterator, Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.graphs.graph import Graph
@@ -22,8 +23,7 @@ from p2padmm.study.assemble import job_graph, job_input, setting_of
 from p2padmm.study.unused import refuse, unused_by_network, unused_by_sites
 
 
-@dataclass(frozen=True)
-class JobMember:
+class JobMember(Struct, frozen=True):
     """`agent` is None at a host that only relays."""
 
     job: Job

@@ -6,6 +6,7 @@ raise `Stop`, which becomes one message and an exit code here.
 
 import argparse
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -38,6 +39,7 @@ COMMANDS = {
     "predict": "apply a fitted model to new rows",
 }
 _FITTING_COMMANDS = ("run", "simulate", "agent", "observe", "node", "ask")
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -108,6 +110,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if argv is None:
         _open_closed_streams()
+        # Start-up makes many objects and frees few. The collector would walk them again after every 700.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if words[0] in _FITTING_COMMANDS:
             terminal.outlive()
             # An agent's matrices are small, and several agents often share a machine.

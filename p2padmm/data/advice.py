@@ -9,13 +9,12 @@ _MONTH = (
     r"(jan|feb|f[ée]v|m[aäe]r|mrz|a[pvb]r|ma[iyg]|mei|j[uú][nli]|a[ug][go]|ao[uû]|se[pt]|o[ck]t|out|nov"
     r"|d[eéi][czs]|ene)(t|[eiyz]|r?uary?|ch|il|ust|t?ember|ober)?\.?"
 )
-DATE = re.compile(
+_DATE = (
     rf"\d{{1,4}}([-/.]) ?\w{{1,3}}\1 ?\d{{1,4}}([T ].*)?|\d\d?:\d\d(:\d\d)?( ?[ap]m)?|\d\d?月\d\d?日"
-    rf"|\d\d?[-/. ]+{_MONTH}([-/. ]+\d{{2,4}})?|{_MONTH}[-/. ]+\d{{1,4}}(,? \d{{4}})?",
-    re.IGNORECASE,
+    rf"|\d\d?[-/. ]+{_MONTH}([-/. ]+\d{{2,4}})?|{_MONTH}[-/. ]+\d{{1,4}}(,? \d{{4}})?"
 )
 # As Python and pandas write one.
-_DURATION = re.compile(r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(\.\d+)?")
+_DURATION = r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(\.\d+)?"
 NO_REMEDY = "It must hold numbers"
 _MISSING = "name it with --missing if it stands for a missing value"
 # Cells that hold a number and something more. None of them is a level, though a column may be full of them.
@@ -32,6 +31,11 @@ _NEAR_NUMBERS = (
 )
 
 
+def is_date(text: str) -> bool:
+    """Or a time of day."""
+    return any(map(str.isdigit, text)) and bool(re.fullmatch(_DATE, text, re.IGNORECASE))
+
+
 def bad_cell(place: str, cell: str | float, problem: str) -> BadInput:
     """An error that shows the cell to its own site alone."""
     shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
@@ -45,9 +49,9 @@ def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
             f"is not a number with the decimal mark {decimal!r}. Write all numbers one way, "
             "and name the mark with --decimal."
         )
-    if _DURATION.fullmatch(cell):
+    if re.fullmatch(_DURATION, cell):
         return "is a duration, not a number. Save it as a number of days, or of whatever unit all sites use."
-    if DATE.fullmatch(cell):
+    if is_date(cell):
         if alone:
             return (
                 "is a date or a time among numbers. A spreadsheet may have made it of what was typed: "

@@ -7,7 +7,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.limits import MAX_LEVELS
-from p2padmm.data.advice import DATE
+from p2padmm.data.advice import is_date
 from p2padmm.data.grid import Grid
 from p2padmm.data.levels import as_written
 from p2padmm.data.notation import Labels, Notation, tidy
@@ -64,10 +64,10 @@ class Spellings:
                 f"To drop such rows, add --missing {name}="
             )
             yield Note(f"{place}: the value {problem}VALUE.", f"{place}: {code} {problem}{code}.")
-        dates = [min(forms.values()) for key, forms in self._seen.items() if DATE.fullmatch(key)]
+        dates = [min(forms.values()) for key, forms in self._seen.items() if is_date(key)]
         if (
             dates
-            and any(key[0].isdigit() and not DATE.fullmatch(key) for key in self._seen)
+            and any(key[0].isdigit() and not is_date(key) for key in self._seen)
             and len(dates) <= _FEW_DATES
         ):
             yield Note(

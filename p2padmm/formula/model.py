@@ -1,8 +1,9 @@
 """A model's target, terms and further columns, whether a formula names them or the options do."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
+
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
@@ -15,8 +16,7 @@ from p2padmm.formula.syntax import Call, Chain, Dot, Expression, Name, Place, ti
 from p2padmm.formula.transforms import Transform, transform_of
 
 
-@dataclass(frozen=True)
-class Variable:
+class Variable(Struct, frozen=True, dict=True):
     """What terms are products of: a column or an expression, as numbers or as levels."""
 
     node: Expression
@@ -38,8 +38,7 @@ class Variable:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Formula:
+class Formula(Struct, frozen=True, eq=False, dict=True):
     """`roles` has several variables only for strata. `named` are all the columns that the right side mentions.
 
     A description has no target. Its terms are its columns, and then `by`, unless that is among them.

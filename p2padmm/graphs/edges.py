@@ -1,18 +1,17 @@
 """A graph as an array of edges, the form in which it is generated and computed with."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.graphs.graph import Graph
 
 
-@dataclass(frozen=True, eq=False)
-class Edges:
+class Edges(Struct, frozen=True, eq=False, dict=True):
     """A simple graph on the nodes 0 to `size` − 1. Edge e joins `tails[e]` and `heads[e]`."""
 
     size: int

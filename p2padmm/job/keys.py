@@ -4,9 +4,9 @@ import os
 import stat
 import struct
 import tomllib
-from dataclasses import dataclass, field
 from pathlib import Path
 
+from p2padmm.base.confidential import Confidential
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import read_text, unreadable
 from p2padmm.settings import Job
@@ -15,12 +15,11 @@ KEY_FORMAT = 1
 KEY_CHARACTERS = 40
 
 
-@dataclass(frozen=True)
-class KeyPair:
+class KeyPair(Confidential, frozen=True):
     """Both halves in Z85, as ZeroMQ takes them."""
 
     public: bytes
-    secret: bytes = field(repr=False)
+    secret: bytes
 
 
 def new_keys() -> KeyPair:

@@ -5,9 +5,9 @@ import contextlib
 import socket
 import threading
 import time
-from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
+from p2padmm.base.confidential import Confidential
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address, parse_address
 
@@ -24,12 +24,11 @@ class ProxyTrouble(OSError):
     """The proxy itself cannot be reached, or refuses. The text names the remedy, and holds no password."""
 
 
-@dataclass(frozen=True)
-class Proxy:
+class Proxy(Confidential, frozen=True):
     kind: str
     address: Address
-    user: str | None = field(default=None, repr=False)
-    password: str | None = field(default=None, repr=False)
+    user: str | None = None
+    password: str | None = None
 
     def __str__(self) -> str:
         return f"the {self.kind} proxy at {self.address}"

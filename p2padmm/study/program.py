@@ -1,5 +1,6 @@
 """The program that one agent of a study runs."""
 
+import errno
 from typing import TypeAlias
 
 from msgspec import Struct, structs
@@ -70,6 +71,10 @@ def blamed(session: Session, steps: Steps[Result]) -> Steps[Result]:
     except MemoryError:
         raise Stop("bad_input", f"{site} ran out of memory. Use fewer rows or columns there.") from None
     except Exception as error:
+        # Any step may open a file, if only to import what it needs.
+        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+            remedy = "Raise `ulimit -n` there, or use a topology with fewer links."
+            raise Stop("bad_input", f"{site} has too many open files. {remedy}") from None
         raise InternalError(site, error) from None
 
 

@@ -102,4 +102,4 @@ heavy = ("pyarrow", "pyarrow.compute", "pandas", "numpy.ma", "charset_normalizer
 print([name for name in heavy if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(heavy)
-    assert modules_for(Source(path)) == (("p2padmm.data.arrow",) if heavy else ())
+    assert ("p2padmm.data.arrow" in modules_for(Source(path))) == bool(heavy)

@@ -4,15 +4,12 @@ import hashlib
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TypeAlias
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.column import Coded, Column
 from p2padmm.data.formats.typed import Slab, TypedGrid
+from p2padmm.data.formats.url import Seen
 from p2padmm.data.grid import rows_in_a_part
-
-# What earlier passes saw: a digest by slab and column, and the number of rows under the key ().
-Seen: TypeAlias = dict[tuple[int, ...], bytes | int]
 
 
 def quoted(name: str) -> str:

@@ -4,11 +4,14 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import url_scheme
-from p2padmm.data.formats.database import Seen
+
+# What earlier passes saw: a digest by slab and column, and the number of rows under the key ().
+Seen: TypeAlias = dict[tuple[int, ...], bytes | int]
 
 _HOST = r"(?:[\w.%-]*|\[[\w:.%]+\])(?::\d+)?"
 # Stricter than libpq, which takes the tail of a password with a slash in it for a host, and quotes it.

@@ -209,7 +209,9 @@ def predictions(
         [np.empty((0, width))],
         sparse_bulk(grid, reader.notation()) if bulk.uses_matrix else None,
     )
-    comparisons = Comparisons(replace(formula, target=None, subset=None, roles={}), whole=False, told=False)
+    comparisons = Comparisons(
+        msgspec.structs.replace(formula, target=None, subset=None, roles={}), whole=False, told=False
+    )
     for chunk in reader.chunks():
         frame = RowFrame(grid, reader, reads, chunk, range(len(chunk.places)))
         comparisons.add(frame)

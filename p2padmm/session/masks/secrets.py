@@ -1,23 +1,24 @@
 """What a site brings to a masked run."""
 
 import os
-from dataclasses import dataclass, field
+
+from msgspec import field
+
+from p2padmm.base.confidential import Confidential
 
 SEED_BYTES = 32
 
 
-@dataclass(frozen=True)
-class Identity:
+class Identity(Confidential, frozen=True):
     """The job's CURVE keys, as raw X25519 keys: this site's secret one, and every site's public one, in order."""
 
-    secret: bytes = field(repr=False)
+    secret: bytes
     publics: tuple[bytes, ...]
 
 
-@dataclass(frozen=True)
-class Secrets:
+class Secrets(Confidential, frozen=True):
     """`seed` is random, serves one run, and never leaves the site. `job` is a digest of the job's terms."""
 
-    seed: bytes = field(default_factory=lambda: os.urandom(SEED_BYTES), repr=False)
+    seed: bytes = field(default_factory=lambda: os.urandom(SEED_BYTES))
     job: str = ""
     identity: Identity | None = None

@@ -1,6 +1,5 @@
 """Printing a result."""
 
-import json
 import sys
 
 from p2padmm.base.streams import discard
@@ -35,7 +34,7 @@ def announce(result: Result, *, as_json: bool) -> None:
         warn(warning)
     found = result.coefficients or result.description
     if as_json:
-        _show(json.dumps(result.to_dict(), indent=2))
+        _show(result._as_json())
     elif found:
         _show(str(result))
     if not found or (as_json and result.status not in ("converged", "ok")):

@@ -1,5 +1,6 @@
 """The endings that the links give a run, in words, and how long an agent stays to pass one on."""
 
+import math
 from collections.abc import Sequence
 
 from msgspec import structs
@@ -122,7 +123,7 @@ def require_sound(result: Result) -> None:
     numbers = [*result.coefficients.values(), *result.standard_errors.values(), *result.prices.values()]
     if (
         result.format != RESULT_FORMAT
-        or not all(abs(number) < float("inf") for number in numbers)
+        or not all(map(math.isfinite, numbers))
         or (result.status == "ok" and not result.description)
         # Sites with objectives of their own may have no coefficient in common.
         or (result.status in ("converged", "partial") and result.model and not names)

@@ -64,6 +64,8 @@ def mismatch(reference: Reference, names: Sequence[str]) -> str:
 
 def in_order(reference: Reference, names: Sequence[str]) -> Floats | None:
     """The reference's values in the order of `names`, or None if it does not match them."""
+    if isinstance(reference, dict) and [*reference] == [*names]:
+        reference = [*reference.values()]
     if mismatch(reference, names):
         return None
     values = [reference[key] for key in _keys(reference, names)] if isinstance(reference, dict) else reference

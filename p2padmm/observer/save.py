@@ -55,7 +55,7 @@ def save(
         lines.append(f"The {'description' if earlier == 'ok' else 'converged result'} in {folder} is kept.")
         folder = folder / ("description" if result.status == "ok" else "failed")
     with replacing(folder / _RESULT, durable=False) as file:
-        file.write(json.dumps(result.to_dict(), indent=2).encode() + b"\n")
+        file.write(result._as_json().encode() + b"\n")
         file.flush()
         os.fsync(file.fileno())
         # The new result is on the disk by now, so a full disk has not cost the old run its files.

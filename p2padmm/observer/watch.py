@@ -59,7 +59,8 @@ class Watch:
             self._epoch = self._begin(outline)
         self._in_epoch.discard(agent)
         if set(outline.lost) == self._lost and agent in self._epoch.held:
-            if [*map(fold, outline.coefficients)] != [*map(fold, self._epoch.outline.coefficients)]:
+            theirs, known = outline.coefficients, self._epoch.outline.coefficients
+            if theirs != known and [*map(fold, theirs)] != [*map(fold, known)]:
                 raise PeerFault("its coefficients are not those of the other agents", agent)
             self._in_epoch.add(agent)
 

@@ -1,5 +1,6 @@
 """What a run gives back: its findings, with a trace, an exit code and ways to show them."""
 
+import json
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,10 @@ class Result(Findings, kw_only=True, dict=True):
         plain: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
         del plain["packed_covariance"]
         return plain
+
+    def _as_json(self) -> str:
+        # json's own indenting is in Python, which takes a second for 200,000 coefficients.
+        return msgspec.json.format(json.dumps(self.to_dict()), indent=2)
 
     def to_frame(self) -> Any:
         """The coefficient table as a pandas data frame, with a row for each term."""

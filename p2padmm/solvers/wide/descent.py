@@ -127,7 +127,7 @@ class Descent:
         violators = np.flatnonzero(excess > 1e-13 * self._regulariser.l1)
         room = max(_FEW, len(used) // 3, self._size // 1000) if len(used) < MOST_DENSE else len(used)
         worst = violators[np.argsort(-excess[violators], kind="stable")[:room]]
-        return np.union1d(used, worst), len(violators)
+        return np.sort(np.append(used, worst)), len(violators)
 
     def _newton(self, progress: float) -> Plan[Descended]:
         """`progress` is the part of the first violation that is left."""

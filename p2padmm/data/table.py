@@ -14,6 +14,7 @@ from p2padmm.data.column import coded
 from p2padmm.data.frame import RowFrame, RowNumbers
 from p2padmm.data.notes import Note
 from p2padmm.data.outcome import Classes
+from p2padmm.data.series import Series
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.variables import LevelRegister, Variables, cells
@@ -127,20 +128,20 @@ class SiteTable(SiteRows):
         with self._without_folder():
             yield from map(self._batch, self._complete())
 
-    def column(self, node: Expression) -> Floats:
+    def column(self, node: Expression) -> Series:
         """An expression's value in each of the rows that count: those that are complete, with a weight above 0."""
-        pieces = [np.empty(0)]
-        with self._without_folder():
-            for frame in self._complete():
-                counts = np.ones(len(frame), np.bool_)
-                for role in self.formula.roles.keys() & {"weights", "trials"}:
-                    counts &= self._role(role, frame) > 0
-                pieces.append(self.variables.values(node, frame)[counts])
-        return np.concatenate(pieces)
 
-    def with_gaps(self) -> tuple[Floats, Integers]:
+        def values(frame: RowFrame) -> Floats:
+            counts = np.ones(len(frame), np.bool_)
+            for role in self.formula.roles.keys() & {"weights", "trials"}:
+                counts &= self._role(role, frame) > 0
+            return self.variables.values(node, frame)[counts]
+
+        with self._without_folder():
+            return Series.kept(map(values, self._complete()))
+
+    def with_gaps(self) -> Iterator[tuple[Floats, Integers]]:
         """A description's numbers and codes, with NaN or −1 where one is missing. Only a row with no group is dropped."""
-        numbers, codes = [np.empty((0, len(self.numeric)))], [np.empty((0, len(self.categorical)), np.int64)]
         self.rows = seen = 0
         with self._without_folder():
             for frame in self.frames():
@@ -148,12 +149,11 @@ class SiteTable(SiteRows):
                 if self.formula.by is not None:
                     frame = frame.only(~frame.labels(self.formula.by.name)[0].absent())
                 self.rows += len(frame)
-                numbers.append(self.variables.numbers(frame))
-                codes.append(self.variables.codes(frame))
+                part = self.variables.numbers(frame), self.variables.codes(frame)
                 self._refuse_many_levels()
+                yield part
         self.dropped = seen + self.undecided - self.rows
         self._take_notes((), [*self.features, *(level for each in self.levels.values() for level in each)])
-        return np.concatenate(numbers), np.concatenate(codes)
 
     def _complete(self) -> Iterator[RowFrame]:
         reads, rows, seen = self._reads, 0, 0

@@ -161,6 +161,10 @@ class RowFamily(Family):
         """Curvature that a row lacks, but that an upper bound on its loss would have."""
         return None
 
+    @property
+    def has_slack(self) -> bool:
+        return self.slack(np.empty(0), np.empty(0)) is not None
+
     def escape(self, change: Floats, y: Floats) -> Floats:
         """|change| where the loss falls for ever as η moves on that way, and −|change| elsewhere."""
         return -np.abs(change)

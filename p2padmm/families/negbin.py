@@ -1,6 +1,7 @@
 """The negative binomial with a log link, for counts of variance μ + μ²/θ."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -31,6 +32,12 @@ def _trigamma_gap(x: Floats) -> Floats:
 
     r = 1 / x
     return np.where(x > _SERIES, r**2 / 2 + r**3 / 6 - r**5 / 30 + r**7 / 42, zeta(2, x) - r)
+
+
+def _by_value(function: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """Counts have few values, and these functions are slow."""
+    values, which = np.unique(x, return_inverse=True)
+    return function(values)[which]
 
 
 class NegativeBinomial(Shaped, Poisson):
@@ -67,12 +74,12 @@ class NegativeBinomial(Shaped, Poisson):
         """In a form that keeps its digits for a large θ, where its terms all but cancel."""
         mu, theta = np.exp(eta), np.full(1, self.theta, np.float64)
         misfit: Floats = (y - mu) / (mu + theta) - _log_ratio(y + theta, mu + theta, y - mu)
-        return misfit + (_digamma_gap(theta) - _digamma_gap(y + theta))
+        return misfit + (_digamma_gap(theta) - _by_value(_digamma_gap, y + theta))
 
     def theta_curvature(self, eta: Floats, y: Floats) -> Floats:
         mu, theta = np.exp(eta), np.full(1, self.theta, np.float64)
         misfit: Floats = np.square((y - mu) / (mu + theta)) / (y + theta)
-        return _trigamma_gap(theta) - _trigamma_gap(y + theta) - misfit
+        return _trigamma_gap(theta) - _by_value(_trigamma_gap, y + theta) - misfit
 
     def constant(self, y: Floats, weights: Floats, trials: Floats | None) -> float:
         theta = np.array([self.theta])

@@ -99,30 +99,23 @@ def _parts(column: Described) -> list[Figures]:
 
 def _add_measures(session: Session, own: OwnColumns, counts: Counts) -> Steps[None]:
     numeric = {name: column for name, column in counts.columns.items() if "counts" not in column}
-    wanted = [
-        (figures, sample)
-        for name, column in numeric.items()
-        for figures, sample in zip(_parts(column), own.samples(name, [*column.get("by", ())]), strict=True)
-        if figures["count"]
-    ]
-    if not wanted:
+    parts = [figures for column in numeric.values() for figures in _parts(column)]
+    samples = own.samples({name: [*column.get("by", ())] for name, column in numeric.items()})
+    if not (shown := [i for i, figures in enumerate(parts) if figures["count"]]):
         return
-    spreads = yield from pooled_spreads(session, [sample for _, sample in wanted])
-    for (figures, _), spread in zip(wanted, spreads, strict=True):
+    spreads = dict(zip(shown, (yield from pooled_spreads(session, samples.only(shown))), strict=True))
+    for i, spread in spreads.items():
         if math.isfinite(spread.sd):
-            figures["mean"], figures["sd"] = spread.mean, spread.sd
+            parts[i]["mean"], parts[i]["sd"] = spread.mean, spread.sd
     for column in numeric.values():
         _withhold_counts_in_disguise(column)
-    enough = [
-        (figures, sample, spread)
-        for (figures, sample), spread in zip(wanted, spreads, strict=True)
-        if figures["mean"] is not None and spread.rows >= FEWEST_FOR_QUARTILES
-    ]
-    samples, spreads = [sample for _, sample, _ in enough], [spread for *_, spread in enough]
-    found = yield from pooled_quantiles(session, samples, spreads, (0.25, 0.5, 0.75))
-    for (figures, *_), quartiles in zip(enough, found, strict=True):
-        figures["quartiles"] = [each.value for each in quartiles]
-        figures["quartile_bounds"] = [[each.low, each.high] for each in quartiles]
+    enough = [i for i in shown if parts[i]["mean"] is not None and spreads[i].rows >= FEWEST_FOR_QUARTILES]
+    found = yield from pooled_quantiles(
+        session, samples.only(enough), [spreads[i] for i in enough], (0.25, 0.5, 0.75)
+    )
+    for i, quartiles in zip(enough, found, strict=True):
+        parts[i]["quartiles"] = [each.value for each in quartiles]
+        parts[i]["quartile_bounds"] = [[each.low, each.high] for each in quartiles]
 
 
 def _spread(figures: Figures) -> Spread:

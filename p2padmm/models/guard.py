@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, listing
+from p2padmm.data.series import Series
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
@@ -40,7 +41,7 @@ class Guard(Struct, frozen=True):
     def open(self, source: Source, model: ModelOptions) -> SiteTable:
         return SiteTable(source, model)
 
-    def values(self, table: SiteTable, node: Expression) -> Floats:
+    def values(self, table: SiteTable, node: Expression) -> Series:
         """An expression's values, for a transform that pools figures of them."""
         return table.column(node)
 

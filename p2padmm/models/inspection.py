@@ -1,14 +1,14 @@
 """Putting a policy's rules to the design matrix, the target and all else that a site's sums are made of."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p2padmm.base.arrays import Floats
+from p2padmm.data.series import KEPT_BYTES, Series, counted_in
+from p2padmm.data.spool import Spool
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.families.family import Family
 from p2padmm.formula.syntax import Expression
@@ -33,21 +33,22 @@ class Inspection:
         self._policy, self._survey, self._family, self._table = policy, survey, family, survey.table
         self._design = Extremes(policy.min_cell)
         self._levels = [np.zeros(len(each), np.int64) for each in survey.table.levels.values()]
-        pieces = self._read(map(view, survey.kept) if view else survey.kept)
+        self._pieces = Spool(KEPT_BYTES, self._read(map(view, survey.kept) if view else survey.kept))
         if survey.wide:
             from p2padmm.models.regression.wide.matrix import extreme_rows, gathered
 
             batches = map(view, survey.kept) if view else survey.kept
             design = gathered(batches, self._table, "", survey.terms, [*self._table.bulk]).design
             self._design.add(extreme_rows(design, max(policy.min_cell, 1)))
-        self._vectors = {part: np.concatenate(each) for part, each in pieces.items()}
-        self.rows = len(self._vectors.get("target", ()))
+        self.rows = self._series("target").size()
 
-    def _read(self, batches: Iterable[Batch]) -> dict[str, list[NDArray[Any]]]:
+    def _series(self, part: str) -> Series:
+        return Series(lambda: (piece[part] for piece in self._pieces))
+
+    def _read(self, batches: Iterable[Batch]) -> Iterator[dict[str, NDArray[Any]]]:
         """Gives each part of the model that is one column. Of the design, only its extremes are kept."""
         table, terms = self._table, self._survey.terms
         encoder = Encoder(table.variables, table.exact, [], placing(terms))
-        pieces = defaultdict[str, list[NDArray[Any]]](list)
         for batch in batches:
             weighed = np.ones(len(batch.target), np.bool_) if batch.weights is None else batch.weights > 0
             encoded = encoder.encode(batch.numbers, batch.codes)
@@ -55,12 +56,9 @@ class Inspection:
                 self._design.add(encoded.dense(part, len(terms) + 1)[weighed[part], :-1])
             for counts, codes in zip(self._levels, batch.codes[weighed].T, strict=True):
                 counts += np.bincount(codes, minlength=len(counts))
-            for name, values in {"target": batch.target, "offset": batch.offset, **batch.roles}.items():
-                if values is not None:
-                    pieces[name].append(values[weighed])
-            if batch.weights is not None:
-                pieces["weights"].append(batch.weights)
-        return pieces
+            parts = {"target": batch.target, "offset": batch.offset, **batch.roles}
+            piece = {name: values[weighed] for name, values in parts.items() if values is not None}
+            yield piece if batch.weights is None else piece | {"weights": batch.weights.copy()}
 
     @property
     def terms(self) -> int:
@@ -84,9 +82,10 @@ class Inspection:
             Inspection(self._policy, self._survey, self._family, _unweighted).judge()
 
     def judge_rows(self) -> None:
-        if not self._vectors:
+        if not self._pieces:
             return
-        policy, formula, vectors = self._policy, self._table.formula, dict(self._vectors)
+        policy, formula = self._policy, self._table.formula
+        vectors = {part: self._series(part) for part in self._pieces[0]}
         target, offset, weights = (vectors.pop(part, None) for part in ("target", "offset", "weights"))
         assert target is not None and formula.target is not None
         rules.judge_size(policy, self.rows)
@@ -94,17 +93,15 @@ class Inspection:
             rules.judge_weights(policy, weights)
             rules.judge_column(policy, weights, "the column of weights or trials")
         if self._family.has_classes:
-            classes = np.bincount(target.astype(np.int64))
-            rules.judge_levels(policy, classes, f"a class of {columns_in([formula.target])}")
+            rules.judge_levels(policy, target.counts(), f"a class of {columns_in([formula.target])}")
         else:
             rules.judge_column(policy, target, f"the target made of {columns_in([formula.target])}")
         self._judge_design()
         rules.judge_roles(policy, vectors)
         if offset is not None and self.rows:
             rules.judge_column(policy, offset, f"the offset made of {columns_in(formula.offsets)}")
-            rules.judge_offset(
-                policy, offset, np.ones(self.rows) if weights is None else weights[weights > 0], self._family
-            )
+            above_0 = offset.map(np.ones_like) if weights is None else weights.map(lambda w: w[w > 0])
+            rules.judge_offset(policy, offset, above_0, self._family)
 
     def _judge_design(self) -> None:
         formula = self._table.formula
@@ -144,13 +141,20 @@ def judge_description(policy: Policy, own: OwnColumns) -> None:
     rules.judge_size(policy, own.table.rows)
     for name, counts in own.level_counts.items():
         rules.judge_levels(policy, counts, f"a level of {name!r}")
-    for name, values in zip(own.table.numeric, own.numbers.T, strict=True):
-        present = ~np.isnan(values)
-        rules.judge_present(policy, np.bincount(own.group[present]), repr(name))
-        rules.judge_column(policy, values[present], f"the column {name!r}")
+    rows = dict.fromkeys(own.table.numeric, np.zeros(0, np.int64))
+    extremes = {name: Extremes(policy.min_cell) for name in rows}
+    for numbers, _, group in own.stretches:
+        for name, values in zip(own.table.numeric, numbers.T, strict=True):
+            present = ~np.isnan(values)
+            rows[name] = counted_in(rows[name], group[present])
+            extremes[name].add(values[present, None])
+    for name in rows:
+        rules.judge_present(policy, rows[name], repr(name))
+        if extremes[name].thin().any():
+            raise rules.thin_column(f"the column {name!r}")
 
 
-def vetted_values(policy: Policy, table: SiteTable, node: Expression) -> Floats:
+def vetted_values(policy: Policy, table: SiteTable, node: Expression) -> Series:
     """An expression's values, whose sums a transform is about to pool."""
     values = table.column(node)
     rules.judge_column(policy, values, f"a term made of {columns_in([node])}")

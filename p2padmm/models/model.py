@@ -15,7 +15,7 @@ from p2padmm.models.census import Census, take_census
 from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.discretion import PUBLIC_TOPICS, discreet
 from p2padmm.models.local import Proximal, Regulariser, Smooth
-from p2padmm.models.row_loss import RowLoss
+from p2padmm.models.row_loss import RowLoss, RowParts
 from p2padmm.models.summary import Summary, packed
 from p2padmm.results.findings import PathPoint
 from p2padmm.results.result import Result
@@ -120,11 +120,11 @@ class Model(ABC):
             raise PeerFault("a model that needs gradients, which this site does not have")
         return self.local
 
-    def row_loss(self) -> RowLoss:
-        """`local` over one matrix of rows, for a model that offers an operator or has folds."""
+    def row_parts(self) -> RowParts:
+        """`local` by its rows, for a model that offers an operator or has folds."""
         if not isinstance(self.local, RowLoss):
             raise PeerFault("a question about rows, which this model does not hold")
-        return self.local
+        return RowParts.of(self.local)
 
     def adopt(self, l1: float, path: list[PathPoint]) -> None:
         self.regulariser, self.folds = Regulariser(l1 * self.regulariser.l1, self.regulariser.l2), 0

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
+from p2padmm.data.series import Series
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
@@ -62,7 +62,7 @@ class PolicyGuard(Guard, frozen=True, kw_only=True):
             judge_columns(self.policy, table.columns)
         return table
 
-    def values(self, table: SiteTable, node: Expression) -> Floats:
+    def values(self, table: SiteTable, node: Expression) -> Series:
         with self.refusing():
             return vetted_values(self.policy, table, node)
 

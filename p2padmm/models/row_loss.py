@@ -1,7 +1,6 @@
 """A site's regression loss over one matrix, sparse or dense. Its Hessian is an operator."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,11 +119,7 @@ class RowLoss(Smooth):
     def curvatures(self, eta: Floats, damping: float = LEAST_SLACK) -> Floats:
         """Each row's, with this part of its slack."""
         true = self.weighted(self.family.curvature, eta)
-        return true + damping * self.weighted(self.family.slack, eta) if self.has_slack else true
-
-    @cached_property
-    def has_slack(self) -> bool:
-        return self.family.slack(np.empty(0), np.empty(0)) is not None
+        return true + damping * self.weighted(self.family.slack, eta) if self.family.has_slack else true
 
     def total(self, x: Floats, each: Callable[[Floats, Floats], Floats]) -> float:
         """Σ w·each(η, y)."""
@@ -151,7 +146,7 @@ class RowLoss(Smooth):
     def expand(self, x: Floats, careful: bool) -> Expansion:
         eta, family = self.predictors(x), self.family
         hessian = None if family.quadratic else self.hessian(x)
-        slack = self._gram(family.slack, eta) if self.has_slack else None
+        slack = self._gram(family.slack, eta) if self.family.has_slack else None
         return Expansion(self.loss(eta), Precise.of(self.slope(eta)), hessian, slack)
 
     def escape(self, direction: Floats) -> tuple[float, float]:
@@ -172,3 +167,15 @@ class RowLoss(Smooth):
         by_rows, clusters = design if isinstance(design, np.ndarray) else design.tocsr(), self.rows.clusters
         for part in slices(*design.shape):
             yield _dense(by_rows[part]) * pull[part, None], None if clusters is None else clusters[part]
+
+
+class RowParts(NamedTuple):
+    """A site's loss in `parts()`, one matrix of rows at a time. A lone part is the same object each time."""
+
+    family: RowFamily
+    typical: float
+    parts: Callable[[], Iterable[RowLoss]]
+
+    @classmethod
+    def of(cls, whole: RowLoss) -> "RowParts":
+        return cls(whole.family, whole.typical, lambda: [whole])

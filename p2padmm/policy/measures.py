@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.data.series import Series
 
 # Beside a few rows that stand this many times as far out, the rest of a column is as good as constant.
 _DWARFED = 1000.0
@@ -13,12 +14,12 @@ def has_thin_level(counts: Integers, fewest: int) -> bool:
     return bool(((counts > 0) & (counts < fewest)).any())
 
 
-def effective_count(weights: Floats) -> float:
+def effective_count(weights: Series) -> float:
     """Kish's (Σw)²/Σw², to nine places, so that n equal weights count as n."""
-    if not (largest := weights.max(initial=0.0)):
+    if not (largest := max(weights.max(), 0.0)):
         return 0.0
-    shares = weights / largest
-    return round(float(shares.sum() ** 2 / (shares @ shares)), 9)
+    total, squares = np.sum([((shares := each / largest).sum(), shares @ shares) for each in weights], axis=0)
+    return round(float(total**2 / squares), 9)
 
 
 class Extremes:
@@ -48,7 +49,8 @@ class Extremes:
         return thin
 
 
-def is_thin(column: Floats, fewest: int) -> bool:
+def is_thin(column: Series, fewest: int) -> bool:
     extremes = Extremes(fewest)
-    extremes.add(column[:, None])
+    for piece in column:
+        extremes.add(piece[:, None])
     return bool(extremes.thin().any())

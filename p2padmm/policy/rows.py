@@ -1,13 +1,12 @@
 """The rules on rows. They see the numbers that a request comes to, and never its wording."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.text import listing
+from p2padmm.data.series import Series
 from p2padmm.families.family import Family
 from p2padmm.formula.syntax import Expression, Name
 from p2padmm.policy.breach import Breach
@@ -75,10 +74,14 @@ def thin_term(columns: str, *, crossed: bool) -> Breach:
     )
 
 
-def judge_column(policy: Policy, values: Floats, what: str) -> None:
+def judge_column(policy: Policy, values: Series, what: str) -> None:
     """`what` names its part in the model, as in "the target 'y'"."""
     if is_thin(values, policy.min_cell):
-        raise Breach("min_cell", f"{what} singles out too few rows. Choose another, or take in more rows.")
+        raise thin_column(what)
+
+
+def thin_column(what: str) -> Breach:
+    return Breach("min_cell", f"{what} singles out too few rows. Choose another, or take in more rows.")
 
 
 def judge_clusters(policy: Policy, counts: Integers) -> None:
@@ -87,37 +90,43 @@ def judge_clusters(policy: Policy, counts: Integers) -> None:
         raise Breach("min_cell", "the clusters single out too few rows. Cluster by another column.")
 
 
-def judge_weights(policy: Policy, weights: Floats) -> None:
+def judge_weights(policy: Policy, weights: Series) -> None:
     if 0 < effective_count(weights) < policy.min_rows:
         raise Breach(
             "min_rows", "the weights or trials give too few rows nearly all the weight. Even them out."
         )
 
 
-def judge_offset(policy: Policy, offset: Floats, weights: Floats, family: Family) -> None:
+def judge_offset(policy: Policy, offset: Series, weights: Series, family: Family) -> None:
     """For rows whose weight is above 0."""
     if family.of_residual:
-        count = effective_count(weights / weights.max() * np.abs(offset - np.median(offset)))
-        lopsided = 0 < count < min(policy.min_rows, _LOPSIDED * len(offset))
+        middle, heaviest = offset.median(), weights.max()
+        count = effective_count(offset.map(lambda x, w: w / heaviest * np.abs(x - middle), weights))
+        lopsided = 0 < count < min(policy.min_rows, _LOPSIDED * offset.size())
     else:
-        logs = (each + np.log(weights) for each in _log_pulls(offset, family))
-        lopsided = any(effective_count(np.exp(each - each.max())) < policy.min_rows for each in logs)
+        lopsided = any(_count_by(pull, offset, weights) < policy.min_rows for pull in _log_pulls(family))
     if lopsided:
         raise Breach("min_rows", "the offset gives too few rows nearly all the weight. Check its scale.")
 
 
-def _log_pulls(offset: Floats, family: Family) -> list[Floats]:
+def _log_pulls(family: Family) -> list[Callable[[Floats], Floats]]:
     """The logarithms of the factors by which an offset multiplies a row's part in the gradient and the Hessian."""
     if family.mean(np.array([_FAR]))[0] <= 1:
-        return [-np.logaddexp(0, offset) - np.logaddexp(0, -offset)]  # p(1 − p)
-    return [offset] if family.counts_events else [offset, -offset]
+        return [lambda x: -np.logaddexp(0, x) - np.logaddexp(0, -x)]  # p(1 − p)
+    return [np.positive] if family.counts_events else [np.positive, np.negative]
 
 
-def judge_roles(policy: Policy, roles: Mapping[str, NDArray[Any]]) -> None:
+def _count_by(log_pull: Callable[[Floats], Floats], offset: Series, weights: Series) -> float:
+    logs = offset.map(lambda x, w: log_pull(x) + np.log(w), weights)
+    top = logs.max()
+    return effective_count(logs.map(lambda each: np.exp(each - top)))
+
+
+def judge_roles(policy: Policy, roles: Mapping[str, Series]) -> None:
     for role, values in roles.items():
         if role == "cluster":
-            judge_clusters(policy, np.bincount(values))
+            judge_clusters(policy, values.counts())
         elif role == "strata":
-            judge_levels(policy, np.bincount(values), "a stratum")
+            judge_levels(policy, values.counts(), "a stratum")
         else:
             judge_column(policy, values, f"the column of {role}")

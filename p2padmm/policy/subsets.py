@@ -13,10 +13,14 @@ from p2padmm.base.locks import alone_with
 from p2padmm.base.text import counted
 from p2padmm.data.conditions import Condition
 from p2padmm.data.site_rows import SiteRows
+from p2padmm.data.spool import Scratch
 from p2padmm.policy.breach import Breach
 from p2padmm.policy.file import Policy
 from p2padmm.policy.record import Subset, read_record, record_text, write_record
 from p2padmm.settings import ModelOptions
+
+_IN, _UNDECIDED = 1, 2
+_KEPT_BYTES = 4 * 2**20
 
 
 def _too_near(other: str) -> Breach:
@@ -37,11 +41,14 @@ class SubsetClaim:
         self._by_place = bool(model.columns)
         condition = table.condition(model.subset)
         self._own = Subset(model.subset, condition.places if self._by_place else ())
-        answers = np.concatenate([np.empty(0), *map(condition.answers, condition.frames())])
-        self._selected, self._decided = answers == 1, ~np.isnan(answers)
+        # A byte for each row: 0, `_IN`, or `_UNDECIDED` for a gap.
+        self._answers, self._selected = Scratch(_KEPT_BYTES), 0
+        for answers in map(condition.answers, condition.frames()):
+            self._answers.append(np.where(np.isnan(answers), _UNDECIDED, answers == _IN).astype(np.uint8))
+            self._selected += int(np.count_nonzero(answers == _IN))
         self._compared: set[Subset] = set()
         # Whether the record has these very rows already. All rows, and none, need no entry.
-        self._known = bool(self._selected.all() or not self._selected.any())
+        self._known = self._selected in (0, self._answers.size)
 
     def judge(self) -> None:
         with self._record() as answered:
@@ -57,8 +64,11 @@ class SubsetClaim:
     @contextlib.contextmanager
     def _record(self) -> Iterator[list[Subset]]:
         """The record, under its lock, once this subset is seen to keep its distance from all in it."""
-        for rows, other in ((~self._selected, "all rows"), (self._selected, "no rows at all")):
-            if 0 < np.count_nonzero(rows) < self._fewest:
+        for rows, other in (
+            (self._answers.size - self._selected, "all rows"),
+            (self._selected, "no rows at all"),
+        ):
+            if 0 < rows < self._fewest:
                 raise _too_near(other)
         try:
             with alone_with(self._path):
@@ -112,10 +122,10 @@ class SubsetClaim:
 
     def _gaps(self, answers: Floats, first: int) -> tuple[int, int]:
         """In how many of these rows this subset differs from another, and from the rows that the other leaves out."""
-        rows = slice(first, first + len(answers))
-        if len(self._selected[rows]) != len(answers):
+        if first + len(answers) > self._answers.size:
             raise BadInput("The table has changed while it was being read.")
-        differs = self._selected[rows] != (answers == 1)
+        own = self._answers.read(first, len(answers))
+        differs = (own == _IN) != (answers == _IN)
         # A row with a gap is in neither half of any split by its column, and that alone is no reason to refuse.
-        placed = self._decided[rows] | ~np.isnan(answers)
+        placed = (own != _UNDECIDED) | ~np.isnan(answers)
         return int(np.count_nonzero(differs)), int(np.count_nonzero(~differs & placed))

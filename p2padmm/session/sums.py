@@ -56,6 +56,16 @@ def unbounded(sums: Sums) -> Sums:
     return {name: part.values if isinstance(part, Bounded) else part for name, part in sums.items()}
 
 
+def added(ours: Sums, more: Sums) -> Sums:
+    """Of two parts of one site's rows. A `Bounded` sum must have no pilot."""
+    return {
+        name: Bounded(part.values + more[name].values, part.bound)
+        if isinstance(part, Bounded)
+        else part + more[name]
+        for name, part in ours.items()
+    }
+
+
 class Packing:
     """Where each of a site's sums lies in the vector.
 

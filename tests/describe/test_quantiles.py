@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p2padmm.models.columns.quantiles import FEWEST_ROWS, pooled_quantiles, pooled_spreads
+from p2padmm.models.columns.quantiles import FEWEST_ROWS, Samples, pooled_quantiles, pooled_spreads
 
 PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 SAMPLES = {
@@ -35,8 +35,8 @@ def finished(steps):
 
 
 def quantiles(x):
-    spreads = finished(pooled_spreads(Alone(), [x]))
-    return finished(pooled_quantiles(Alone(), [x], spreads, PROBABILITIES))[0]
+    spreads = finished(pooled_spreads(Alone(), Samples.of(np.array_split(x, 3))))
+    return finished(pooled_quantiles(Alone(), Samples.of(np.array_split(x, 3)), spreads, PROBABILITIES))[0]
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

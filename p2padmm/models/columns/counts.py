@@ -1,7 +1,9 @@
 """The counts of a first table: a site's own, and the pooled ones less those that are withheld."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from msgspec import Struct
@@ -10,11 +12,14 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
 from p2padmm.data.levels import level_key
+from p2padmm.data.series import counted_in
+from p2padmm.data.spool import Spool
 from p2padmm.data.table import SiteTable
 from p2padmm.data.variables import cells
 from p2padmm.formula.model import expand
 from p2padmm.models.census import SiteColumns, common_header, values
 from p2padmm.models.columns.codings import coding_labels, common_coding
+from p2padmm.models.columns.quantiles import Samples
 from p2padmm.models.columns.small_cells import SMALLEST_CELL, withheld_cells, withheld_groups
 from p2padmm.models.columns.terms import level_term, pooled_levels, term_key
 from p2padmm.results.description import Described, Figures, Groups
@@ -27,6 +32,7 @@ MOST_GROUPS = 100
 # Of one column's levels times the groups.
 MOST_CELLS = 10_000
 _ALL = Term("all")
+_KEPT_BYTES = 64 * 2**20
 
 
 class Counts(Struct):
@@ -41,51 +47,68 @@ def _cell(group: Term, term: Term = _ALL) -> str:
     return f"cell {term_key(group)}\n\n{term_key(term)}"
 
 
+class Stretch(NamedTuple):
+    """Some rows, gaps and all. `group` numbers their groups."""
+
+    numbers: Floats
+    codes: Integers
+    group: Integers
+
+
 class OwnColumns:
-    """A site's selected rows, gaps and all. `groups[group[i]]` is row i's."""
+    """A site's selected rows."""
 
     def __init__(self, table: SiteTable, reading: Reading) -> None:
-        self.table, self._reading = table, reading
-        self.numbers, self.codes = table.with_gaps()
+        self.table, self._reading, by = table, reading, table.formula.by
+        at = None if by is None else table.formula.levelled.index(by)
+        stretches = (
+            Stretch(numbers, codes, np.zeros(len(codes), np.int64) if at is None else codes[:, at].copy())
+            for numbers, codes in table.with_gaps()
+        )
+        self.stretches = Spool(_KEPT_BYTES, stretches)
         self._levels = [
             [level_term(column, level, column in table.exact) for level in levels]
             for column, levels in table.levels.items()
         ]
-        self.groups, self.group = [_ALL], np.zeros(table.rows, np.int64)
-        if table.formula.by is not None:
-            index = table.formula.levelled.index(table.formula.by)
-            self.groups, self.group = self._levels[index], self.codes[:, index]
-            _refuse_many_groups(table.formula.by.name, len(self.groups))
+        self.groups = [_ALL] if at is None else self._levels[at]
+        _refuse_many_groups(by.name if by else "", len(self.groups))
 
-    @property
+    @cached_property
     def level_counts(self) -> dict[str, Integers]:
-        columns = zip(self.table.categorical, self.codes.T, strict=True)
-        return {name: np.bincount(codes[codes >= 0]) for name, codes in columns}
+        counts = dict.fromkeys(self.table.categorical, np.zeros(0, np.int64))
+        for stretch in self.stretches:
+            for name, codes in zip(self.table.categorical, stretch.codes.T, strict=True):
+                counts[name] = counted_in(counts[name], codes[codes >= 0])
+        return counts
 
     def cell_counts(self) -> Iterator[tuple[Term, Term, int]]:
         """Each group with each numeric column and each level, and the rows behind them, if there are any."""
-        numeric = [([Term(name, name)], -np.isnan(x).astype(np.int64)) for name, x in self._numeric()]
-        for terms, codes in [
-            ([_ALL], 0 * self.group),
-            *numeric,
-            *zip(self._levels, self.codes.T, strict=True),
-        ]:
-            if (present := codes >= 0).any():
-                which, combinations = cells([self.group[present], codes[present]])
-                for (group, code), count in zip(combinations, np.bincount(which).tolist(), strict=True):
-                    yield self.groups[group], terms[code], count
+        terms = [[_ALL], *([Term(name, name)] for name in self.table.numeric), *self._levels]
+        counts = Counter[tuple[int, int, int]]()
+        for numbers, levels, group in self.stretches:
+            for column, codes in enumerate([0 * group, *-np.isnan(numbers.T).astype(np.int64), *levels.T]):
+                if (present := codes >= 0).any():
+                    which, combinations = cells([group[present], codes[present]])
+                    for (number, code), count in zip(combinations, np.bincount(which).tolist(), strict=True):
+                        counts[number, column, code] += count
+        for (number, column, code), count in counts.items():
+            yield self.groups[number], terms[column][code], count
 
-    def _numeric(self) -> Iterator[tuple[str, Floats]]:
-        return zip(self.table.numeric, self.numbers.T, strict=True)
-
-    def samples(self, column: str, groups: Sequence[str]) -> Iterator[Floats]:
-        """A column's numbers in all rows, and then in each of these groups."""
-        x = next(x for name, x in self._numeric() if fold(name) == fold(column))
-        x, group = x[~np.isnan(x)], self.group[~np.isnan(x)]
+    def samples(self, wanted: Mapping[str, Sequence[str]]) -> Samples:
+        """For each of these columns: its numbers in all rows, and then in each of its groups."""
+        places = {fold(name): j for j, name in enumerate(self.table.numeric)}
         exact = any(term.exact for term in self.groups)
         codes = {level_key(term.level or "", exact): code for code, term in enumerate(self.groups)}
-        yield x
-        yield from (x[group == codes.get(level_key(level, exact), -1)] for level in groups)
+
+        def part(stretch: Stretch) -> Iterator[Floats]:
+            for column, groups in wanted.items():
+                x = stretch.numbers[:, places[fold(column)]]
+                x, group = x[~np.isnan(x)], stretch.group[~np.isnan(x)]
+                yield x
+                yield from (x[group == codes.get(level_key(level, exact), -1)] for level in groups)
+
+        number = sum(1 + len(groups) for groups in wanted.values())
+        return Samples(number, lambda: ([*part(stretch)] for stretch in self.stretches))
 
     def tally(self, me: int, site: str) -> Tally:
         table = self.table

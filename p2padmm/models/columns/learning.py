@@ -10,10 +10,11 @@ import numpy as np
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop
 from p2padmm.base.text import counted
+from p2padmm.data.series import Series
 from p2padmm.data.table import SiteTable
 from p2padmm.formula.syntax import Expression
 from p2padmm.formula.transforms import Cut, Figures, Poly, Scale, Spline, Transform
-from p2padmm.models.columns.quantiles import FEWEST_ROWS, Spread, pooled_quantiles, pooled_spreads
+from p2padmm.models.columns.quantiles import FEWEST_ROWS, Samples, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 
@@ -22,7 +23,7 @@ _VANISHED = 1e-9
 
 
 def learn(
-    session: Session, table: SiteTable, values: Callable[[Expression], Floats] | None = None
+    session: Session, table: SiteTable, values: Callable[[Expression], Series] | None = None
 ) -> Steps[None]:
     """Give the table the figures of all its transforms. They rest on the rows that are fitted, unweighted.
 
@@ -31,7 +32,7 @@ def learn(
     learned: dict[str, Figures] = {}
     for transform in table.formula.to_learn:
         x = yield from session.attempt(partial(values or table.column, transform.argument))
-        (spread,) = yield from pooled_spreads(session, [x])
+        (spread,) = yield from pooled_spreads(session, Samples.of(x))
         if not spread.rows:
             return  # Set-up goes on to say why there are no rows.
         if not math.isfinite(spread.sd):
@@ -63,14 +64,26 @@ def _scale(transform: Scale, spread: Spread) -> Figures:
     return centre, scale
 
 
-def _recurrence(session: Session, transform: Poly, x: Floats, spread: Spread) -> Steps[Figures]:
+def _next_polynomial(x: Floats, figures: list[float], centre: float) -> Floats:
+    """The one after those that the figures give, before it is scaled."""
+    before, last, norm = np.zeros(len(x)), np.full(len(x), figures[0]), 0.0
+    for a, b in zip(figures[1::2], figures[2::2], strict=True):
+        before, last, norm = last, ((x - a) * last - norm * before) / b, b
+    return np.asarray((x - centre) * last - norm * before)
+
+
+def _recurrence(session: Session, transform: Poly, x: Series, spread: Spread) -> Steps[Figures]:
     """Stieltjes' procedure, a pass for each degree."""
-    figures, a, b = [1 / math.sqrt(spread.rows)], spread.mean, 0.0
-    before, last = np.zeros(len(x)), np.full(len(x), figures[0])
+    figures, a = [1 / math.sqrt(spread.rows)], spread.mean
     for _ in range(transform.width):
-        following = (x - a) * last - b * before
-        squares = following * following
-        total = yield from session.total({"norm": squares.sum(), "moment": squares @ (x - spread.mean)})
+        own = {"norm": 0.0, "moment": 0.0}
+        for piece in x:
+            squares = np.square(_next_polynomial(piece, figures, a))
+            own = {
+                "norm": own["norm"] + squares.sum(),
+                "moment": own["moment"] + squares @ (piece - spread.mean),
+            }
+        total = yield from session.total(own)
         if not total["norm"] > (_VANISHED * spread.sd) ** 2 or not spread.sd:
             raise _refusal(
                 transform,
@@ -78,18 +91,17 @@ def _recurrence(session: Session, transform: Poly, x: Floats, spread: Spread) ->
             )
         if not math.isfinite(total["moment"]):
             raise _refusal(transform, "its values are too large to compute with. Rescale them.")
-        b = math.sqrt(total["norm"])
-        figures += [a, b]
-        before, last, a = last, following / b, spread.mean + total["moment"] / total["norm"]
+        figures += [a, math.sqrt(total["norm"])]
+        a = spread.mean + total["moment"] / total["norm"]
     return tuple(figures)
 
 
-def _quantiles(session: Session, transform: Spline | Cut, x: Floats, spread: Spread) -> Steps[Figures]:
+def _quantiles(session: Session, transform: Spline | Cut, x: Series, spread: Spread) -> Steps[Figures]:
     what = "knots" if isinstance(transform, Spline) else "breaks"
     remedy = f"Ask for fewer {what}, or give them, as in c(40, 50, 60)."
     if spread.rows < FEWEST_ROWS * (len(transform.probabilities) + 1):
         raise _refusal(transform, f"{counted(spread.rows, 'row')} are too few to place its {what}. {remedy}")
-    (quantiles,) = yield from pooled_quantiles(session, [x], [spread], transform.probabilities)
+    (quantiles,) = yield from pooled_quantiles(session, Samples.of(x), [spread], transform.probabilities)
     figures = tuple(each.value for each in quantiles)
     if any(low >= high for low, high in pairwise(figures)):
         raise _refusal(transform, f"so many rows share a value that two {what} fall on it. {remedy}")

@@ -7,13 +7,15 @@ lies within the bounds returned.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
+from p2padmm.data.series import KEPT_BYTES
+from p2padmm.data.spool import Spool
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 
@@ -40,19 +42,39 @@ class PooledQuantile(NamedTuple):
     high: float
 
 
-def pooled_spreads(session: Session, samples: Sequence[Floats]) -> Steps[list[Spread]]:
+class Samples(NamedTuple):
+    """`parts()` goes through a site's rows, and gives each time some values of each of so many samples."""
+
+    number: int
+    parts: Callable[[], Iterable[Sequence[Floats]]]
+
+    @classmethod
+    def of(cls, values: Iterable[Floats]) -> "Samples":
+        return cls(1, lambda: ([piece] for piece in values))
+
+    def only(self, chosen: Sequence[int]) -> "Samples":
+        return Samples(len(chosen), lambda: ([part[i] for i in chosen] for part in self.parts()))
+
+    def sums(
+        self, names: Sequence[str], figures: Callable[[int, Floats], Sequence[Any]]
+    ) -> dict[str, Floats]:
+        """Of `figures(a sample's number, some of its values)`, which gives one for each name."""
+        total = np.zeros((self.number, len(names)))
+        for part in self.parts():
+            total += [figures(i, values) for i, values in enumerate(part)]
+        return dict(zip(names, total.T, strict=True))
+
+
+def pooled_spreads(session: Session, samples: Samples) -> Steps[list[Spread]]:
     """Two passes, since a sum of squares would lose the digits of values far from zero."""
-    own = {"counts": np.array([*map(len, samples)]), "sums": np.array([each.sum() for each in samples])}
-    own["fractions"] = np.array([np.count_nonzero(each % 1) for each in samples])
+    own = samples.sums(
+        ("counts", "sums", "fractions"), lambda _, x: (len(x), x.sum(), np.count_nonzero(x % 1))
+    )
     total = yield from session.total(own)
     whole = (total["fractions"] < 0.5).tolist()
     counts: Floats = total["counts"].round()
     means = total["sums"] / np.maximum(counts, 1)
-    gaps = [each - mean for each, mean in zip(samples, means, strict=True)]
-    own = {
-        "gaps": np.array([each.sum() for each in gaps]),
-        "squares": np.array([each @ each for each in gaps]),
-    }
+    own = samples.sums(("gaps", "squares"), lambda i, x: ((gaps := x - means[i]).sum(), gaps @ gaps))
     total = yield from session.total(own)
     shifts = total["gaps"] / np.maximum(counts, 1)
     sds = np.sqrt(np.maximum(total["squares"] - counts * shifts * shifts, 0.0) / np.maximum(counts - 1, 1))
@@ -115,13 +137,13 @@ def _roundest(near: float, low: float, high: float) -> float:
 
 def pooled_quantiles(
     session: Session,
-    samples: Sequence[Floats],
+    samples: Samples,
     spreads: Sequence[Spread],
     probabilities: Sequence[float],
     fewest: int = FEWEST_ROWS,
 ) -> Steps[list[list[PooledQuantile]]]:
     """Each sample's quantiles. No sample may be empty at all the sites."""
-    ordered = [np.sort(sample) for sample in samples]
+    ordered = Spool(KEPT_BYTES, ([*map(np.sort, part)] for part in samples.parts()))
     positions = [[1 + (spread.rows - 1) * p for p in probabilities] for spread in spreads]
     searches = {
         (index, rank): _Search.of(rank, spreads[index])
@@ -139,7 +161,9 @@ def pooled_quantiles(
             unsettled := [(index, each) for (index, _), each in searches.items() if each.is_open(fewest)]
         ):
             break
-        own = np.array([ordered[index].searchsorted(each.middle, "right") for index, each in unsettled])
+        own = np.zeros(len(unsettled), np.int64)
+        for part in ordered:
+            own += [part[index].searchsorted(each.middle, "right") for index, each in unsettled]
         total = yield from session.total({"at or below": own})
         for (_, search), count in zip(unsettled, total["at or below"].tolist(), strict=True):
             search.narrow(round(count))

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from p2padmm.models.columns.design import Design, normal_equations
 from p2padmm.models.model import Model
 from p2padmm.models.regression.rows import HeldRows, LeastSquares, held
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.models.row_loss import RowLoss, Rows
+from p2padmm.models.row_loss import RowLoss, RowParts, Rows
 from p2padmm.models.summary import Summary
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -29,23 +31,21 @@ class Regression(TableModel):
     """f_i is the family's loss summed over the site's rows."""
 
     family: RowFamily
-    _folded: RowLoss | None = None
     rows: HeldRows | LeastSquares
 
     def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
         coordinates = design.coordinates
         super().__init__(design, options, rows.moments.weight, design.terms, coordinates)
-        if self.folds:
-            rows = rows._replace(read=held(rows.read()).__iter__)
-            whole = Rows.joined(
-                [Rows.of(*each) for each in rows.read()], np.empty((0, coordinates.size)), np.vstack
-            )
-            self._folded = RowLoss(self.family, whole, design.curvature * design.weight)
         gram, products, squares = normal_equations(rows.moments, coordinates, coordinates.shift)
         if self.family.quadratic:
             self.rows = LeastSquares(self.family, gram, -products, squares / 2, rows.read)
         else:
-            self.rows = HeldRows(self.family, held(rows.read()), gram, design.curvature)
+            blocks = held(rows.read())
+            self.rows, rows = (
+                HeldRows(self.family, blocks, gram, design.curvature),
+                rows._replace(read=blocks.__iter__),
+            )
+        self._read = rows.read
         self.local, self.metric, self.guess = (
             self.rows,
             symmetric(design.metric, coordinates.size),
@@ -57,8 +57,21 @@ class Regression(TableModel):
         yield from ()
         return cls(design, options, rows)
 
-    def row_loss(self) -> RowLoss:
-        return self._folded or super().row_loss()
+    def row_parts(self) -> RowParts:
+        return super().row_parts() if isinstance(self.local, RowLoss) else self._folded
+
+    @cached_property
+    def _folded(self) -> RowParts:
+        family, size, typical = self.family, self.coordinates.size, self.design.curvature * self.design.weight
+        if family.quadratic:
+            from p2padmm.models.regression.folds import condensed
+
+            few = condensed(self._read(), self.folds, size)
+        elif len(few := [Rows.of(*block) for block in islice(self._read(), 2)]) > 1:
+            return RowParts(
+                family, typical, lambda: (RowLoss(family, Rows.of(*block), typical) for block in self._read())
+            )
+        return RowParts.of(RowLoss(family, Rows.joined(few, np.empty((0, size)), np.vstack), typical))
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.rows.scores(point)

@@ -14,10 +14,12 @@ from p2padmm.base.arrays import Finite, Floats, Integers
 from p2padmm.base.errors import PeerFault
 from p2padmm.base.linalg import solve
 from p2padmm.base.triangles import symmetric
-from p2padmm.families.kinked import Kinked, Kinks
+from p2padmm.data.spool import Spool
+from p2padmm.families.kinked import Kinked
 from p2padmm.models.columns.design import Design
 from p2padmm.models.model import Model, Offer, Solution
-from p2padmm.models.regression.kinked_rows import Basis, KinkedRows
+from p2padmm.models.regression.kinked_rows import Basis, KinkedBlock, kinked
+from p2padmm.models.regression.nearest_rows import NearestRows
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable
@@ -31,6 +33,7 @@ from p2padmm.settings import ModelOptions
 _PERFECT = 1e-4
 # The sum of these powers bounds the largest correction to a slope, and unlike a maximum it can be masked.
 _POWER = 8
+_HELD_BYTES = 64 * 2**20
 
 
 class _Trial(Struct):
@@ -46,21 +49,17 @@ class _Found(Struct):
     gap: Finite
 
 
-class KinkedRegression(TableModel, Splittable):
-    """It holds its rows in memory."""
+def _room(block: KinkedBlock, slopes: Floats) -> Floats:
+    """How far a slope can move and stay in range, once all are shrunk."""
+    return np.where(block.low * block.high < 0, np.minimum(-block.low, block.high), np.abs(slopes))
 
+
+class KinkedRegression(TableModel, Splittable):
     family: Kinked
 
     def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
         super().__init__(design, options, rows.moments.weight, design.terms, design.coordinates)
-        blocks, size = list(rows.read()), design.coordinates.size
-        self._rows = np.concatenate([np.zeros((0, size)), *(block.design for block in blocks)])
-        target, weights, offset = (
-            np.concatenate([np.zeros(0), *(getattr(block, part) for block in blocks)])
-            for part in ("target", "weights", "offset")
-        )
-        level, low, high = self.family.kinks(target)
-        self._kinks = Kinks(level - offset, weights * low, weights * high)
+        self._blocks = Spool(_HELD_BYTES, kinked(rows.read(), self.family, design.unit))
         self._unsmoothed = np.flatnonzero(self.regulariser.l2 == 0)
 
     @classmethod
@@ -88,7 +87,7 @@ class KinkedRegression(TableModel, Splittable):
 
     def split(self, plain: bool) -> Split:
         basis, size = self._basis(plain), self.coordinates.size
-        term = KinkedRows(self._rows, self._kinks, self.regulariser * self.share, basis, self.design.unit)
+        term = NearestRows(self._blocks, self.regulariser * self.share, basis, self.design.unit)
         return Split(
             terms=[term],
             named=np.arange(size),
@@ -100,35 +99,39 @@ class KinkedRegression(TableModel, Splittable):
             bound=lambda session, x: self._bound(session, term, basis.inner(x)),
         )
 
-    def _loss(self, point: Floats) -> float:
-        level, low, high = self._kinks
-        residuals = self._rows @ point - level
-        return float(np.maximum(low * residuals, high * residuals).sum())
-
-    def _bound(self, session: Session, term: KinkedRows, x: Floats) -> Steps[Bound]:
-        (level, low, high), slopes, rows = self._kinks, term.slopes, self._rows[:, self._unsmoothed]
-        # How far a slope can move and stay in range, once all are shrunk.
-        room = np.where(low * high < 0, np.minimum(-low, high), np.abs(slopes))
+    def _bound(self, session: Session, term: NearestRows, x: Floats) -> Steps[Bound]:
+        free = self._unsmoothed
+        total, room = np.zeros(len(free)), np.zeros((len(free), len(free)))
+        for block, slopes in term.slopes():
+            rows = block.design[:, free]
+            total += slopes @ rows
+            room += rows.T * _room(block, slopes) @ rows
         own = {
             "point": self.share * x,
             "zeros": (self.share > 0) * term.zeros,
-            "sum": slopes @ rows,
-            "room": gram(rows.T * room @ rows),
+            "sum": total,
+            "room": gram(room),
         }
         trial = yield from session.decide(own, self._trial, _Trial)
-        if (len(trial.point), len(trial.correction)) != (len(x), rows.shape[1]):
+        if (len(trial.point), len(trial.correction)) != (len(x), len(free)):
             raise PeerFault("a point of the wrong shape")
-        change = rows @ trial.correction
-        slopes = slopes - room * change
-        own = {
-            "loss": self._loss(trial.point),
-            "first loss": self._loss(np.zeros(len(x))),
-            "levels": slopes @ level,
-            "sum": slopes @ self._rows,
-            "change": np.sum((change * (room > 0)) ** _POWER),
-        }
+        own = self._corrected(term, trial)
         found = yield from session.decide(own, lambda total: self._gap(trial.point, total), _Found)
         return Bound(found.coefficients, found.objective, found.gap)
+
+    def _corrected(self, term: NearestRows, trial: _Trial) -> Sums:
+        zero, correction = np.zeros_like(trial.point), np.zeros_like(trial.point)
+        correction[self._unsmoothed] = trial.correction
+        own: Sums = {"loss": 0.0, "first loss": 0.0, "levels": 0.0, "sum": zero.copy(), "change": 0.0}
+        for block, slopes in term.slopes():
+            room, change = _room(block, slopes), block.design @ correction
+            slopes -= room * change
+            own["loss"] += block.loss(trial.point)
+            own["first loss"] += block.loss(zero)
+            own["levels"] += slopes @ block.level
+            own["sum"] += slopes @ block.design
+            own["change"] += np.sum((change * (room > 0)) ** _POWER)
+        return own
 
     def _trial(self, total: Sums) -> _Trial:
         l1, room = self.regulariser.l1[self._unsmoothed], symmetric(total["room"], len(self._unsmoothed))

@@ -4,13 +4,15 @@ A few rows are *held* on their kink, and each other row has the slope of its sid
 under those slopes, and crosses as many kinks as still pay. Rounds near the end need one step each.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.linalg import inverse
-from p2padmm.families.kinked import Kinks
+from p2padmm.families.kinked import Kinked
+from p2padmm.models.columns.encoding import Block
 from p2padmm.models.local import Proximal, Regulariser
 
 # Levels are moved by this part of their size, so that no more rows than variables meet in one point.
@@ -30,25 +32,67 @@ class Basis(NamedTuple):
         return self.matrix @ variables + self.origin
 
 
+class KinkedBlock(NamedTuple):
+    """Rows whose loss is max(low·r, high·r) for r = design·x − level. Solves use the level that is `moved`."""
+
+    design: Floats
+    level: Floats
+    moved: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def empty(cls, size: int) -> "KinkedBlock":
+        return cls(np.zeros((0, size)), nothing(), nothing(), nothing(), nothing())
+
+    @classmethod
+    def joined(cls, blocks: Iterable["KinkedBlock"]) -> "KinkedBlock":
+        return cls._make(map(np.concatenate, zip(*blocks, strict=True)))
+
+    def only(self, rows: Integers) -> "KinkedBlock":
+        return KinkedBlock._make(each[rows] for each in self)
+
+    def residuals(self, point: Floats) -> Floats:
+        return self.design @ point - self.moved
+
+    def sides(self, residuals: Floats) -> Floats:
+        return np.where(residuals > 0, self.high, self.low)
+
+    def loss(self, point: Floats) -> float:
+        residuals = self.design @ point - self.level
+        return float(self.sides(residuals) @ residuals)
+
+
+def kinked(blocks: Iterable[Block], family: Kinked, unit: float) -> Iterator[KinkedBlock]:
+    draw = np.random.default_rng(0)
+    for block in blocks:
+        level, low, high = family.kinks(block.target)
+        level = level - block.offset
+        moved = level + draw.uniform(-_JITTER, _JITTER, len(level)) * (unit + np.abs(level))
+        yield KinkedBlock(block.design, level, moved, block.weights * low, block.weights * high)
+
+
+def l1_rows(regulariser: Regulariser) -> KinkedBlock:
+    sparse = np.flatnonzero(regulariser.l1)
+    l1 = regulariser.l1[sparse]
+    return KinkedBlock(np.eye(len(regulariser.l1))[sparse], 0 * l1, 0 * l1, -l1, l1)
+
+
 class KinkedRows(Proximal):
-    """Σ max(low·r, high·r) over r = rows·x − level, plus the regulariser, whose L1 part is further rows."""
+    """The rows' loss, plus pull·(the inner point), plus the regulariser, whose L1 part is further rows."""
 
     def __init__(
-        self, rows: Floats, kinks: Kinks, regulariser: Regulariser, basis: Basis, unit: float
+        self, rows: KinkedBlock, pull: Floats, regulariser: Regulariser, basis: Basis, start: Floats
     ) -> None:
-        self._count, self._sparse, self._basis = len(rows), np.flatnonzero(regulariser.l1), basis
-        self._rows = np.vstack([rows, np.eye(rows.shape[1])[self._sparse]]) if len(self._sparse) else rows
-        l1, jitter = (
-            regulariser.l1[self._sparse],
-            np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(rows)),
-        )
-        level = np.append(kinks.level + jitter * (unit + np.abs(kinks.level)), 0 * l1)
-        self._level = level - self._rows @ basis.origin
-        self._low, self._high = np.append(kinks.low, -l1), np.append(kinks.high, l1)
+        self._count, self._sparse, self._basis = len(rows.level), np.flatnonzero(regulariser.l1), basis
+        if len(self._sparse):
+            rows = KinkedBlock.joined([rows, l1_rows(regulariser)])
+        self._rows, self._low, self._high, self._pull = rows.design, rows.low, rows.high, pull
+        self._level = -rows.residuals(basis.origin)
         self._ridge = basis.matrix.T * regulariser.l2 @ basis.matrix
-        self._x, self._weights = np.zeros(rows.shape[1]), b""
+        self._x, self._weights = start, b""
         self._held: list[int] = []
-        self._slopes = np.where(self._level < 0, self._high, self._low)
+        self._slopes = rows.sides(rows.residuals(basis.inner(start)))
         self._pulls = np.zeros(0)
 
     @property
@@ -71,7 +115,11 @@ class KinkedRows(Proximal):
         matrix = self._basis.matrix
         residuals = self._rows @ (matrix @ self._x) - self._level
         for _ in range(_STEPS_EACH * (len(centre) + 5)):
-            slope = self._slopes @ self._rows @ matrix + self._ridge @ self._x + weights * (self._x - centre)
+            slope = (
+                (self._slopes @ self._rows + self._pull) @ matrix
+                + self._ridge @ self._x
+                + weights * (self._x - centre)
+            )
             step = self._step(slope, residuals[self._held])
             rates = self._rows @ (matrix @ step)
             length = self._search(residuals, rates, float(step @ (self._ridge @ step + weights * step)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats, Integers, nothing
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.precise import Precise
 from p2padmm.data.spool import Spool
 from p2padmm.families.family import RowFamily
@@ -20,7 +20,7 @@ _EXTENDED_CELLS = 20_000
 # Up to about this many operations, a local solve is over in a moment.
 _QUICK_OPERATIONS = 3e6
 # So many bytes of encoded rows stay in memory, and the rest are read from the disk in each pass.
-_HELD_BYTES = 128 * 2**20
+_HELD_BYTES = 104 * 2**20
 
 
 def held(blocks: Iterable[Block]) -> Spool[Block]:
@@ -100,7 +100,6 @@ class HeldRows(Smooth):
         rows = math.inf if self.costly else sum(len(block.target) for block in blocks)
         self.quick = (rows + len(gram)) * (len(gram) + 10) ** 2 < _QUICK_OPERATIONS
         self._family, self._blocks, self._gram, self._curvature = family, blocks, gram, curvature
-        self._has_slack = family.slack(nothing(), nothing()) is not None
         self._point = b""
         self._predictors: list[Floats] = []
         self._last_pearson = b"", 0.0
@@ -170,7 +169,7 @@ class HeldRows(Smooth):
         """In one pass, which also finds Pearson's statistic for `figures`."""
         family, value, pearson = self._family, 0.0, 0.0
         gradient, hessian = np.zeros(len(x), np.longdouble), np.zeros_like(self._gram)
-        slack = np.zeros_like(hessian) if self._has_slack else None
+        slack = np.zeros_like(hessian) if family.has_slack else None
         for block, eta in self._at(x):
             weights, y = block.weights, block.target
             value += float(weights @ family.value(eta, y))

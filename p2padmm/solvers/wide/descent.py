@@ -52,10 +52,10 @@ class Descent:
 
     def __init__(self, model: Model, fold: int, tolerance: float, most_visits: int, *, strict: bool) -> None:
         self._model, self._fold, self._tolerance, self._strict = model, fold, tolerance, strict
-        self._size, rows = model.coordinates.size, model.row_loss()
-        self._quadratic, self._most_visits = rows.family.quadratic, most_visits
-        self._damping = 0.1 if rows.has_slack else LEAST_SLACK
-        self._has_slack, self._most_dense = rows.has_slack, MOST_DENSE
+        self._size, family = model.coordinates.size, model.row_parts().family
+        self._quadratic, self._most_visits = family.quadratic, most_visits
+        self._damping = 0.1 if family.has_slack else LEAST_SLACK
+        self._has_slack, self._most_dense = family.has_slack, MOST_DENSE
         self._matrix = GrowingHessian(fold, self._size)
         self._operator: Operator | None = None
         self._least: float | None = None

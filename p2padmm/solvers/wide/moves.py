@@ -59,5 +59,5 @@ def refuse_vanished(model: Model, direction: Floats) -> Plan[None]:
 
 def _curvature_left(model: Model, total: Sums, weights: Sums) -> float:
     """As a part of a typical row's."""
-    typical = model.row_loss().typical / weights["fitted"] * total["length"]
+    typical = model.row_parts().typical / weights["fitted"] * total["length"]
     return float(total["curvature"] / typical) if typical > 0 else 1.0

@@ -5,11 +5,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Count, Finite, Floats
+from p2padmm.base.arrays import Count, Finite, Floats, Integers
 from p2padmm.base.entries import SparseVector, columns_in
 from p2padmm.base.errors import PeerFault
+from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model
-from p2padmm.models.row_loss import column_squares, cross_products
+from p2padmm.models.row_loss import RowLoss, column_squares, cross_products
 from p2padmm.session.sums import Bounded, Sums
 
 # The fold that stands for all rows.
@@ -23,14 +24,44 @@ _NOISE = 1e-3
 
 
 class Standpoint:
-    """A site's rows but for one fold, at the point last visited. `chosen` are the columns of the working set."""
+    """One fold's fit at the point last visited. `rows` and `held` divide the part of the site's rows that is in view."""
 
     def __init__(self, model: Model, fold: int, folds: int) -> None:
-        self.model, self.size, whole = model, model.coordinates.size, model.row_loss()
-        held = whole.rows.numbers % folds == fold
-        self.rows, self.held = whole if fold == WHOLE else whole.only(~held), whole.only(held)
-        self.point, self.curvatures = np.zeros(self.size), np.zeros(len(held))
-        self.chosen: Any = whole.rows.design
+        self.model, self.size, self._fold, self._folds = model, model.coordinates.size, fold, folds
+        self.point, self._damping = np.zeros(self.size), LEAST_SLACK
+        self._columns: Integers | None = None
+        self._part: RowLoss | None = None
+        self._curvatures: Floats | None = None
+        self._chosen: Any = None
+
+    def view(self, part: RowLoss) -> "Standpoint":
+        if part is not self._part:
+            held = part.rows.numbers % self._folds == self._fold
+            self.rows, self.held = part if self._fold == WHOLE else part.only(~held), part.only(held)
+            self._part, self._curvatures, self._chosen = part, None, None
+        return self
+
+    def visit(self, point: Floats, damping: float) -> Floats:
+        """Gives the linear predictors."""
+        self.point, self._damping, eta = point, damping, self.rows.predictors(point)
+        self._curvatures = self.rows.curvatures(eta, damping)
+        return eta
+
+    def choose(self, columns: Integers | None) -> None:
+        self._columns, self._chosen = columns, None
+
+    @property
+    def curvatures(self) -> Floats:
+        if self._curvatures is None:
+            self._curvatures = self.rows.curvatures(self.rows.predictors(self.point), self._damping)
+        return self._curvatures
+
+    @property
+    def chosen(self) -> Any:
+        """The columns of the working set."""
+        if self._chosen is None:
+            self._chosen = self.rows.columns(self._columns)
+        return self._chosen
 
     def bounded(self, values: Floats, size: float = 1.0) -> Bounded:
         bound = _MARGIN * self.rows.typical * size
@@ -48,9 +79,7 @@ class Visit(_Question):
     damping: Finite
 
     def answer(self, at: Standpoint) -> Sums:
-        at.point = self.point.whole(at.size)
-        eta = at.rows.predictors(at.point)
-        at.curvatures = at.rows.curvatures(eta, self.damping)
+        eta = at.visit(self.point.whole(at.size), self.damping)
         sums = {"loss": at.rows.loss(eta), "gradient": at.bounded(at.rows.slope(eta), at.model.unit or 1.0)}
         return sums if self.fold == WHOLE else sums | {"held loss": at.held.loss(eta)}
 
@@ -75,7 +104,7 @@ class Diagonal(_Question):
     columns: bytes | None
 
     def answer(self, at: Standpoint) -> Sums:
-        at.chosen = at.rows.columns(columns_in(self.columns, at.size))
+        at.choose(columns_in(self.columns, at.size))
         return {
             "diagonal": at.bounded(column_squares(at.chosen, at.curvatures)),
             "constant": at.bounded(at.chosen.T @ at.curvatures),

@@ -5,6 +5,7 @@ Its choices rest on the last bits of BLAS. So it runs in the session's `choose`,
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
+from functools import partial, reduce
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from msgspec import Struct
@@ -12,9 +13,10 @@ from msgspec import Struct
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault
 from p2padmm.models.model import Model
+from p2padmm.models.row_loss import RowLoss
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
-from p2padmm.session.sums import Sums
+from p2padmm.session.sums import Sums, added
 from p2padmm.solvers.wide.questions import WHOLE, Question, Standpoint, Visit
 
 T = TypeVar("T")
@@ -55,17 +57,19 @@ def steer(
 ) -> Steps[T]:
     """What the plan returns, at every agent."""
     standpoints: dict[int, Standpoint] = {}
+    rows = model.row_parts()
     turns: Any = _Turn[kind]  # type: ignore[valid-type]
 
-    def answer(question: Question) -> Sums:
+    def answer(question: Question, part: RowLoss) -> Sums:
         if not WHOLE <= question.fold < folds:
             raise PeerFault("a fold that does not exist")
         if question.fold not in standpoints:
             standpoints[question.fold] = Standpoint(model, question.fold, folds)
-        sums = question.answer(standpoints[question.fold])
-        if isinstance(question, Visit):
-            on_visit(standpoints[question.fold].point)
-        return sums
+        return question.answer(standpoints[question.fold].view(part))
+
+    def answers(questions: list[Question], part: RowLoss) -> Sums:
+        numbered = enumerate(answer(question, part) for question in questions)
+        return {f"{number} {name}": value for number, sums in numbered for name, value in sums.items()}
 
     def resume(total: Sums | None) -> _Turn[T]:
         apart: dict[str, Sums] = {}
@@ -79,8 +83,10 @@ def steer(
 
     turn: _Turn[T] = yield from session.announce(lambda: resume(None), turns)
     while turn.questions:
-        answers = enumerate(map(answer, turn.questions))
-        own = {f"{number} {name}": value for number, sums in answers for name, value in sums.items()}
+        own = reduce(added, map(partial(answers, turn.questions), rows.parts()))
+        for question in turn.questions:
+            if isinstance(question, Visit):
+                on_visit(standpoints[question.fold].point)
         turn = yield from session.decide(own, resume, turns)
     if turn.outcome is None:
         raise PeerFault("a turn with no question and no outcome")

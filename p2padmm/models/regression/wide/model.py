@@ -81,7 +81,7 @@ class WideRegression(Regression):
             return True
 
         if Offer.HESSIAN in self.offers:
-            size, rows = self.coordinates.size, self.row_loss().rows
+            size, rows = self.coordinates.size, self.rows.rows
             self.metric = np.zeros((size, size))
             yield from session.decide({"gram": gram(cross_products(rows.design, rows.weights))}, keep, bool)
         return self
@@ -106,7 +106,7 @@ class WideRegression(Regression):
 
     def _null(self) -> Self:
         """With one intercept for all sites, and the offset."""
-        null, whole = copy.copy(self), self.row_loss()
+        null, whole = copy.copy(self), self.rows
         null.coordinates = Coordinates(("intercept",), np.zeros(1), np.ones(1), 1)
         null.regulariser = Regulariser.of(null.coordinates)
         rows = whole.rows._replace(design=np.ones((len(whole.rows.target), 1)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.linalg import inverse
-from p2padmm.families.kinked import Kinked
+from p2padmm.families.kinked import Kinked, Kinks
 from p2padmm.models.columns.encoding import Block
 from p2padmm.models.local import Proximal, Regulariser
 
@@ -20,6 +20,7 @@ _JITTER = 1e-13
 _ROUNDING = 1e-13
 # A solve that takes more steps than this, for each variable, is left as it is. The next round goes on from there.
 _STEPS_EACH = 40
+_FEW = 1000
 
 
 class Basis(NamedTuple):
@@ -63,13 +64,28 @@ class KinkedBlock(NamedTuple):
         return float(self.sides(residuals) @ residuals)
 
 
+def _merged(design: Floats, kinks: Kinks) -> tuple[Floats, Kinks]:
+    """Rows that are alike as one, if many are, as where all columns have levels. They would lie on the fit together."""
+    keys = design @ np.sqrt(np.arange(design.shape[1]) + np.pi) + kinks.level
+    order = np.argsort(keys, kind="stable")
+    if len(keys) < _FEW or np.count_nonzero(np.diff(keys[order])) > len(keys) / 2:
+        return design, kinks
+    design, level = design[order], kinks.level[order]
+    differs = (design[1:] != design[:-1]).any(axis=1) | (level[1:] != level[:-1])
+    starts = np.flatnonzero(np.append(True, differs))
+    low, high = (np.add.reduceat(each[order], starts) for each in (kinks.low, kinks.high))
+    return design[starts], Kinks(level[starts], low, high)
+
+
 def kinked(blocks: Iterable[Block], family: Kinked, unit: float) -> Iterator[KinkedBlock]:
     draw = np.random.default_rng(0)
     for block in blocks:
         level, low, high = family.kinks(block.target)
-        level = level - block.offset
+        design, (level, low, high) = _merged(
+            block.design, Kinks(level - block.offset, block.weights * low, block.weights * high)
+        )
         moved = level + draw.uniform(-_JITTER, _JITTER, len(level)) * (unit + np.abs(level))
-        yield KinkedBlock(block.design, level, moved, block.weights * low, block.weights * high)
+        yield KinkedBlock(design, level, moved, low, high)
 
 
 def l1_rows(regulariser: Regulariser) -> KinkedBlock:

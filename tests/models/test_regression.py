@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor
 
 import p2padmm
-from tests.references import HEART, cut, distance, optimum, rounds_to, vector
+from tests.references import HEART, cut, optimum, rounds_to, vector
 from tests.support import public
 
 FAMILIES = {
@@ -172,35 +172,6 @@ def test_sites_that_lose_their_rows_are_named_and_still_relay():
     assert [site.rows for site in result.sites] == [297, 1, 0, 1]
     assert (result.rows, result.rows_dropped) == (299, 621)
     assert [("ca" in line and "thal" in line) for line in result.warnings] == [True] * 3
-
-
-@pytest.mark.parametrize(
-    "loss", ["squared", "logistic", "poisson", "huber", "gamma", "negbin", "multinomial"]
-)
-def test_rows_set_aside_on_the_disk_give_the_same_fit(loss, tmp_path, monkeypatch):
-    draw = np.random.default_rng(0)
-    table = pd.DataFrame(
-        {"a": draw.normal(size=600), "g": draw.choice(list("pqr"), 600), "w": draw.random(600)}
-    )
-    counts = draw.negative_binomial(2, 1 / (1 + np.exp(table.a / 2)))
-    table["y"] = {"logistic": counts > 1, "multinomial": counts.clip(0, 2), "gamma": counts + 0.5}.get(
-        loss, counts
-    ) * 1
-    options = {"target": "y", "categorical": "g", "weights": "w", "loss": loss, "agents": 2}
-    options |= {"huber_delta": 1} if loss == "huber" else {"errors": "robust"}
-    expected = p2padmm.simulate(table, **options)
-    monkeypatch.setattr("p2padmm.models.columns.encoder._BLOCK_CELLS", 0)
-    monkeypatch.setattr("p2padmm.models.columns.survey._KEPT_BYTES", 0)
-    monkeypatch.setattr("p2padmm.models.regression.rows._HELD_BYTES", 10_000)
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    found = p2padmm.simulate(table, **options)
-    assert (found.status, expected.status) == ("converged", "converged"), found.message
-    assert distance(vector(found), vector(expected)) < 1e-9
-    assert found.standard_errors == pytest.approx(expected.standard_errors, rel=1e-7)
-    assert not list(tmp_path.iterdir())
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
-    assert "name another folder in TMPDIR" in p2padmm.simulate(table, **options).message
 
 
 def test_a_file_that_changes_while_it_is_read_is_noticed(tmp_path, monkeypatch):

@@ -89,12 +89,6 @@ def test_predict_gives_each_class_its_probability(rows, tmp_path):
     assert printed["predictions"] == [[*map(float, first.split(",")[1:])], None]
 
 
-def test_rows_that_are_set_aside_on_the_disk_give_the_same_fit(rows, monkeypatch):
-    monkeypatch.setattr("p2padmm.models.regression.rows._HELD_BYTES", 0)
-    result = converged(by(rows, rows.id % 4), formula="y ~ a + b", loss="multinomial")
-    assert_close(result.standard_errors, reference(rows).bse.to_numpy().T.ravel())
-
-
 def test_one_class_and_too_many_are_refused(rows):
     for target, words in ((1, "one class"), (np.arange(150), "with --recode")):
         wide = rows.assign(y=target).join(

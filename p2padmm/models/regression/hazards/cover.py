@@ -5,7 +5,7 @@ so a time's risk set is the rows at the nodes above its leaf. Running sums would
 every digit when a row of high risk enters late, and hazards can span far more than a float does.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -68,27 +68,44 @@ def _pairs(left: Integers, right: Integers) -> tuple[Integers, Integers]:
     return np.concatenate(found_rows, dtype=np.int32), np.concatenate(found_nodes, dtype=np.int32)
 
 
-class Risks:
-    """The matrix with e^(η_i − scale_k) where row i is at risk at time k. By default a time's scale is its top η."""
+class Scaled(NamedTuple):
+    """For each time, a row of `values` in which a row's risk counts as w·e^(η − scale)."""
 
-    def __init__(self, cover: Cover, eta: Floats, scale: Floats | None = None) -> None:
+    scale: Floats
+    values: Floats
+
+    @classmethod
+    def zeros(cls, times: int, width: int) -> "Scaled":
+        return cls(np.full(times, _EMPTY), np.zeros((times, width)))
+
+    def at(self, scale: Floats) -> Floats:
+        return np.asarray(self.values * np.exp(self.scale - scale)[:, None])
+
+    def plus(self, other: "Scaled") -> "Scaled":
+        scale = np.maximum(self.scale, other.scale)
+        return Scaled(scale, self.at(scale) + other.at(scale))
+
+
+class Risks:
+    """The matrix with e^η_i where row i is at risk at time k."""
+
+    def __init__(self, cover: Cover, eta: Floats) -> None:
         peaks, self._cover = cover.peaks(eta), cover
-        self.scale = peaks[cover.leaves] if scale is None else scale
+        self._scale = peaks[cover.leaves]
         self._at_nodes = cover.matrix(np.exp(cover.spread(eta) - peaks[cover.nodes]))
         self._from_parent = np.exp(peaks[: cover.size // 2].repeat(2) - peaks)[:, None]
-        self._from_leaf = np.exp(peaks[cover.leaves] - self.scale)[:, None]
 
-    def by_time(self, columns: Floats) -> Floats:
-        """The matrix times these columns."""
+    def by_time(self, columns: Floats) -> Scaled:
+        """The matrix times these columns. A time's scale is its top η."""
         sums: Floats = self._at_nodes.T @ columns
         for nodes, parents in self._cover.levels:
             sums[nodes] += self._from_parent[nodes] * sums[parents].repeat(2, axis=0)
-        return sums[self._cover.leaves] * self._from_leaf
+        return Scaled(self._scale, sums[self._cover.leaves])
 
-    def by_row(self, columns: Floats) -> Floats:
+    def by_row(self, columns: Scaled) -> Floats:
         """Its transpose times these columns."""
-        sums = np.zeros((self._cover.size, columns.shape[1]))
-        sums[self._cover.leaves] = columns * self._from_leaf
+        sums = np.zeros((self._cover.size, columns.values.shape[1]))
+        sums[self._cover.leaves] = Scaled(self._scale, columns.values).at(columns.scale)
         for nodes, parents in reversed(self._cover.levels):
             passed = self._from_parent[nodes] * sums[nodes]
             sums[parents] = passed[::2] + passed[1::2]

@@ -10,12 +10,14 @@ from p2padmm.base.errors import JointStop, PeerFault, Stop
 from p2padmm.base.linalg import dependent_columns, solve
 from p2padmm.base.text import listing
 from p2padmm.base.triangles import symmetric, triangle, triangle_size
+from p2padmm.data.spool import Spool
 from p2padmm.models.columns.design import Design, ridge_for
 from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.model import Model, Offer
-from p2padmm.models.regression.hazards.cohort import Cohort, EventTimes
+from p2padmm.models.regression.hazards.cohort import Cohort
 from p2padmm.models.regression.hazards.common import CommonBaseline, common_baseline
-from p2padmm.models.regression.hazards.partial import PartialLikelihood, Spells, Ties
+from p2padmm.models.regression.hazards.partial import PartialLikelihood
+from p2padmm.models.regression.hazards.timeline import Timeline
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -24,6 +26,7 @@ from p2padmm.settings import ModelOptions
 
 # A column whose variance within risk sets is under this part of its mean square there has none but rounding.
 _NO_VARIANCE = 1e-11
+_UNSORTED_BYTES = 16 * 2**20
 
 
 class _Start(Struct):
@@ -65,13 +68,12 @@ class Hazards(TableModel):
             raise JointStop(
                 "bad_input", "A model of hazards has no intercept, so it needs a feature. Add one."
             )
-        cohort = Cohort.of(rows.read(), columns, _event_code(design))
+        size, blocks = columns.stop - columns.start, (block for block in rows.read() if len(block.target))
+        cohorts = Spool(_UNSORTED_BYTES, (Cohort.of(block, columns, _event_code(design)) for block in blocks))
         if options.common_baseline:
-            local: PartialLikelihood = yield from common_baseline(session, cohort, rows.strata)
+            local: PartialLikelihood = yield from common_baseline(session, cohorts, size, rows.strata)
         else:
-            cohort.centre_strata()
-            spells = Spells(cohort, EventTimes.of(cohort))
-            local = PartialLikelihood(spells, Ties(spells.counts, spells.weights))
+            local = PartialLikelihood(Timeline.of(cohorts, size))
         model = cls(design, options, rows.moments.weight, local)
         yield from model._agree_on_start(session)
         return model
@@ -79,12 +81,12 @@ class Hazards(TableModel):
     def _agree_on_start(self, session: Session) -> Steps[None]:
         """The set-up's sums say nothing of the risk sets, so this takes one more."""
         local, size = self._likelihood, self.coordinates.size
-        zero, design = np.zeros(size), local.spells.cohort.design
+        here = local.evaluate(np.zeros(size), wide=True)
         own = {
-            "hessian": gram(local.hessian(zero)),
-            "gradient": local.gradient(zero),
-            "squares": local.at(zero).expected @ np.square(design),
-            "events": local.spells.weights.sum(),
+            "hessian": gram(here.hessian),
+            "gradient": here.gradient.astype(np.float64),
+            "squares": here.squares.diagonal(),
+            "events": local.timeline.event_weight,
         }
         start = yield from session.decide(own, self._start, _Start)
         if (len(start.metric), len(start.guess)) != (triangle_size(size), size):
@@ -126,7 +128,7 @@ class Hazards(TableModel):
             yield from self._likelihood.approach(session, point, direction)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
-        return [(self._likelihood.at(point).scores(), self._likelihood.spells.cohort.clusters)]
+        return self._likelihood.scores(point)
 
 
 def _event_code(design: Design) -> float:

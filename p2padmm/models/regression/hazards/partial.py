@@ -1,9 +1,6 @@
-"""Cox's partial likelihood, with Efron's rule for ties and weights as R's `coxph` has them.
+"""Cox's partial likelihood over a site's timeline, one window at a time."""
 
-Let S be the sum of w·e^η over those at risk at a time, and D that over its d events, of mean weight m. The
-time's loss is m·Σ log(S − D·l/d) over l = 0 … d − 1, less the events' Σ w·η.
-"""
-
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,165 +9,193 @@ from scipy.sparse import csr_array
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.precise import Precise
+from p2padmm.data.buckets import Buckets
 from p2padmm.models.local import Expansion, Smooth
-from p2padmm.models.regression.hazards.cohort import Cohort, EventTimes
-from p2padmm.models.regression.hazards.cover import Cover, Risks
+from p2padmm.models.regression.hazards.cohort import CLUSTER, CONSTANT, EVENT, HOME, OFFSET, WEIGHT
+from p2padmm.models.regression.hazards.cover import Risks, Scaled
+from p2padmm.models.regression.hazards.efron import Efron, Ties
+from p2padmm.models.regression.hazards.timeline import PLACES, Spells, Timeline, Window
 
 # Up to about this many operations, a local solve is over in a moment.
 _QUICK_OPERATIONS = 3e5
+# A window of so few blocks keeps them between its two passes.
+_FEW_BLOCKS = 3
 
 
-class Spells:
-    """A cohort laid over the event times. `events` are the rows that end in one, and `ends` are their times."""
+class Weighed:
+    """A block at x. Its `factors` are 1, and z too if they are `wide`."""
 
-    def __init__(self, cohort: Cohort, times: EventTimes) -> None:
-        stop, self.size = times.until(cohort.strata, cohort.time), len(times.times)
-        self.cohort, self.cover = cohort, Cover(times.until(cohort.strata, cohort.entry), stop, self.size)
-        self.events = np.flatnonzero(cohort.event)
-        self.ends, self.log_weights = stop[self.events] - 1, np.log(cohort.weights)
-        self.counts = np.bincount(self.ends, minlength=self.size)
-        self.weights = self.over_events(cohort.weights)
-
-    def over_events(self, values: Floats) -> Floats:
-        """For each time, the sum of its events' values."""
-        return np.bincount(self.ends, values[self.events], self.size).astype(np.float64)
-
-
-class Ties:
-    """Efron's terms, one for each event of all who share the baseline: its `time`, its l/d, and m."""
-
-    def __init__(self, counts: Integers, weights: Floats) -> None:
-        self.counts, self.weights, self.tied = counts, weights, counts > 1
-        self.time, self._starts = np.arange(len(counts)).repeat(counts), counts.cumsum() - counts
-        self.part = ((np.arange(len(self.time)) - self._starts[self.time]) / counts[self.time])[:, None]
-        self.weight = (weights / counts)[self.time, None]
-
-    def left(self, sums: "RiskSums") -> Floats:
-        """S − D·l/d."""
-        gone: Floats = self.part * sums.tied[self.time]
-        return sums.at_risk[self.time] - gone
-
-    def by_time(self, terms: Floats) -> Floats:
-        return np.add.reduceat(terms, self._starts) if len(terms) else terms
-
-
-class RiskSums(NamedTuple):
-    """S and D for each time, with some columns as factors. D is 0 where it has no effect: at a lone event."""
-
-    at_risk: Floats
-    tied: Floats
-
-
-class Point:
-    """The site's part of the loss and its derivatives at x. Each time's terms are shared out by events' weight.
-
-    `risk` and `moment` are the sums for the factors 1 and z. They are this site's, unless they are set.
-    """
-
-    def __init__(self, spells: Spells, ties: Ties, x: Floats, scale: Floats | None = None) -> None:
-        self._spells, self._ties, self._cohort = spells, ties, spells.cohort
-        self._eta = self._cohort.design @ x + self._cohort.offset
-        weighted = self._eta + spells.log_weights
-        self._risks = Risks(spells.cover, weighted, scale)
-        tied = ties.tied[spells.ends]
-        rows, times = spells.events[tied], spells.ends[tied]
-        entries = np.exp(weighted[rows] - self._risks.scale[times])
-        self._tied = csr_array((entries, (times, rows)), shape=(spells.size, len(weighted)))
-        self._share = (spells.weights / ties.weights)[ties.time, None] * ties.weight
-
-    def _sums(self, columns: Floats) -> RiskSums:
-        return RiskSums(self._risks.by_time(columns), self._tied @ columns)
+    def __init__(self, spells: Spells, x: Floats, wide: bool) -> None:
+        self.spells, self.table = spells, spells.cohort.table
+        self.eta = spells.cohort.design @ x + self.table[:, OFFSET]
+        self.logs = self.eta + np.log(self.table[:, WEIGHT])
+        self.factors = self.table[:, CONSTANT : None if wide else CONSTANT + 1]
 
     @cached_property
-    def risk(self) -> RiskSums:
-        return self._sums(np.ones((len(self._eta), 1)))
+    def risks(self) -> Risks:
+        return Risks(self.spells.cover, self.logs)
 
-    @cached_property
-    def moment(self) -> RiskSums:
-        return self._sums(self._cohort.design)
+    def sums(self) -> Scaled:
+        """For each time, S for each factor and then D for each."""
+        events, ends, factors = self.spells.events, self.spells.ends, np.ascontiguousarray(self.factors)
+        scale, at_risk = self.risks.by_time(factors)
+        entries = np.exp(self.logs[events] - scale[ends])
+        tied = csr_array((entries, (ends, events)), shape=(len(scale), len(factors))) @ factors
+        return Scaled(scale, np.hstack([at_risk, tied]))
 
-    @cached_property
-    def _denominators(self) -> Floats:
-        return self._ties.left(self.risk)
 
-    def _means(self) -> Floats:
-        """The mean z among those at risk, for each of Efron's terms."""
-        return self._ties.left(self.moment) / self._denominators
+class Stretch(NamedTuple):
+    """A window at x. `passed` has what a row bears in each window so far, if it is at risk all through it."""
 
-    def _exposure(self, factors: Floats | float) -> Floats:
-        """For each row, Σ factor·(the chance that the event is this row's) over the terms at which it is at risk."""
-        ties = self._ties
-        hazards = factors * ties.weight / self._denominators
-        spared: Floats = self._tied.T @ ties.by_time(ties.part * hazards)
-        return self._risks.by_row(ties.by_time(hazards)) - spared
+    window: Window
+    blocks: Iterable[Weighed]
+    scale: Floats
+    efron: Efron
+    passed: Scaled
 
-    @cached_property
-    def expected(self) -> Floats:
-        """Each row's expected weight of events."""
-        return self._exposure(1.0)[:, 0]
+    def exposure(self, block: Weighed, factors: int | None) -> Floats:
+        """For each row and so many factors, Σ factor·(the chance that the event is this row's) over the terms."""
+        spells, efron = block.spells, self.efron
+        borne = block.risks.by_row(Scaled(self.scale, efron.hazards[:, :factors]))
+        chances = np.exp(block.logs[spells.events] - self.scale[spells.ends])
+        borne[spells.events] -= chances[:, None] * efron.spared[spells.ends, :factors]
+        if spells.through:
+            scale, hazards = self.passed
+            borne += Risks(spells.through, block.logs).by_row(Scaled(scale, hazards[:, :factors]))
+        return borne
 
-    def value(self) -> float:
-        events = self._spells.events
-        shortfall = self._risks.scale[self._spells.ends] - self._eta[events]
-        return float(
-            (self._share * np.log(self._denominators)).sum() + self._cohort.weights[events] @ shortfall
-        )
 
-    def residuals(self) -> Floats:
-        return self.expected - self._cohort.weights * self._cohort.event
+class Evaluation(NamedTuple):
+    """`squares` is the Hessian before the risk sets' means are taken out. Both are empty unless it is wide."""
 
-    def hessian(self) -> Floats:
-        rows = self._cohort.design * np.sqrt(self.expected.clip(min=0.0))[:, None]
-        means = self._means() * np.sqrt(self._share)
-        return np.asarray(rows.T @ rows - means.T @ means)
-
-    def scores(self) -> Floats:
-        """Each row's influence on the gradient, through its own event and through the risk sets that it is in."""
-        spells, means = self._spells, self._means()
-        scores = self._cohort.design * self.residuals()[:, None] - self._exposure(means)
-        typical = self._ties.by_time(means) / self._ties.counts[:, None]
-        scores[spells.events] += self._cohort.weights[spells.events, None] * typical[spells.ends]
-        return scores
+    value: float
+    gradient: Any
+    hessian: Floats
+    squares: Floats
 
 
 class PartialLikelihood(Smooth):
     """With baselines of the site's own, so that it needs nothing of the others."""
 
-    def __init__(self, spells: Spells, ties: Ties) -> None:
-        self.spells, self.ties = spells, ties
-        rows, self.size = spells.cohort.design.shape
-        self.quick = (rows + self.size) * (self.size + 10) ** 2 < _QUICK_OPERATIONS
-        self._last: tuple[bytes, Point] | None = None
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline, self.size, self.costly = timeline, timeline.size, timeline.blocks.on_disk
+        self.quick = (timeline.rows + self.size) * (self.size + 10) ** 2 < _QUICK_OPERATIONS
+        self._last: tuple[bytes, Evaluation] | None = None
 
-    def at(self, x: Floats) -> Point:
-        if self._last is None or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), Point(self.spells, self.ties, x)
+    def over_events(self, window: Window, values: Callable[[Spells], Floats]) -> Floats:
+        """For each time, the sum of its events' values at this site."""
+        blocks = self.timeline.blocks_of(window)
+        return sum((spells.over_events(values(spells)) for spells in blocks), np.zeros(window.times))
+
+    def own_sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+        sums, counts, weights = Scaled.zeros(window.times, 2 * factors), *np.zeros((2, window.times))
+        for block in blocks:
+            sums = sums.plus(block.sums())
+            counts += block.spells.over_events(block.table[:, EVENT])
+            weights += block.spells.over_events(block.table[:, WEIGHT])
+        return sums, Ties(counts.astype(np.int64), weights, weights)
+
+    def sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+        """Those of all who share the baseline."""
+        return self.own_sums(window, blocks, factors)
+
+    def _through(self, x: Floats, factors: int) -> Scaled:
+        """For each window, S of the rows that are at risk all through it."""
+        sums = Scaled.zeros(len(self.timeline.windows), factors)
+        for spells in self.timeline.blocks if len(self.timeline.windows) > 1 else ():
+            if spells.through:
+                block = Weighed(spells, x, factors > 1)
+                sums = sums.plus(Risks(spells.through, block.logs).by_time(block.factors))
+        return sums
+
+    def weighed(self, window: Window, x: Floats, wide: bool) -> Iterator[Weighed]:
+        return (Weighed(spells, x, wide) for spells in self.timeline.blocks_of(window))
+
+    def _stretches(self, x: Floats, wide: bool) -> Iterator[Stretch]:
+        factors = 1 + self.size * wide
+        through = self._through(x, factors)
+        passed = Scaled(through.scale, np.zeros_like(through.values))
+        for number, window in enumerate(self.timeline.windows):
+            kept = [*self.weighed(window, x, wide)] if len(window.numbers) <= _FEW_BLOCKS else None
+            sums, ties = self.sums(window, kept or self.weighed(window, x, wide), factors)
+            if through.values[number, 0]:
+                row = np.append(through.values[number], np.zeros(factors))
+                sums = sums.plus(Scaled(through.scale[number : number + 1], row[None]))
+            efron = Efron(ties, *np.hsplit(sums.values, 2))
+            passed.values[number] = np.exp(through.scale[number] - sums.scale) @ efron.hazards
+            yield Stretch(window, kept or self.weighed(window, x, wide), sums.scale, efron, passed)
+
+    def evaluate(self, x: Floats, *, wide: bool, careful: bool = False) -> Evaluation:
+        last = self._last[1] if self._last and self._last[0] == x.tobytes() else None
+        if last and not careful and (last.hessian.size or not wide):
+            return last
+        value, gradient = 0.0, np.zeros(self.size, np.longdouble)
+        squares, means = np.zeros((2, self.size * wide, self.size * wide))
+        for stretch in self._stretches(x, wide):
+            value, means = value + stretch.efron.value, means + stretch.efron.mean_squares()
+            for block in stretch.blocks:
+                spells, weights, design = block.spells, block.table[:, WEIGHT], block.spells.cohort.design
+                expected = stretch.exposure(block, 1)[:, 0]
+                value += float(
+                    weights[spells.events] @ (stretch.scale[spells.ends] - block.eta[spells.events])
+                )
+                residuals: Any = expected - weights * block.table[:, EVENT]
+                gradient += residuals.astype(np.longdouble if careful else np.float64) @ design
+                if wide:
+                    rows = design * np.sqrt(expected.clip(min=0.0))[:, None]
+                    squares += rows.T @ rows
+        self._last = x.tobytes(), Evaluation(float(value), gradient, squares - means, squares)
         return self._last[1]
 
     def value(self, x: Floats) -> float:
-        return self.at(x).value()
+        return self.evaluate(x, wide=False).value
 
     def gradient(self, x: Floats) -> Floats:
-        return self.at(x).residuals() @ self.spells.cohort.design
+        return np.asarray(self.evaluate(x, wide=False).gradient, np.float64)
 
     def hessian(self, x: Floats) -> Floats:
-        return self.at(x).hessian()
+        return self.evaluate(x, wide=True).hessian
 
     def first_metric(self) -> Floats:
         return self.hessian(np.zeros(self.size))
 
     def expand(self, x: Floats, careful: bool) -> Expansion:
-        here = self.at(x)
-        residuals: Any = here.residuals().astype(np.longdouble if careful else np.float64)
-        return Expansion(here.value(), Precise.of(residuals @ self.spells.cohort.design), here.hessian())
+        here = self.evaluate(x, wide=True, careful=careful)
+        return Expansion(here.value, Precise.of(here.gradient), here.hessian)
 
-    def event_sums(self, change: Floats) -> Floats:
-        """For each time, the sum of this change in η over its events."""
-        return self.spells.over_events(change)
+    def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
+        """Each row's influence on the gradient, through its own event and through the risk sets that it is in."""
+        of_copies = Buckets()
+        for stretch in self._stretches(x, True):
+            for number, block in zip(stretch.window.numbers, stretch.blocks, strict=True):
+                spells, cohort, borne = block.spells, block.spells.cohort, stretch.exposure(block, None)
+                scores = cohort.design * borne[:, :1] - borne[:, 1:]
+                surprise = stretch.efron.typical[spells.ends] - cohort.design[spells.events]
+                scores[spells.events] += block.table[spells.events, WEIGHT, None] * surprise
+                if block.table[0, HOME] >= 0:
+                    homes, places = np.divmod(cohort.codes(HOME), PLACES)
+                    of_copies.add(homes, np.column_stack([places, scores]))
+                    continue
+                for part in of_copies.rows_in(number):
+                    scores[part[:, 0].astype(np.int64)] += part[:, 1:]
+                yield scores, cohort.codes(CLUSTER) if block.table[0, CLUSTER] >= 0 else None
+
+    def event_means(self, window: Window, direction: Floats) -> Floats:
+        """For each time, the mean change in η among its events."""
+        counts = self.over_events(window, lambda spells: spells.cohort.table[:, EVENT])
+        return self.over_events(window, lambda spells: spells.cohort.design @ direction) / counts
 
     def escape(self, direction: Floats) -> tuple[float, float]:
         """The loss falls for ever if no row's η rises faster than that of any event at which it is at risk."""
-        cover, change = self.spells.cover, self.spells.cohort.design @ direction
-        level = self.event_sums(change) / self.ties.counts
-        gained, lost = cover.most_while_at_risk(level) - change, cover.most_while_at_risk(-level) + change
-        return float(gained.clip(min=0.0).sum()), float(lost.clip(min=0.0).sum())
+        totals, highest = np.zeros(2), np.zeros((2, len(self.timeline.windows)))
+        for number, window in enumerate(self.timeline.windows):
+            levels = np.multiply.outer([1, -1], self.event_means(window, direction))
+            highest[:, number] = levels.max(axis=1, initial=-np.inf)
+            for spells in self.timeline.blocks_of(window):
+                change = spells.cohort.design @ direction
+                for side, sign in enumerate((1, -1)):
+                    most = spells.cover.most_while_at_risk(levels[side])
+                    if spells.through:
+                        most = np.maximum(most, spells.through.most_while_at_risk(highest[side]))
+                    totals[side] += (most - sign * change).clip(min=0.0).sum()
+        return float(totals[0]), float(totals[1])

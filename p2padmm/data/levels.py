@@ -11,9 +11,11 @@ from p2padmm.base.text import fold
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # Decimal, not float, so that long codes which differ in their last digit stay apart.
 _NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+# More than a column may have levels, since every batch of rows asks for all of its own.
+_CACHED = 2**15
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED)
 def spelled(text: str) -> str:
     """A level as it is shown: a number in its plainest form, or text without stray spaces."""
     text = " ".join(text.split())
@@ -25,7 +27,7 @@ def spelled(text: str) -> str:
     return "0" if digits == "-0" else digits
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED)
 def canonical(text: str) -> str:
     """The key by which levels are united.
 

@@ -40,7 +40,8 @@ class Cover:
     def peaks(self, values: Floats) -> Floats:
         """For each node, the largest of the rows' values at it and above it."""
         peaks = np.full(self.size, _EMPTY)
-        np.maximum.at(peaks, self.nodes, self.spread(values))
+        # An array that was on the disk has a type equal to float64, but `at` is quick only with that very one.
+        np.maximum.at(peaks, self.nodes, self.spread(values.view(np.float64)))
         for nodes, parents in self.levels:
             np.maximum(peaks[nodes], peaks[parents].repeat(2), out=peaks[nodes])
         return peaks

@@ -38,8 +38,8 @@ class Inspection:
             from p2padmm.models.regression.wide.matrix import extreme_rows, gathered
 
             batches = map(view, survey.kept) if view else survey.kept
-            design = gathered(batches, self._table, "", survey.terms, [*self._table.bulk]).design
-            self._design.add(extreme_rows(design, max(policy.min_cell, 1)))
+            for rows in gathered(batches, self._table, "", survey.terms, [*self._table.bulk]):
+                self._design.add(extreme_rows(rows.design, max(policy.min_cell, 1)))
         self.rows = self._series("target").size()
 
     def _series(self, part: str) -> Series:

@@ -15,7 +15,7 @@ from p2padmm.models.census import Census, take_census
 from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.discretion import PUBLIC_TOPICS, discreet
 from p2padmm.models.local import Proximal, Regulariser, Smooth
-from p2padmm.models.row_loss import RowLoss, RowParts
+from p2padmm.models.row_loss import RowParts
 from p2padmm.models.summary import Summary, packed
 from p2padmm.results.findings import PathPoint
 from p2padmm.results.result import Result
@@ -122,9 +122,9 @@ class Model(ABC):
 
     def row_parts(self) -> RowParts:
         """`local` by its rows, for a model that offers an operator or has folds."""
-        if not isinstance(self.local, RowLoss):
+        if not isinstance(self.local, RowParts):
             raise PeerFault("a question about rows, which this model does not hold")
-        return RowParts.of(self.local)
+        return self.local
 
     def adopt(self, l1: float, path: list[PathPoint]) -> None:
         self.regulariser, self.folds = Regulariser(l1 * self.regulariser.l1, self.regulariser.l2), 0

@@ -1,6 +1,10 @@
-"""A site's regression loss over one matrix, sparse or dense. Its Hessian is an operator."""
+"""A site's regression loss over matrices of rows, sparse or dense. Its Hessian is an operator."""
 
+import copy
+import operator
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +21,7 @@ _DENSE_PRODUCTS = 0.05
 
 
 class Rows(NamedTuple):
-    """As a `Block`, for all of a site's rows. `design` is an array, or a sparse matrix stored by columns."""
+    """As a `Block`, for any number of a site's rows. `design` is an array, or a sparse matrix stored by columns."""
 
     design: Any
     target: Floats
@@ -83,20 +87,16 @@ def column_squares(matrix: Any, weights: Floats) -> Floats:
     return np.asarray(matrix.power(2).T @ weights)
 
 
-class RowLoss(Smooth):
-    """The family's loss over the rows. `typical` is the pooled curvature that a column has near the start."""
+class RowLoss:
+    """The family's loss over one matrix of rows."""
 
-    def __init__(self, family: RowFamily, rows: Rows, typical: float) -> None:
-        self.family, self.rows, self.typical = family, rows, typical
+    def __init__(self, family: RowFamily, rows: Rows) -> None:
+        self.family, self.rows = family, rows
         self._idle = np.flatnonzero(rows.weights == 0)
-
-    def under(self, family: RowFamily, factor: float) -> "RowLoss":
-        """The same rows under another family, whose curvature is typically this many times as large."""
-        return RowLoss(family, self.rows, factor * self.typical)
 
     def only(self, used: Any) -> "RowLoss":
         """The loss of some rows. The others stay, with no weight, so that all folds share one matrix."""
-        return RowLoss(self.family, self.rows._replace(weights=self.rows.weights * used), self.typical)
+        return RowLoss(self.family, self.rows._replace(weights=self.rows.weights * used))
 
     def columns(self, chosen: Integers | None) -> Any:
         return self.rows.design if chosen is None else self.rows.design[:, chosen]
@@ -121,61 +121,90 @@ class RowLoss(Smooth):
         true = self.weighted(self.family.curvature, eta)
         return true + damping * self.weighted(self.family.slack, eta) if self.family.has_slack else true
 
-    def total(self, x: Floats, each: Callable[[Floats, Floats], Floats]) -> float:
-        """Σ w·each(η, y)."""
-        return float(self.weighted(each, self.predictors(x)).sum())
-
-    def value(self, x: Floats) -> float:
-        return self.loss(self.predictors(x))
-
-    def gradient(self, x: Floats) -> Floats:
-        return self.slope(self.predictors(x))
-
-    def hessian(self, x: Floats) -> Floats:
-        return cross_products(self.rows.design, self.curvatures(self.predictors(x)))
-
-    def _gram(self, each: Callable[[Floats, Floats], Any], eta: Floats) -> Floats:
+    def gram(self, each: Callable[[Floats, Floats], Any], eta: Floats) -> Floats:
         return cross_products(self.rows.design, self.weighted(each, eta))
 
-    def information(self, x: Floats) -> Floats:
-        return self._gram(self.family.information, self.predictors(x))
-
-    def first_metric(self) -> Floats:
-        return self.information(np.zeros(self.rows.design.shape[1]))
-
-    def expand(self, x: Floats, careful: bool) -> Expansion:
-        eta, family = self.predictors(x), self.family
-        hessian = None if family.quadratic else self.hessian(x)
-        slack = self._gram(family.slack, eta) if self.family.has_slack else None
-        return Expansion(self.loss(eta), Precise.of(self.slope(eta)), hessian, slack)
-
-    def escape(self, direction: Floats) -> tuple[float, float]:
+    def escape(self, direction: Floats) -> Floats:
         each = self.family.escape(self.rows.design @ direction, self.rows.target)
         each[self._idle] = 0.0
-        return float(each[each > 0].sum()), -float(each[each < 0].sum())
+        return np.array([each[each > 0].sum(), -each[each < 0].sum()])
+
+
+class RowParts(Smooth):
+    """The loss over `parts()`, of which there is at least one.
+
+    `typical` is the pooled curvature that a column has near the start.
+    """
+
+    def __init__(
+        self, family: RowFamily, parts: Callable[[], Iterable[Rows]], size: int, typical: float
+    ) -> None:
+        self.family, self.parts, self._size, self.typical = family, parts, size, typical
+
+    def under(self, family: RowFamily, factor: float) -> "RowParts":
+        """The same rows under another family, whose curvature is typically this many times as large."""
+        other = copy.copy(self)
+        other.family, other.typical = family, factor * self.typical
+        return other
+
+    def _at(self, x: Floats) -> Iterator[tuple[RowLoss, Floats]]:
+        losses = (RowLoss(self.family, rows) for rows in self.parts())
+        return ((part, part.predictors(x)) for part in losses)
+
+    def _sum(self, x: Floats, each: Callable[[RowLoss, Floats], Any]) -> Any:
+        return reduce(operator.iadd, starmap(each, self._at(x)))
+
+    def total(self, x: Floats, each: Callable[[Floats, Floats], Floats]) -> float:
+        """Σ w·each(η, y)."""
+        return float(self._sum(x, lambda part, eta: part.weighted(each, eta).sum()))
+
+    def value(self, x: Floats) -> float:
+        return self.total(x, self.family.value)
+
+    def gradient(self, x: Floats) -> Floats:
+        return np.asarray(self._sum(x, RowLoss.slope))
+
+    def hessian(self, x: Floats) -> Floats:
+        return np.asarray(
+            self._sum(x, lambda part, eta: cross_products(part.rows.design, part.curvatures(eta)))
+        )
+
+    def _gram(self, x: Floats, each: Callable[[Floats, Floats], Any]) -> Floats:
+        return np.asarray(self._sum(x, lambda part, eta: part.gram(each, eta)))
+
+    def information(self, x: Floats) -> Floats:
+        return self._gram(x, self.family.information)
+
+    def plain_gram(self) -> Floats:
+        return self._gram(np.zeros(self._size), lambda eta, y: 1.0)
+
+    def first_metric(self) -> Floats:
+        return self.information(np.zeros(self._size))
+
+    def expand(self, x: Floats, careful: bool) -> Expansion:
+        hessian = None if self.family.quadratic else self.hessian(x)
+        slack = self._gram(x, self.family.slack) if self.family.has_slack else None
+        return Expansion(self.value(x), Precise.of(self.gradient(x)), hessian, slack)
+
+    def escape(self, direction: Floats) -> tuple[float, float]:
+        gained, lost = sum(RowLoss(self.family, rows).escape(direction) for rows in self.parts())  # type: ignore[misc]
+        return float(gained), float(lost)
 
     def figures(self, x: Floats) -> Sums:
-        rows = self.rows
-        return {
-            "constant": float(self.family.constant(rows.target, rows.weights, rows.trials)),
-            "fractions": float(np.count_nonzero(rows.target % 1)),
-            "pearson": self.total(x, self.family.pearson),
-        }
+        def own(part: RowLoss, eta: Floats) -> Floats:
+            rows, pearson = part.rows, part.weighted(self.family.pearson, eta).sum()
+            constant = self.family.constant(rows.target, rows.weights, rows.trials)
+            return np.array([constant, np.count_nonzero(rows.target % 1), pearson])
+
+        return dict(zip(("constant", "fractions", "pearson"), self._sum(x, own).tolist(), strict=True))
 
     def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
-        pull, design = self.weighted(self.family.slope, self.predictors(x)), self.rows.design
-        by_rows, clusters = design if isinstance(design, np.ndarray) else design.tocsr(), self.rows.clusters
-        for part in slices(*design.shape):
-            yield _dense(by_rows[part]) * pull[part, None], None if clusters is None else clusters[part]
-
-
-class RowParts(NamedTuple):
-    """A site's loss in `parts()`, one matrix of rows at a time. A lone part is the same object each time."""
-
-    family: RowFamily
-    typical: float
-    parts: Callable[[], Iterable[RowLoss]]
-
-    @classmethod
-    def of(cls, whole: RowLoss) -> "RowParts":
-        return cls(whole.family, whole.typical, lambda: [whole])
+        for part, eta in self._at(x):
+            pull, design, clusters = (
+                part.weighted(self.family.slope, eta),
+                part.rows.design,
+                part.rows.clusters,
+            )
+            by_rows = design if isinstance(design, np.ndarray) else design.tocsr()
+            for some in slices(*design.shape):
+                yield _dense(by_rows[some]) * pull[some, None], None if clusters is None else clusters[some]

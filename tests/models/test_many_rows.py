@@ -11,7 +11,7 @@ import p2padmm
 from p2padmm.data.buckets import Buckets, regrouped
 from p2padmm.data.series import Series
 from p2padmm.models.regression.hazards.timeline import Timeline
-from tests.cramped import cramp
+from tests.cramped import BUDGETS, cramp
 from tests.references import distance, vector
 
 SEEDS = range(int(os.environ.get("P2PADMM_SEEDS", 8)))
@@ -72,7 +72,9 @@ def test_a_description(monkeypatch):
     assert found.description["a"]["quartiles"] == pytest.approx(expected.description["a"]["quartiles"])
 
 
-@pytest.mark.parametrize(("loss", "masked"), [("squared", False), ("logistic", True)])
+@pytest.mark.parametrize(
+    ("loss", "masked"), [("squared", False), pytest.param("logistic", True, marks=pytest.mark.slow)]
+)
 def test_cross_validation(loss, masked, monkeypatch):
     options = {"formula": "y ~ a + factor(g) + offset(w/2)", "weights": "w", "l1": "cv", "folds": 3}
     table, agents = counts(loss, 450), 3
@@ -81,6 +83,31 @@ def test_cross_validation(loss, masked, monkeypatch):
     found = p2padmm.simulate(table, agents=agents, loss=loss, masked=masked, **options)
     assert [each.deviance for each in found.path] == pytest.approx([each.deviance for each in expected.path])
     assert (len(found.path), found.coefficients) == (100, pytest.approx(expected.coefficients))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "poisson", "errors": "robust"},
+        {"loss": "negbin", "l2": 0.01},
+        {"loss": "huber", "huber_delta": 1, "l1": 0.002},
+        pytest.param({"l1": "cv", "folds": 2}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_a_column_of_many_levels(options, monkeypatch):
+    if "l2" in options:  # Several parts, all in memory.
+        monkeypatch.delitem(BUDGETS, "models.regression.wide.set_up._HELD_BYTES")
+    levels = 210 if "errors" in options else 520
+    table = counts(rows=3 * levels).assign(
+        g=lambda rows: rows.index % levels, y=lambda rows: rows.y + (rows.index < levels)
+    )
+    table["y"] *= 1 + 3 * (table.g < 5)
+    expected, found = both(monkeypatch, table, formula="y ~ a + factor(g) + offset(w)", **options)
+    assert found.status == "converged"
+    assert distance(vector(found), vector(expected)) < 1e-7
+    assert found.standard_errors == pytest.approx(expected.standard_errors, rel=1e-6)
+    assert [found.deviance, found.null_deviance] == pytest.approx([expected.deviance, expected.null_deviance])
 
 
 def follow_up(seed, rows=900):

@@ -8,6 +8,7 @@ import pytest
 
 from p2padmm.policy.file import Policy
 from p2padmm.policy.measures import Extremes
+from tests.cramped import cramp
 from tests.policy.sites import NAMES, Sites, ward
 from tests.support import public
 
@@ -60,7 +61,9 @@ LOGISTIC, POISSON, COX = ({"loss": loss} for loss in ("logistic", "poisson", "co
         ("arm ~ sex + age", {"subset": "id < 18", "loss": "multinomial"}, "max_terms_per_row"),
     ],
 )
-def test_it_is_refused_before_any_sum_leaves(sites, formula, options, rule):
+def test_it_is_refused_before_any_sum_leaves(sites, formula, options, rule, monkeypatch):
+    assert (sites.rule(formula, **options), sites.revealed) == (rule, False)
+    cramp(monkeypatch)
     assert (sites.rule(formula, **options), sites.revealed) == (rule, False)
     for result in (sites.ask(formula, **options), *sites.own):
         assert not re.search(rf"\d|{'|'.join(NAMES)}|=c|'c'", result.message), result.message

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import islice
+from itertools import islice, starmap
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from p2padmm.models.columns.design import Design, normal_equations
 from p2padmm.models.model import Model
 from p2padmm.models.regression.rows import HeldRows, LeastSquares, held
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.models.row_loss import RowLoss, RowParts, Rows
+from p2padmm.models.row_loss import RowParts, Rows
 from p2padmm.models.summary import Summary
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -58,7 +58,7 @@ class Regression(TableModel):
         return cls(design, options, rows)
 
     def row_parts(self) -> RowParts:
-        return super().row_parts() if isinstance(self.local, RowLoss) else self._folded
+        return super().row_parts() if isinstance(self.local, RowParts) else self._folded
 
     @cached_property
     def _folded(self) -> RowParts:
@@ -68,10 +68,8 @@ class Regression(TableModel):
 
             few = condensed(self._read(), self.folds, size)
         elif len(few := [Rows.of(*block) for block in islice(self._read(), 2)]) > 1:
-            return RowParts(
-                family, typical, lambda: (RowLoss(family, Rows.of(*block), typical) for block in self._read())
-            )
-        return RowParts.of(RowLoss(family, Rows.joined(few, np.empty((0, size)), np.vstack), typical))
+            return RowParts(family, lambda: starmap(Rows.of, self._read()), size, typical)
+        return RowParts(family, [Rows.joined(few, np.empty((0, size)), np.vstack)].__iter__, size, typical)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.rows.scores(point)

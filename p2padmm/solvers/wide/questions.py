@@ -1,6 +1,6 @@
 """What the sites are asked of their rows. Every answer is a sum, so all of them can be masked."""
 
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from msgspec import Struct
@@ -10,7 +10,7 @@ from p2padmm.base.entries import SparseVector, columns_in
 from p2padmm.base.errors import PeerFault
 from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model
-from p2padmm.models.row_loss import RowLoss, column_squares, cross_products
+from p2padmm.models.row_loss import RowLoss, Rows, column_squares, cross_products
 from p2padmm.session.sums import Bounded, Sums
 
 # The fold that stands for all rows.
@@ -29,15 +29,16 @@ class Standpoint:
     def __init__(self, model: Model, fold: int, folds: int) -> None:
         self.model, self.size, self._fold, self._folds = model, model.coordinates.size, fold, folds
         self.point, self._damping = np.zeros(self.size), LEAST_SLACK
+        self._all = model.row_parts()
         self._columns: Integers | None = None
-        self._part: RowLoss | None = None
+        self._part: Rows | None = None
         self._curvatures: Floats | None = None
         self._chosen: Any = None
 
-    def view(self, part: RowLoss) -> "Standpoint":
+    def view(self, part: Rows) -> "Standpoint":
         if part is not self._part:
-            held = part.rows.numbers % self._folds == self._fold
-            self.rows, self.held = part if self._fold == WHOLE else part.only(~held), part.only(held)
+            whole, held = RowLoss(self._all.family, part), part.numbers % self._folds == self._fold
+            self.rows, self.held = whole if self._fold == WHOLE else whole.only(~held), whole.only(held)
             self._part, self._curvatures, self._chosen = part, None, None
         return self
 
@@ -64,12 +65,14 @@ class Standpoint:
         return self._chosen
 
     def bounded(self, values: Floats, size: float = 1.0) -> Bounded:
-        bound = _MARGIN * self.rows.typical * size
+        bound = _MARGIN * self._all.typical * size
         return Bounded(values, lambda _: bound)
 
 
 class _Question(Struct, tag=True, array_like=True):
     fold: int
+    # Whether it is put to each part of the rows, or else once to the model.
+    BY_PARTS: ClassVar[bool] = True
 
 
 class Visit(_Question):
@@ -153,8 +156,8 @@ class Escape(_Question):
         direction = self.direction.whole(at.size)
         squares = np.square(at.rows.rows.design @ direction)
         return {
-            "as it is": np.array(at.rows.escape(direction)),
-            "denoised": np.array(at.rows.escape(denoised(direction))),
+            "as it is": at.rows.escape(direction),
+            "denoised": at.rows.escape(denoised(direction)),
             "curvature": at.curvatures @ squares,
             "length": at.rows.rows.weights @ squares,
         }
@@ -180,8 +183,10 @@ class Weights(_Question):
 class SummaryFigures(_Question):
     """What the model's summary needs."""
 
+    BY_PARTS: ClassVar[bool] = False
+
     def answer(self, at: Standpoint) -> Sums:
-        return at.model.figures(at.point) | {"start value": at.rows.value(np.zeros(at.size))}
+        return at.model.figures(at.point) | {"start value": at.model.smooth.value(np.zeros(at.size))}
 
 
 Question: TypeAlias = (

@@ -6,6 +6,7 @@ Its choices rest on the last bits of BLAS. So it runs in the session's `choose`,
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from functools import partial, reduce
+from itertools import count, islice
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from msgspec import Struct
@@ -13,7 +14,7 @@ from msgspec import Struct
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault
 from p2padmm.models.model import Model
-from p2padmm.models.row_loss import RowLoss
+from p2padmm.models.row_loss import Rows
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, added
@@ -56,19 +57,20 @@ def steer(
     on_visit: Callable[[Floats], None] = lambda _: None,
 ) -> Steps[T]:
     """What the plan returns, at every agent."""
-    standpoints: dict[int, Standpoint] = {}
+    standpoints: dict[tuple[int, int], Standpoint] = {}
     rows = model.row_parts()
     turns: Any = _Turn[kind]  # type: ignore[valid-type]
 
-    def answer(question: Question, part: RowLoss) -> Sums:
+    def answer(question: Question, place: int, part: Rows) -> Sums:
         if not WHOLE <= question.fold < folds:
             raise PeerFault("a fold that does not exist")
-        if question.fold not in standpoints:
-            standpoints[question.fold] = Standpoint(model, question.fold, folds)
-        return question.answer(standpoints[question.fold].view(part))
+        # A standpoint keeps vectors as long as its part, so parts share one unless memory is sure to suffice.
+        if (key := (question.fold, 0 if rows.costly or folds > 1 else place)) not in standpoints:
+            standpoints[key] = Standpoint(model, question.fold, folds)
+        return question.answer(standpoints[key].view(part))
 
-    def answers(questions: list[Question], part: RowLoss) -> Sums:
-        numbered = enumerate(answer(question, part) for question in questions)
+    def answers(questions: list[Question], place: int, part: Rows) -> Sums:
+        numbered = enumerate(answer(question, place, part) for question in questions)
         return {f"{number} {name}": value for number, sums in numbered for name, value in sums.items()}
 
     def resume(total: Sums | None) -> _Turn[T]:
@@ -83,10 +85,11 @@ def steer(
 
     turn: _Turn[T] = yield from session.announce(lambda: resume(None), turns)
     while turn.questions:
-        own = reduce(added, map(partial(answers, turn.questions), rows.parts()))
+        parts = islice(rows.parts(), None if all(each.BY_PARTS for each in turn.questions) else 1)
+        own = reduce(added, map(partial(answers, turn.questions), count(), parts))
         for question in turn.questions:
             if isinstance(question, Visit):
-                on_visit(standpoints[question.fold].point)
+                on_visit(standpoints[question.fold, 0].point)
         turn = yield from session.decide(own, resume, turns)
     if turn.outcome is None:
         raise PeerFault("a turn with no question and no outcome")

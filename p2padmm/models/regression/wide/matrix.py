@@ -1,6 +1,6 @@
 """A site's rows as one matrix of the agreed columns, which stays sparse if it is."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from p2padmm.results.findings import Term
 
 # Above this share of non-zeros, an array is about as small and far faster.
 _DENSE = 1 / 3
+# A part of the rows takes about this much, with the vectors that go with it.
+_PART_BYTES, _ENTRY_BYTES, _ROW_BYTES = 16 * 2**20, 12, 100
 
 
 class _Places:
@@ -62,17 +64,26 @@ def _as_sparse(encoded: Encoded, batch: Batch, bulk: Integers, spare: int) -> An
 
 def gathered(
     batches: Iterable[Batch], table: SiteTable, site: str, terms: Sequence[Term], bulk: list[str]
-) -> Rows:
-    """The rows of weight above 0, in the user's units."""
+) -> Iterator[Rows]:
+    """The rows of weight above 0, in the user's units, in one part or more."""
     places = _Places(terms, bulk)
     encoder = Encoder(table.variables, table.exact, [INTERCEPT, site_term(site)], places.of_term)
-    own_bulk, parts = places.of_bulk(table.bulk), []
+    own_bulk, pieces, room = places.of_bulk(table.bulk), list[Rows](), _PART_BYTES
+
+    def part() -> Rows:
+        whole = Rows.joined(pieces, sparse.csr_array((0, places.spare)), sparse.vstack)
+        pieces.clear()
+        return whole._replace(design=whole.design.tocsc())
+
     for batch in batches:
+        if room < 0:
+            yield part()
+            room = _PART_BYTES
         matrix = _as_sparse(encoder.encode(batch.numbers, batch.codes), batch, own_bulk, places.spare)
         rows = Rows.of(matrix, batch.target, batch.weights, batch.offset, batch.roles, batch.row_numbers)
-        parts.append(rows if rows.weights.all() else rows.only(rows.weights > 0))
-    whole = Rows.joined(parts, sparse.csr_array((0, places.spare)), sparse.vstack)
-    return whole._replace(design=whole.design.tocsc())
+        pieces.append(rows if rows.weights.all() else rows.only(rows.weights > 0))
+        room -= _ENTRY_BYTES * matrix.nnz + _ROW_BYTES * len(rows.target)
+    yield part()
 
 
 def standardised(matrix: Any, coordinates: Coordinates) -> Any:

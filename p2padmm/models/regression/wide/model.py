@@ -22,7 +22,7 @@ from p2padmm.models.model import Offer, Refit, Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.regression.shaped import ShapedRegression
 from p2padmm.models.regression.table_model import TableModel
-from p2padmm.models.row_loss import RowLoss, cross_products
+from p2padmm.models.row_loss import RowParts, Rows
 from p2padmm.results.findings import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
@@ -56,14 +56,16 @@ class _Terms(Sequence[Term]):
         return self._terms[j] if j < len(self._terms) else Term(self._names[j], self._names[j])
 
 
+def _constant(rows: Rows) -> Rows:
+    return rows._replace(design=np.ones((len(rows.target), 1)))
+
+
 class WideRegression(Regression):
     rows: Any
 
-    def __init__(self, design: Design, options: ModelOptions, rows: RowLoss) -> None:
+    def __init__(self, design: Design, options: ModelOptions, weight: float, rows: RowParts) -> None:
         coordinates = design.coordinates
-        TableModel.__init__(
-            self, design, options, float(rows.rows.weights.sum()), _Terms(design), coordinates
-        )
+        TableModel.__init__(self, design, options, weight, _Terms(design), coordinates)
         self.local = self.rows = rows
         self.metric, self.guess = design.metric, design.guess
         summed = not (options.l1 or options.l2) and coordinates.size - coordinates.intercepts <= MAX_COLUMNS
@@ -81,9 +83,9 @@ class WideRegression(Regression):
             return True
 
         if Offer.HESSIAN in self.offers:
-            size, rows = self.coordinates.size, self.rows.rows
+            size = self.coordinates.size
             self.metric = np.zeros((size, size))
-            yield from session.decide({"gram": gram(cross_products(rows.design, rows.weights))}, keep, bool)
+            yield from session.decide({"gram": gram(self.rows.plain_gram())}, keep, bool)
         return self
 
     def stored(self) -> Fit:
@@ -109,8 +111,10 @@ class WideRegression(Regression):
         null, whole = copy.copy(self), self.rows
         null.coordinates = Coordinates(("intercept",), np.zeros(1), np.ones(1), 1)
         null.regulariser = Regulariser.of(null.coordinates)
-        rows = whole.rows._replace(design=np.ones((len(whole.rows.target), 1)))
-        null.local = null.rows = RowLoss(whole.family, rows, whole.typical)
+        null.local = null.rows = RowParts(
+            whole.family, lambda: map(_constant, whole.parts()), 1, whole.typical
+        )
+        null.rows.costly = whole.costly
         return null
 
 

@@ -1,14 +1,15 @@
 """A wide model's set-up sums: two for each column, and no product of one column with another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Count, Finite, Floats
+from p2padmm.base.arrays import Count, Finite, Floats, Integers
 from p2padmm.base.entries import SparseVector, columns_in, packed_columns
 from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.data.spool import Spool
 from p2padmm.families.family import Family, Target
 from p2padmm.models.columns.moments import Moments
 from p2padmm.models.coordinates import Coordinates
@@ -50,22 +51,27 @@ class Scales(Struct, kw_only=True):
         return _WideCoordinates(names, self.centre.whole(len(names)), scale, intercepts, self.shift)
 
 
-def _column_sums(design: Any, weights: Floats) -> Sums:
+def _column_sums(parts: Iterable[Rows], columns: Integers | None = None) -> Sums:
     """Under masks, the total of all squares bounds each column's."""
-    squares = column_squares(design, weights)
-    pilot = np.array([squares.sum(), weights.sum()])
+    sums: Any = 0.0
+    squares: Any = 0.0
+    weight = 0.0
+    for rows in parts:
+        design, weights = rows.design if columns is None else rows.design[:, columns], rows.weights
+        sums, squares = sums + design.T @ weights, squares + column_squares(design, weights)
+        weight += weights.sum()
+    pilot = np.array([squares.sum(), weight])
     return {
-        "sums": Bounded(design.T @ weights, lambda total: np.sqrt(total[0]) * np.sqrt(total[1]), pilot),
+        "sums": Bounded(sums, lambda total: np.sqrt(total[0]) * np.sqrt(total[1]), pilot),
         "squares": Bounded(squares, lambda total: total[0], pilot),
     }
 
 
 def agree_on_scales(
-    session: Session, rows: Rows, target: Moments, choose: Callable[[Sums], Scales]
+    session: Session, rows: Spool[Rows], size: int, target: Moments, choose: Callable[[Sums], Scales]
 ) -> Steps[Scales]:
     """Under masks, columns that are faint beside the others lose their digits, and are summed again alone."""
-    size, pooled = rows.design.shape[1], dict[str, Any]()
-    columns = np.arange(size)
+    columns, pooled = np.arange(size), dict[str, Any]()
 
     def take(total: Sums) -> tuple[Scales, bytes | None]:
         if not pooled:
@@ -74,12 +80,12 @@ def agree_on_scales(
         faint = total["squares"] < _FAINT * total["squares"].sum() * session.masked
         return choose(pooled), packed_columns(columns[faint], size)
 
-    own = _column_sums(rows.design, rows.weights) | {"target": target.products()}
+    own = _column_sums(rows) | {"target": target.products()}
     while True:
         scales, packed = yield from session.decide(own, take, tuple[Scales, bytes | None])
         if (faint := columns_in(packed, size)) is None or not 0 < len(faint) < len(columns):
             return scales
-        columns, own = faint, _column_sums(rows.design[:, faint], rows.weights)
+        columns, own = faint, _column_sums(rows, faint)
         if not (yield from session.total({"squares": own["squares"].values.sum()}))["squares"]:
             return scales
 

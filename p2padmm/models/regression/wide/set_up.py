@@ -6,20 +6,35 @@ from msgspec import structs
 from p2padmm.base.arrays import nothing
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.names import names_in_runs
+from p2padmm.data.spool import Spool
+from p2padmm.families.family import Family
 from p2padmm.formula.contrasts import droppable
 from p2padmm.models.columns.design import Design, refuse_misfit
 from p2padmm.models.columns.layout import DesignColumns
 from p2padmm.models.columns.survey import Survey
 from p2padmm.models.columns.terms import label
+from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.model import Model, Site
 from p2padmm.models.regression.wide import model
 from p2padmm.models.regression.wide.matrix import gathered, standardised
 from p2padmm.models.regression.wide.scales import agree_on_scales, scales_of
-from p2padmm.models.row_loss import RowLoss
+from p2padmm.models.row_loss import RowParts, Rows
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.settings import ModelOptions
+
+# So many bytes of rows stay in memory, before they are standardised and after.
+_RAW_BYTES, _HELD_BYTES = 24 * 2**20, 56 * 2**20
+
+
+def _inner(rows: Rows, coordinates: Coordinates, family: Family) -> Rows:
+    rows = rows._replace(
+        design=standardised(rows.design, coordinates), offset=rows.offset + coordinates.shift
+    )
+    if family.of_residual:  # A large target would swamp the linear predictor's digits.
+        return rows._replace(target=rows.target - rows.offset, offset=np.zeros(len(rows.target)))
+    return rows
 
 
 def _counts(survey: Survey, options: ModelOptions) -> Sums:
@@ -45,17 +60,16 @@ def wide_model(
     except BadInput as stop:
         raise JointStop(stop.status, stop.public) from None
     names = (*(term.name for term in terms), *bulk)
-    rows = gathered(survey.kept.drain(), survey.table, session.name, terms, bulk)
+    rows = Spool(_RAW_BYTES, gathered(survey.kept.drain(), survey.table, session.name, terms, bulk))
     scales = yield from agree_on_scales(
         session,
         rows,
+        len(names),
         survey.moments.leading(1),
         lambda total: scales_of(counts | total, names, intercepts, family, sites),
     )
     coordinates = scales.coordinates(names, intercepts)
-    rows = rows._replace(design=standardised(rows.design, coordinates), offset=rows.offset + scales.shift)
-    if family.of_residual:  # A large target would swamp the linear predictor's digits.
-        rows = rows._replace(target=rows.target - rows.offset, offset=np.zeros(len(rows.target)))
+    held = Spool(_HELD_BYTES, (_inner(part, coordinates, family) for part in rows.drain()))
     design = Design(
         terms=terms,
         droppable=(*map(label, droppable(formula)), *(bulk if options.test_terms else ())),
@@ -80,5 +94,6 @@ def wide_model(
         wide=True,
     )
     kind: type[model.WideRegression] = getattr(model, family.wide_model or "")
-    loss = RowLoss(family, rows, scales.curvature * scales.weight)  # type: ignore[arg-type]
-    return (yield from kind(design, options, loss).prepared(session))
+    loss = RowParts(family, held.__iter__, len(names), scales.curvature * scales.weight)  # type: ignore[arg-type]
+    loss.costly = held.on_disk
+    return (yield from kind(design, options, survey.moments.weight, loss).prepared(session))

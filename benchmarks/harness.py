@@ -109,9 +109,9 @@ def command(
     return done
 
 
-def product(*words: object, **options: Any) -> Run:
-    """A whole `p2padmm run`, which must end as `converged` or `round_limit`."""
-    done = command(sys.executable, "-P", "-c", _SCRIPT, "run", *words, "--json", exits=(0, 3), **options)
+def product(*words: object, name: str = "run", exits: Sequence[int] = (0, 3), **options: Any) -> Run:
+    """A whole `p2padmm run`, or the command of that name, which must end as `converged` or `round_limit`."""
+    done = command(sys.executable, "-P", "-c", _SCRIPT, name, *words, "--json", exits=exits, **options)
     result = json.loads(done.output)
     if result["status"] not in ("converged", "round_limit"):
         sys.exit(f"p2padmm ended as {result['status']}: {result['message']}")

@@ -1,10 +1,11 @@
 """Time and memory as the rows grow tenfold: two sites, each a CSV file of 50 columns in a temporary folder.
 
-    python benchmarks/rows.py [--only LOSS...] [--rows N]
+    python benchmarks/rows.py [--only LOSS|others...] [--rows N]
 
 At 1,000,000 rows a site the files take 700 MB. Each case is one whole `p2padmm run`. Its memory is the peak
 resident size of the larger agent, Python and the libraries included. Its error is the length of a Newton
-step on the pooled rows, from its answer. Last, a logistic fit of N rows in all is timed beside scikit-learn's.
+step on the pooled rows, from its answer. The `others` are models that are no plain sum over rows, or that look at
+them more than once; their own checks are trusted. Last, a logistic fit of N rows in all is timed beside scikit-learn's.
 """
 
 import json
@@ -48,8 +49,18 @@ LOSSES = {
     "huber": ("amount", lambda eta, y: (np.clip(eta - y, -1, 1), np.abs(eta - y) <= 1)),
 }
 
+_ALL = ",".join(FEATURES)
+OTHERS = {
+    "cox": ["--loss", "cox", "--target", "label", "--time", "days", "--features", _ALL, "--method", "newton"],
+    "quantile": ["--loss", "quantile", "--target", "amount", "--features", _ALL],
+    "hinge": ["--loss", "hinge", "--target", "label", "--features", _ALL, "--l2", 0.01],
+    "squared, --l1 cv": ["--target", "amount", "--features", _ALL, "--l1", "cv"],
+    "squared, 3,000 levels": ["--formula", f"amount ~ factor(ward) + {' + '.join(FEATURES[:5])}"],
+    "squared, splines": ["--formula", "amount ~ rcs(x0, 4) + poly(x1, 3)"],
+}
 
-def write_site(path: Path, rows: int, site: int) -> dict[str, Floats]:
+
+def write_site(path: Path, rows: int, site: int, *, more: bool = False) -> dict[str, Floats]:
     """Returns the columns that it wrote. The sites' features differ in their means."""
     draw = np.random.default_rng(site)
     features = draw.normal(site / 4, size=(COLUMNS, rows)).round(3)
@@ -59,6 +70,11 @@ def write_site(path: Path, rows: int, site: int) -> dict[str, Floats]:
         "label": 1.0 * (draw.random(rows) < expit(signal)),
         "count": 1.0 * draw.poisson(np.exp(signal)),
     }
+    if more:
+        columns |= {
+            "days": (1000 * draw.exponential(np.exp(-signal))).round(3),
+            "ward": draw.integers(0, 3000, rows),
+        }
     csv.write_csv(pa.table(columns), path)
     return columns
 
@@ -109,6 +125,28 @@ def measure(rows: int, losses: list[str]) -> tuple[dict[str, float], dict[str, i
     return seconds, peaks, a_round
 
 
+def others(rows: int) -> None:
+    lines = [(f"{rows:,} rows a site", "rounds", "s in all", "peak MB", "at most")]
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("north.csv", "south.csv")]
+        for site, path in enumerate(files):
+            write_site(path, rows, site, more=True)
+        for name, words in OTHERS.items():
+            sampler = Sampler(len(files), peak, every=0.02)
+            run = product(*files, *words, watch=sampler, exits=(0,))
+            most = max(max(sizes) for _, sizes in sampler.samples) / 1e6
+            lines.append(
+                (
+                    name,
+                    run.result["rounds"],
+                    f"{run.whole:.1f}",
+                    f"{most:,.0f}",
+                    f"300: {verdict(most <= 300)}",
+                )
+            )
+    table(*lines)
+
+
 def beside_pooling(rows: int) -> None:
     """Two sites that share these rows, against one process that reads both files and fits them."""
     with tempfile.TemporaryDirectory() as folder:
@@ -141,12 +179,18 @@ def at_most(name: str, ratio: float, most: float) -> tuple[str, str, str]:
 
 
 def main() -> None:
-    parser = parser_for(__doc__, tuple(LOSSES))
+    parser = parser_for(__doc__, (*LOSSES, "others"))
     parser.add_argument(
         "--rows", type=int, default=1_000_000, metavar="N", help="the larger size (default: 1000000)"
     )
     args = parser.parse_args()
     warm_up()
+    if "others" in args.only:
+        args.only.remove("others")
+        others(args.rows // 10)
+        others(args.rows)
+    if not args.only:
+        return
     few_seconds, _, few_round = measure(args.rows // 10, args.only)
     seconds, peaks, a_round = measure(args.rows, args.only)
     lines = [("ten times the rows", "ratio", "at most")]

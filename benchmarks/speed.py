@@ -5,12 +5,14 @@
 p2padmm always runs, as users run it: encrypted, recoverable and observed. The parts are what it is set against:
 
     pyzmq        Algorithm 1 as a bare blocking loop over TCP
+    batch        that loop under Linux's SCHED_BATCH, which the launcher gives its agents
     mpi4py       the same over MPI's TCP transport
     disropt      DISROPT's ADMM over that transport; it has three exchanges to a round
     unprotected  p2padmm with neither encryption nor a recovery log
     released     p2padmm's first release, taken from this checkout's history
     imports      a Python that only imports numpy, zmq, networkx and pyarrow.csv
 
+With `released`, the start of one `p2padmm agent` on a small CSV file is timed too.
 Every answer is checked against numpy's. The cases take turns; a ratio is the median of each turn's own.
 """
 
@@ -19,6 +21,7 @@ import io
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import tarfile
@@ -50,7 +53,7 @@ from harness import (
 from p2padmm.models.synthetic import synthetic_problem
 
 AGENTS = 8
-PARTS = ("pyzmq", "mpi4py", "disropt", "unprotected", "released", "imports")
+PARTS = ("pyzmq", "batch", "mpi4py", "disropt", "unprotected", "released", "imports")
 RELEASE = "3f44d2d"
 # DISROPT is given a penalty that suits it, so that it has the answer after few of its slow rounds.
 DISROPT_ROUNDS, DISROPT_PENALTY = 80, 1.0
@@ -62,7 +65,7 @@ MPIRUN = (
 )
 # The least ratio to reach, and the one to aim for.
 RATE_TARGETS = {"disropt": (30, 50), "pyzmq": (0.5, 0.75), "unprotected": (0.8,), "released": (0.9,)}
-STARTUP_TARGETS = {"disropt": (5, 10), "imports": (1 / 3,)}
+STARTUP_TARGETS = {"disropt": (5, 10), "imports": (1 / 3,), "released": (1,)}
 
 
 def ours(rounds: int, *words: str, env: dict[str, str] | None = None) -> Run:
@@ -94,6 +97,19 @@ def released_source() -> Path:
 
 def released(rounds: int) -> Run:
     return ours(rounds, env={"PYTHONPATH": str(released_source())})
+
+
+def by_hand(env: dict[str, str]) -> float:
+    """Seconds to round 1, for a job with one site."""
+    with tempfile.TemporaryDirectory() as folder, socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        job, data = Path(folder, "job.toml"), HERE.parent / "topologies" / "example" / "coast.csv"
+        job.write_text(
+            'format = 1\n[model]\ntarget = "heating_kwh"\ncategorical = ["kind"]\n[network]\ninsecure = true\n'
+            f'[agents.coast]\naddress = "127.0.0.1:{free.getsockname()[1]}"\n'
+        )
+        free.close()
+        return product(job, "coast", "--data", data, "--state", folder, name="agent", env=env).startup
 
 
 def theirs(launcher: Sequence[object], script: str, rounds: int, penalty: float) -> Run:
@@ -133,6 +149,10 @@ def cases_for(parts: list[str], rounds: int) -> dict[str, Callable[[], Any]]:
         "pyzmq": functools.partial(theirs, [sys.executable], "pyzmq_ring.py", rounds, penalty),
         "imports": imports,
     }
+    if shutil.which("chrt"):
+        cases["batch"] = functools.partial(
+            theirs, ["chrt", "-b", 0, sys.executable], "pyzmq_ring.py", rounds, penalty
+        )
     if {"mpi4py", "disropt"} & set(parts) and (mpi := mpi_launcher()):
         cases["mpi4py"] = functools.partial(theirs, mpi, "mpi4py_ring.py", rounds, penalty)
         cases["disropt"] = functools.partial(theirs, mpi, "disropt_ring.py", DISROPT_ROUNDS, DISROPT_PENALTY)
@@ -179,6 +199,16 @@ def main() -> None:
     cases = cases_for(args.only, args.rounds)
     warm_up()
     report(in_turns(cases, args.repeats))
+    if "released" in args.only:
+        sources = {"p2padmm": {}, "released": {"PYTHONPATH": str(released_source())}}
+        starts = in_turns(
+            {name: functools.partial(by_hand, env) for name, env in sources.items()}, args.repeats
+        )
+        table(
+            ("one agent, by hand", "", "range", "at least"),
+            *((f"{name}: s to round 1", *spread(each, ".2f"), "") for name, each in starts.items()),
+            against("sooner than released", starts["released"], starts["p2padmm"], 1),
+        )
 
 
 if __name__ == "__main__":

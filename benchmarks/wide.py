@@ -5,6 +5,7 @@ import json
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ import p2padmm
 
 MOST_BYTES = {1_500: 1e6, 5_000: 2e6}
 MOST_MEMORY, MOST_TIMES = 500e6, 3.0
+TURNS = 3
 
 
 def lasso_bytes() -> None:
@@ -70,7 +72,7 @@ def texts(folder: Path, rows: int, columns: int, each: int) -> dict[str, list[Pa
 
 
 def beside_pooling(rows: int, columns: int, each: int) -> None:
-    """Both are timed from the command to its exit."""
+    """Both are timed from the command to its exit, in turns."""
     lines = [
         (f"{rows:,} × {columns:,}", "rounds", "MB sent", "peak MB", "s", "scikit-learn s", "ratio", "goal")
     ]
@@ -84,11 +86,15 @@ def beside_pooling(rows: int, columns: int, each: int) -> None:
         for name, (kind, loss, option, strength) in cases.items():
             sampler = Sampler(2, peak, every=0.05)
             ours = product(*files[kind], "--loss", loss, option, strength, watch=sampler)
-            theirs = command(sys.executable, HERE / "peers" / "pooled_wide.py", name, strength, *files[kind])
-            checked(name, ours.answer, np.array(json.loads(theirs.output)))
-            most, ratio = max(max(sizes) for _, sizes in sampler.samples), ours.whole / theirs.seconds
+            pooled = partial(
+                command, sys.executable, HERE / "peers" / "pooled_wide.py", name, strength, *files[kind]
+            )
+            checked(name, ours.answer, np.array(json.loads(pooled().output)))
+            fit = partial(product, *files[kind], "--loss", loss, option, strength)
+            turns = np.array([(fit().whole, pooled().seconds) for _ in range(TURNS)])
+            most, ratio = max(max(sizes) for _, sizes in sampler.samples), np.median(np.divide(*turns.T))
             sizes = (f"{each / 1e6:,.0f}" for each in (ours.result["bytes_sent"], most))
-            times = (f"{each:.1f}" for each in (ours.whole, theirs.seconds, ratio))
+            times = (f"{each:.1f}" for each in (*np.median(turns, axis=0), ratio))
             met = verdict(most < MOST_MEMORY and ratio <= MOST_TIMES)
             lines.append((name, ours.result["rounds"], *sizes, *times, met))
     table(*lines)

@@ -36,7 +36,6 @@ UNUSED = (
         "p2padmm.solvers.wide",
         "p2padmm.models.describe",
         "p2padmm.data.formats.database",
-        "numpy.random",
         "zmq.asyncio",
     ),
 )

@@ -111,7 +111,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         _open_closed_streams()
         # Start-up makes many objects and frees few. The collector would walk them again after every 700.
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        # A node must free each fit's rows, though, and does not mind its start.
+        if words[0] != "node":
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if words[0] in _FITTING_COMMANDS:
             terminal.outlive()
             # An agent's matrices are small, and several agents often share a machine.

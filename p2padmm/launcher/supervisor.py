@@ -285,7 +285,11 @@ class Supervisor:
 
     def _ask_observer(self, result: Result) -> None:
         names = self._graph.names
-        reported = [i for i in self._results if names[i] not in result.missing_agents]
+        reported = [
+            i
+            for i, own in self._results.items()
+            if names[i] not in result.missing_agents and not own.internal_error
+        ]
         self._send(OBSERVER, "finish", (result, reported, _OBSERVER_PATIENCE))
 
     def _await_observer(self) -> None:

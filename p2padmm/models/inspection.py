@@ -143,7 +143,7 @@ def judge_description(policy: Policy, own: OwnColumns) -> None:
         rules.judge_levels(policy, counts, f"a level of {name!r}")
     rows = dict.fromkeys(own.table.numeric, np.zeros(0, np.int64))
     extremes = {name: Extremes(policy.min_cell) for name in rows}
-    for numbers, _, group in own.stretches:
+    for numbers, _, group in own.parts:
         for name, values in zip(own.table.numeric, numbers.T, strict=True):
             present = ~np.isnan(values)
             rows[name] = counted_in(rows[name], group[present])

@@ -47,7 +47,7 @@ def _cell(group: Term, term: Term = _ALL) -> str:
     return f"cell {term_key(group)}\n\n{term_key(term)}"
 
 
-class Stretch(NamedTuple):
+class GappedRows(NamedTuple):
     """Some rows, gaps and all. `group` numbers their groups."""
 
     numbers: Floats
@@ -61,11 +61,11 @@ class OwnColumns:
     def __init__(self, table: SiteTable, reading: Reading) -> None:
         self.table, self._reading, by = table, reading, table.formula.by
         at = None if by is None else table.formula.levelled.index(by)
-        stretches = (
-            Stretch(numbers, codes, np.zeros(len(codes), np.int64) if at is None else codes[:, at].copy())
+        parts = (
+            GappedRows(numbers, codes, np.zeros(len(codes), np.int64) if at is None else codes[:, at].copy())
             for numbers, codes in table.with_gaps()
         )
-        self.stretches = Spool(_KEPT_BYTES, stretches)
+        self.parts = Spool(_KEPT_BYTES, parts)
         self._levels = [
             [level_term(column, level, column in table.exact) for level in levels]
             for column, levels in table.levels.items()
@@ -76,8 +76,8 @@ class OwnColumns:
     @cached_property
     def level_counts(self) -> dict[str, Integers]:
         counts = dict.fromkeys(self.table.categorical, np.zeros(0, np.int64))
-        for stretch in self.stretches:
-            for name, codes in zip(self.table.categorical, stretch.codes.T, strict=True):
+        for rows in self.parts:
+            for name, codes in zip(self.table.categorical, rows.codes.T, strict=True):
                 counts[name] = counted_in(counts[name], codes[codes >= 0])
         return counts
 
@@ -85,7 +85,7 @@ class OwnColumns:
         """Each group with each numeric column and each level, and the rows behind them, if there are any."""
         terms = [[_ALL], *([Term(name, name)] for name in self.table.numeric), *self._levels]
         counts = Counter[tuple[int, int, int]]()
-        for numbers, levels, group in self.stretches:
+        for numbers, levels, group in self.parts:
             for column, codes in enumerate([0 * group, *-np.isnan(numbers.T).astype(np.int64), *levels.T]):
                 if (present := codes >= 0).any():
                     which, combinations = cells([group[present], codes[present]])
@@ -100,15 +100,15 @@ class OwnColumns:
         exact = any(term.exact for term in self.groups)
         codes = {level_key(term.level or "", exact): code for code, term in enumerate(self.groups)}
 
-        def part(stretch: Stretch) -> Iterator[Floats]:
+        def part(rows: GappedRows) -> Iterator[Floats]:
             for column, groups in wanted.items():
-                x = stretch.numbers[:, places[fold(column)]]
-                x, group = x[~np.isnan(x)], stretch.group[~np.isnan(x)]
+                x = rows.numbers[:, places[fold(column)]]
+                x, group = x[~np.isnan(x)], rows.group[~np.isnan(x)]
                 yield x
                 yield from (x[group == codes.get(level_key(level, exact), -1)] for level in groups)
 
         number = sum(1 + len(groups) for groups in wanted.values())
-        return Samples(number, lambda: ([*part(stretch)] for stretch in self.stretches))
+        return Samples(number, lambda: ([*part(rows)] for rows in self.parts))
 
     def tally(self, me: int, site: str) -> Tally:
         table = self.table

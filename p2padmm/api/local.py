@@ -14,6 +14,7 @@ from p2padmm.base.text import counted
 from p2padmm.settings import Output, SiteOptions
 
 if TYPE_CHECKING:
+    from p2padmm.launcher.fork_server import ForkServer
     from p2padmm.observer.snapshot import Progress
     from p2padmm.study.assemble import Study
 
@@ -43,11 +44,15 @@ def in_processes(
     conclude: Callable[[Outcome], T],
     on_note: Callable[[str], None],
     on_progress: Callable[["Progress", int], None] = lambda progress, agents: None,
+    fork_server: "ForkServer | None" = None,
 ) -> T:
-    """`conclude` is given the outcome while the dashboard is still up. Raises `Stop` for an unusable `out`."""
+    """`conclude` is given the outcome while the dashboard is still up. Raises `Stop` for an unusable `out`.
+
+    A `fork_server` that was started sooner is used, and closed.
+    """
     from p2padmm.launcher.fork_server import ForkServer
 
-    with contextlib.closing(ForkServer()) as fork_server:
+    with contextlib.closing(fork_server or ForkServer()) as fork_server:
         from p2padmm.launcher.supervisor import Supervisor
         from p2padmm.launcher.tasks import launch_from
 

@@ -67,17 +67,27 @@ def _not_understood(word: str, command: str, parser: argparse.ArgumentParser) ->
     return BadInput(f"`p2padmm {command}` does not take {word!r}.{near} See `p2padmm {command} --help`.")
 
 
+def _head_start(name: str) -> contextlib.AbstractContextManager[object]:
+    """The agents of `run` have more to load than the command has, so their fork server starts first."""
+    if name != "run":
+        return contextlib.nullcontext()
+    from p2padmm.launcher.fork_server import ForkServer
+
+    return contextlib.closing(ForkServer())
+
+
 def _dispatch(name: str, words: Sequence[str], started: float) -> int:
     if name not in COMMANDS:
         raise BadInput(f"There is no command {name!r}.{suggestion(name, COMMANDS)} See `p2padmm --help`.")
-    command = importlib.import_module(f"p2padmm.cli.{name}")
-    parser = _Parser(prog=f"p2padmm {name}", description=command.__doc__, allow_abbrev=False)
-    command.add_arguments(parser)
-    args, unknown = parser.parse_known_intermixed_args(words)
-    if unknown:
-        raise _not_understood(unknown[0], name, parser)
-    args.started = started
-    code: int = command.execute(args)
+    with _head_start(name) as fork_server:
+        command = importlib.import_module(f"p2padmm.cli.{name}")
+        parser = _Parser(prog=f"p2padmm {name}", description=command.__doc__, allow_abbrev=False)
+        command.add_arguments(parser)
+        args, unknown = parser.parse_known_intermixed_args(words)
+        if unknown:
+            raise _not_understood(unknown[0], name, parser)
+        args.started, args.fork_server = started, fork_server
+        code: int = command.execute(args)
     return code
 
 

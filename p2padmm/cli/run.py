@@ -28,4 +28,5 @@ def execute(args: argparse.Namespace) -> int:
             conclude,
             on_note=ticker.note,
             on_progress=lambda now, agents: ticker.show(describe(now, agents), now.fraction or None),
+            fork_server=args.fork_server,
         )

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
-from msgspec import Struct, structs
+from msgspec import Struct, msgpack, structs
 
 from p2padmm.base.errors import InternalError, Stop
 from p2padmm.graphs.graph import Graph
@@ -25,18 +25,22 @@ from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.launcher.rehearsal import Fault
 from p2padmm.launcher.unreliable import UnreliableBoard
+from p2padmm.links.control import End, Hello
 from p2padmm.links.terms import Terms
+from p2padmm.models.columns.design import Design
 from p2padmm.network.background import run_loop
 from p2padmm.network.config import AgentConfig, TransportConfig
 from p2padmm.network.driver import Driver
 from p2padmm.network.hooks import Hooks
 from p2padmm.network.listening import Observer
 from p2padmm.network.relay import Relay
+from p2padmm.network.reporter import Beacon
 from p2padmm.network.switchboard import Switchboard
 from p2padmm.network.transport import Transport
 from p2padmm.observer.reference import Reference
 from p2padmm.observer.watch import Watch
 from p2padmm.results.result import Result
+from p2padmm.session.tally import Tally
 from p2padmm.settings import Job, NetworkOptions
 
 if sys.platform != "win32":
@@ -214,6 +218,12 @@ async def _observe(connection: Connection, task: ObserverTask) -> None:
 
 async def _act(connection: Connection, task: AgentTask) -> None:
     await _Agent(connection, task).run()
+
+
+def warm_up() -> None:
+    """Before the forks. msgspec studies a type at its first use, which would be once in every agent."""
+    for kind in (Hello, End, Tally, Design, Beacon):
+        msgpack.Decoder(kind)
 
 
 def _wait_for_turns() -> None:

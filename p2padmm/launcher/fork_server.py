@@ -76,6 +76,8 @@ class ForkServer:
 
     def close(self) -> None:
         """End every process, and remove the folder."""
+        if self._closing:
+            return
         self._closing = True
         if self._accepted:
             with contextlib.suppress(OSError):
@@ -170,7 +172,7 @@ def serve(address: str, folder: str) -> None:
 
     with contextlib.suppress(OSError, EOFError):
         gc.disable()
-        importlib.import_module("p2padmm.launcher.child")
+        importlib.import_module("p2padmm.launcher.child").warm_up()
         launcher = _connect(address, FORK_SERVER)
         signal.signal(signal.SIGTERM, lambda number, _: stopping.append(number))
         while not stopping:

@@ -80,7 +80,7 @@ def differences(me: str, ours: Terms, peer: str, theirs: Terms) -> str | None:
     found = []
     for key in sorted(ours.keys() | theirs.keys()):
         mine, other = ours.get(key, ""), theirs.get(key, "")
-        if fold(mine) == fold(other):
+        if mine == other or fold(mine) == fold(other):
             continue
         if key in ("agents", "topology"):
             found.append("the list of agents differs" if key == "agents" else "the topology's edges differ")

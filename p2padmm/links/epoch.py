@@ -79,6 +79,10 @@ class Epoch:
             if not stream.inbox:
                 yield peer
 
+    def halt(self) -> None:
+        """It is given no more steps, so nobody is `awaited`."""
+        self.slow = True
+
     def starved(self) -> bool:
         """Whether the program waits for a step that a neighbour will never give."""
         return not self.busy and any(

@@ -145,7 +145,8 @@ class Participant:
             result.missing_links = end.result.missing_links = missing
             if endings.is_verdict(result):
                 self._keep(result=result, end=end, secret=b"")
-        self.result, self.epoch.slow = result, True
+        self.result = result
+        self.epoch.halt()
         self._messenger.announce(end)
         self._host.ended(result, end.result)
         self._settle()
@@ -163,7 +164,7 @@ class Participant:
         left = len(self._config.graph) - len(lost)
         self._host.warn(f"{cause} The other {left:,} agents start again without {listing(sorted(lost))}.")
         self.close()
-        self.epoch.slow = True
+        self.epoch.halt()
         self.epoch = self._messenger.epoch = self._epoch(lost)
         for peer in self.neighbours:
             self._messenger.hello(peer, ask=peer in self.epoch.streams)

@@ -78,7 +78,7 @@ class PartialLikelihood(Smooth):
     """With baselines of the site's own, so that it needs nothing of the others."""
 
     def __init__(self, timeline: Timeline) -> None:
-        self.timeline, self.size, self.costly = timeline, timeline.size, timeline.blocks.on_disk
+        self.timeline, self.size, self.costly = timeline, timeline.size, len(timeline.blocks) > 1
         self.quick = (timeline.rows + self.size) * (self.size + 10) ** 2 < _QUICK_OPERATIONS
         self._last: tuple[bytes, Evaluation] | None = None
 

@@ -29,6 +29,8 @@ from p2padmm.models.regression.hazards.cover import Cover
 # About so many numbers go with a window's times, and with a block's rows. Beside the design, each costs `_BESIDE`.
 _WINDOW_CELLS, _BLOCK_CELLS, _BESIDE = 2**18, 2**19, 16
 _HELD_BYTES = 56 * 2**20
+# The rows of so few blocks are made one block in one window, which is twice as quick.
+_FEW = 3
 # A window ends at every so many of a sample of the times.
 _SAMPLED = 16
 # A copy's `HOME` is its home block's number times this, plus its place there.
@@ -99,7 +101,10 @@ class Timeline:
         """Over the rows' own event times. It takes the cohorts for good."""
         timeline, homes, copies = cls(size), Buckets(), Buckets()
         centres = StratumCentres(cohorts, size)
-        cuts = _cuts(cohorts, max(_SAMPLED, _WINDOW_CELLS // (size + _BESIDE)))
+        if cohorts.on_disk or sum(len(each.table) for each in cohorts) > _FEW * timeline._block_rows:
+            cuts = _cuts(cohorts, max(_SAMPLED, _WINDOW_CELLS // (size + _BESIDE)))
+        else:
+            cuts, timeline._block_rows = EventTimes.united([]), _FEW * timeline._block_rows
         for cohort in map(centres.centre, cohorts.drain()):
             homes.add(cuts.before(cohort.codes(STRATUM), cohort.table[:, TIME]), cohort.table)
         # Backwards, since a window's copies come from those after it.

@@ -18,6 +18,7 @@ Survey._add = lambda *arguments: (time.sleep(0.4), add(*arguments))
 
 
 @pytest.mark.parametrize("command", ["run", "simulate", "agent"])
+@pytest.mark.slow
 def test_the_rows_read_so_far_are_shown(command, tmp_path):
     study = make_study(tmp_path, ["a"])
     rows = np.random.default_rng(0).normal(size=(9000, 3))

@@ -144,6 +144,7 @@ def test_survivors_finish_on_their_own_data(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["--pause", "--cut"])
+@pytest.mark.slow
 def test_an_agent_that_never_answers_again_is_named(fault):
     result = cli_json("run", *ENDLESS, "--timeout", 2, fault, "3@5")
     assert (result["status"], result["missing_agents"]) == ("peer_lost", ["3"])
@@ -155,6 +156,7 @@ def test_a_timeout_too_short_to_meet_in_still_ends():
     assert "died" not in result["message"]
 
 
+@pytest.mark.slow
 def test_a_killed_observer_changes_nothing_but_the_trace(start):
     job = ["--agents", 3, "--penalty", 1e4, "--max-rounds", 2000]
     command = start("run", *job, "--latency", 1)
@@ -183,6 +185,7 @@ def test_no_process_is_left_behind(start, ending):
     "broken",
     ["network.transport.Transport.update", "network.driver.Driver.program", "launcher.tasks.Tasks.modules"],
 )
+@pytest.mark.slow
 def test_a_bug_outside_the_program_is_named_and_hangs_nothing(tmp_path, broken):
     module, owner, method = broken.rsplit(".", 2)
     (tmp_path / "sitecustomize.py").write_text(

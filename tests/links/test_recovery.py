@@ -18,7 +18,7 @@ from tests.links.worlds import endings, mangled, undisturbed, world_of
 
 
 @pytest.mark.parametrize(
-    "first", [0, 100, 200, *(pytest.param(first, marks=pytest.mark.slow) for first in range(300, 1000, 100))]
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(100, 1000, 100))]
 )
 def test_a_thousand_schedules_end_right_or_honestly(first):
     reports = [run_schedule(seed) for seed in range(first, first + 100)]

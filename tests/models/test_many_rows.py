@@ -159,6 +159,7 @@ def test_hazards_over_many_windows_are_those_of_statsmodels(monkeypatch):
 
 
 @pytest.mark.parametrize("late", [False, True])
+@pytest.mark.slow
 def test_hazards_that_run_off_are_found_across_windows(late, monkeypatch):
     table = follow_up(1).assign(b=lambda rows: 1 * ((rows.event == 0) & (rows.index % 2 == 0)))
     formula = f"Surv({'entry, ' * late}time, event) ~ a + b"

@@ -63,6 +63,7 @@ def test_with_only_a_proximal_solver_the_penalty_adapts(curvature, topology):
     assert result.rounds < 700
 
 
+@pytest.mark.slow
 def test_the_sensor_example_over_sockets():
     example = runpy.run_path(str(SENSORS))
     normals, distances = zip(*(example["sighting"](str(i)) for i in range(6)), strict=True)

@@ -125,6 +125,7 @@ def test_what_cannot_be_fitted_is_named(table, change, options, status, words):
     assert not result.coefficients
 
 
+@pytest.mark.slow
 def test_limits_hold_for_the_union_of_the_sites():
     def site(first, count, columns):
         levels = np.arange(first, first + count)

@@ -100,6 +100,7 @@ def test_names_ipv6_and_no_address_in_any_order_with_an_observer(tmp_path, start
         )
 
 
+@pytest.mark.slow
 def test_two_killed_neighbours_rejoin_and_a_late_observer_sees_every_round(tmp_path, start):
     study = make_study(
         tmp_path, list("abc"), observer=True, solver=LONG, network=NetworkOptions(topology="line")
@@ -149,6 +150,7 @@ def test_a_link_heals(tmp_path, start, fault):
         assert_undisturbed(study, agents)
 
 
+@pytest.mark.slow
 def test_every_agent_names_one_that_is_gone_for_good(tmp_path, start):
     network = NetworkOptions(topology="line", timeout=3)
     study = make_study(
@@ -232,6 +234,7 @@ def test_a_result_kept_before_a_crash_is_printed_after_it(tmp_path, start):
     assert not state.exists()
 
 
+@pytest.mark.slow
 async def test_embedded_agents_outlast_a_local_solve_longer_than_the_timeout(tmp_path):
     study = make_study(
         tmp_path, list("ab"), network=NetworkOptions(timeout=2), solver=SolverOptions(penalty=0.5)

@@ -39,6 +39,7 @@ def assert_table_is(page, result):
         assert interval == pytest.approx(result["intervals"][name], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_plot_advances_and_a_killed_agent_turns_to_lost(page):
     with Launched(*ENDLESS) as run:
         page.open(run.url)
@@ -57,6 +58,7 @@ def test_the_plot_advances_and_a_killed_agent_turns_to_lost(page):
         assert len(result["missing_agents"]) == 1
 
 
+@pytest.mark.slow
 def test_the_final_table_is_that_of_result_json_and_names_stay_text(page, awkward, tmp_path):
     with Launched(awkward, *MODEL, "--latency", 100, "--out", tmp_path) as run:
         # The run cannot end before the page has seen it.

@@ -37,6 +37,7 @@ def test_the_engine_for_large_networks_follows_the_agents(options, monkeypatch):
     assert found.bytes_sent == pytest.approx(expected.bytes_sent, rel=0.1)
 
 
+@pytest.mark.slow
 def test_thousands_of_agents():
     result = p2padmm.simulate(topology="grid:50x50", kappa_f="gaussian")
     assert (result.status, result.agents) == ("converged", 2500)

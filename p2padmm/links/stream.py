@@ -16,8 +16,6 @@ from p2padmm.session import wire
 BATCH_STEPS = 128
 BATCH_BYTES = 4 * 2**20
 _MOST_STEPS, _MOST_BYTES = 3 * BATCH_STEPS, 3 * BATCH_BYTES
-# A neighbour that keeps step has this many waiting here at most, and there is always room for those.
-_IN_STEP = 2
 
 
 class Stream:
@@ -51,7 +49,7 @@ class Stream:
 
     def accept(self, frame: wire.Frame, data: bytes) -> bool:
         """Take the frame if it is the next and there is room, and say whether it was taken."""
-        if frame.step != self.have or (len(self.inbox) >= _IN_STEP and self._holds(_MOST_STEPS, _MOST_BYTES)):
+        if frame.step != self.have or (self.inbox and self._holds(_MOST_STEPS, _MOST_BYTES)):
             self.available = max(self.available, frame.step + 1)
             return False
         self.inbox.append(frame)

@@ -147,6 +147,12 @@ def test_a_flood_cannot_fill_the_inbox(size):
     assert 2 < len(stream.inbox) <= min(400, 16 * 2**20 // size)
 
 
+def test_one_long_message_fills_the_inbox():
+    stream, data = Stream(), bytes(12 * 2**20)
+    taken = [stream.accept(wire.Frame(1, b"", step, "x", None), data) for step in range(2)]
+    assert taken == [True, False]
+
+
 def test_the_journal_keeps_little_in_memory_and_gives_everything_back(tmp_path):
     with contextlib.closing(FileJournal(tmp_path)) as journal:
         for number in range(50_000):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2padmm.base.arrays import Integers
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.data.spool import Spool
 
 # So many bytes of a few columns stay in memory.
@@ -15,9 +15,9 @@ KEPT_BYTES = 8 * 2**20
 _DIGIT_BITS = 16
 
 
-def counted_in(counts: Integers, codes: Integers) -> Integers:
-    """The counts with one more for each code, and with room for codes that are new."""
-    more = np.bincount(codes, minlength=len(counts))
+def counted_in(counts: NDArray[Any], codes: Integers, weights: Floats | None = None) -> NDArray[Any]:
+    """The counts with one more for each code, or its weight, and with room for codes that are new."""
+    more = np.bincount(codes, weights, minlength=len(counts))
     more[: len(counts)] += counts
     return more
 

@@ -121,6 +121,9 @@ class RowLoss:
         true = self.weighted(self.family.curvature, eta)
         return true + damping * self.weighted(self.family.slack, eta) if self.family.has_slack else true
 
+    def hessian(self, eta: Floats) -> Floats:
+        return cross_products(self.rows.design, self.curvatures(eta))
+
     def gram(self, each: Callable[[Floats, Floats], Any], eta: Floats) -> Floats:
         return cross_products(self.rows.design, self.weighted(each, eta))
 
@@ -165,9 +168,7 @@ class RowParts(Smooth):
         return np.asarray(self._sum(x, RowLoss.slope))
 
     def hessian(self, x: Floats) -> Floats:
-        return np.asarray(
-            self._sum(x, lambda part, eta: cross_products(part.rows.design, part.curvatures(eta)))
-        )
+        return np.asarray(self._sum(x, RowLoss.hessian))
 
     def _gram(self, x: Floats, each: Callable[[Floats, Floats], Any]) -> Floats:
         return np.asarray(self._sum(x, lambda part, eta: part.gram(each, eta)))
@@ -182,9 +183,19 @@ class RowParts(Smooth):
         return self.information(np.zeros(self._size))
 
     def expand(self, x: Floats, careful: bool) -> Expansion:
-        hessian = None if self.family.quadratic else self.hessian(x)
-        slack = self._gram(x, self.family.slack) if self.family.has_slack else None
-        return Expansion(self.value(x), Precise.of(self.gradient(x)), hessian, slack)
+        """In one pass, since the parts may lie on the disk."""
+        family, size = self.family, self._size
+        value, gradient = 0.0, np.zeros(size)
+        hessian = None if family.quadratic else np.zeros((size, size))
+        slack = np.zeros((size, size)) if family.has_slack else None
+        for part, eta in self._at(x):
+            value += part.loss(eta)
+            gradient += part.slope(eta)
+            if hessian is not None:
+                hessian += part.hessian(eta)
+            if slack is not None:
+                slack += part.gram(family.slack, eta)
+        return Expansion(value, Precise.of(gradient), hessian, slack)
 
     def escape(self, direction: Floats) -> tuple[float, float]:
         gained, lost = sum(RowLoss(self.family, rows).escape(direction) for rows in self.parts())  # type: ignore[misc]

@@ -186,5 +186,7 @@ def _stragglers(running: dict[str, _Record]) -> set[str]:
     """Who sets the pace while the network moves: those that compute most of the time, when most do not."""
     if len(running) < 2:
         return set()
-    usual = sorted(record.load for record in running.values())[(len(running) - 1) // 2]
+    from statistics import median_low
+
+    usual = median_low(record.load for record in running.values())
     return {name for name, record in running.items() if record.load > max(0.6, 3 * usual)}

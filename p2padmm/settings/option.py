@@ -27,11 +27,14 @@ FITTING = (*LOCAL, "agent", "check", "observe", "ask")
 Need: TypeAlias = Literal["table", "file", "sockets"]
 
 
-class Option(Struct, frozen=True):
-    """What a field's name, type and default leave unsaid. A list or a mapping may be given several times."""
-
+class _Described(Struct, frozen=True):
     metavar: str
     help: str
+
+
+class Option(_Described, frozen=True, kw_only=True):
+    """What a field's name, type and default leave unsaid. A list or a mapping may be given several times."""
+
     example: object = None  # For the job's comment, where the default cannot serve as one.
     commands: tuple[str, ...] | None = None  # Those that take it, if not its group's.
     needs: Need | None = None  # If not its group's.

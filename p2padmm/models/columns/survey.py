@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.names import number_of
 from p2padmm.base.text import listing
+from p2padmm.data.series import counted_in
 from p2padmm.data.spool import Spool
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.families.family import Family
@@ -32,12 +32,6 @@ from p2padmm.settings import Reading
 _KEPT_BYTES = 48 * 2**20
 # Fewer rows often have one outcome by chance.
 _TELLING_ROWS = 5
-
-
-def _counted(known: NDArray[Any], codes: Integers, weights: Floats | None = None) -> NDArray[Any]:
-    counts = np.bincount(codes, weights, minlength=len(known))
-    counts[: len(known)] += known
-    return counts
 
 
 def _header_labels(table: SiteTable) -> dict[str, dict[str, Any]]:
@@ -134,10 +128,10 @@ class Survey:
         weights = np.ones(len(batch.target)) if batch.weights is None else batch.weights
         offset = np.zeros_like(weights) if batch.offset is None else batch.offset
         weighed, target = weights > 0, batch.target
-        self._counts = [_counted(known, batch.codes[weighed, c]) for c, known in enumerate(self._counts)]
+        self._counts = [counted_in(known, batch.codes[weighed, c]) for c, known in enumerate(self._counts)]
         if self._family.has_classes:
-            self._class_weights = _counted(self._class_weights, target.astype(np.int64), weights)
-            self._class_rows = _counted(self._class_rows, target[weighed].astype(np.int64))
+            self._class_weights = counted_in(self._class_weights, target.astype(np.int64), weights)
+            self._class_rows = counted_in(self._class_rows, target[weighed].astype(np.int64))
             target = np.zeros_like(target)
         encoded = self._encoder.encode(batch.numbers, batch.codes)
         self._widen()

@@ -38,14 +38,12 @@ class Regression(TableModel):
         super().__init__(design, options, rows.moments.weight, design.terms, coordinates)
         gram, products, squares = normal_equations(rows.moments, coordinates, coordinates.shift)
         if self.family.quadratic:
+            self._read = rows.read
             self.rows = LeastSquares(self.family, gram, -products, squares / 2, rows.read)
         else:
             blocks = held(rows.read())
-            self.rows, rows = (
-                HeldRows(self.family, blocks, gram, design.curvature),
-                rows._replace(read=blocks.__iter__),
-            )
-        self._read = rows.read
+            self._read = blocks.__iter__
+            self.rows = HeldRows(self.family, blocks, gram, design.curvature)
         self.local, self.metric, self.guess = (
             self.rows,
             symmetric(design.metric, coordinates.size),

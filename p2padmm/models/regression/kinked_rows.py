@@ -66,9 +66,11 @@ class KinkedBlock(NamedTuple):
 
 def _merged(design: Floats, kinks: Kinks) -> tuple[Floats, Kinks]:
     """Rows that are alike as one, if many are, as where all columns have levels. They would lie on the fit together."""
+    if len(design) < _FEW:
+        return design, kinks
     keys = design @ np.sqrt(np.arange(design.shape[1]) + np.pi) + kinks.level
     order = np.argsort(keys, kind="stable")
-    if len(keys) < _FEW or np.count_nonzero(np.diff(keys[order])) > len(keys) / 2:
+    if np.count_nonzero(np.diff(keys[order])) > len(keys) / 2:
         return design, kinks
     design, level = design[order], kinks.level[order]
     differs = (design[1:] != design[:-1]).any(axis=1) | (level[1:] != level[:-1])

@@ -82,9 +82,9 @@ class Ending(Struct, frozen=True):
 
     def _stalled(self) -> Solution:
         error, point = self.here.error, self.model.coordinates.to_user(self.here.point)
-        remedy = (
-            AT_FLOOR if self.tolerance < error < FLOOR else self.model.stall_remedy(self.judge.weak_columns())
-        )
+        # Under weak columns the error is itself rounding, and falls on either side of `FLOOR` by chance.
+        weak = self.judge.weak_columns()
+        remedy = AT_FLOOR if self.tolerance < error < FLOOR and not weak else self.model.stall_remedy(weak)
         message = (
             f"Not converged: the fit stalled at a relative error of about {error:.1e}, and Newton steps did not "
             f"lower it. {remedy}"

@@ -90,7 +90,10 @@ def _finish(checks: RoundChecks, rounds: TreeRounds) -> Steps[Solution]:
         # Nothing can meet this tolerance, but the user asked for the rounds.
         last = yield from checks.check(Look(last.point, rider=rounds))
         rounds.move_anchor(last.echo, 0.0, afresh=False, exact=True)
-        last = yield from _sweep(checks, rounds, endless=True)
+        swept = yield from _sweep(checks, rounds, endless=True)
+        # Where columns are alike the rounds have a far higher floor, and drift off the point that they were given.
+        if swept.remaining < FLOOR:
+            last = swept
     solution = last.solution or (yield from checks.conclude(last.point))
     if solution.status == "converged" and math.dist(last.point, anchor) > _POLISH * math.hypot(*anchor):
         solution.warnings.append(

@@ -52,10 +52,16 @@ def test_powers_of_a_calendar_year_get_the_advice_that_cures_them():
     assert p2padmm.simulate(((year[:, None] - 2015) ** [1, 2, 3], target)).status == "converged"
 
 
-def test_a_rounding_floor_is_not_called_collinearity():
+@pytest.mark.parametrize("nudge", range(6))
+def test_a_rounding_floor_is_not_called_collinearity(nudge):
+    """The checks read rounding, about 1e-12 and now and then 1e-15. No last bits may change the ending."""
     draw = np.random.default_rng(0)
     first, second = draw.normal(size=(2, 50))
-    data = np.column_stack([first, first + 1e-5 * second]), (draw.normal(size=50) > 0) * 1.0
-    result = p2padmm.simulate(data, loss="logistic", tolerance=1e-15, max_rounds=200)
+    columns = np.column_stack([first, first + 1e-5 * second])
+    columns += np.spacing(columns) * np.random.default_rng(nudge).integers(-1, 2, columns.shape) * bool(nudge)
+    data = columns, (draw.normal(size=50) > 0) * 1.0
+    result = p2padmm.simulate(data, loss="logistic", tolerance=1e-30, max_rounds=200)
     assert (result.status, "raise --tolerance" in result.message) == ("round_limit", True)
+    assert "x1 and x2 are so alike" in result.message
+    assert result.error_estimate < 1e-10
     np.testing.assert_allclose(vector(result), vector(p2padmm.simulate(data, loss="logistic")), rtol=1e-7)

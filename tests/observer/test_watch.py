@@ -3,7 +3,6 @@ import math
 import pickle
 import subprocess
 import sys
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from p2padmm.observer.spool import IterateFile
 from p2padmm.observer.watch import Watch
 from p2padmm.settings import Job, SolverOptions
 from tests.observer.runs import NAMES, averaging, ending, feed, pulse_all, ring, true_errors, watching
+from tests.support import in_fresh_process, with_peak
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -231,23 +231,29 @@ def test_the_time_left_follows_from_the_rate_and_the_pace(reference, limit, outl
     assert (stalled.rounds_per_second, stalled.seconds_left) == (0, None)
 
 
-def test_memory_and_history_do_not_grow_with_the_rounds():
+def watch_a_long_run():
     """One agent is 400,000 rounds ahead of the other, as when the observer comes late."""
     watch = feed(Watch(ring(2), Job()), np.zeros((0, 2, 3)))
     batch = np.random.default_rng(0).normal(size=(1000, 3))
-    tracemalloc.start()
-    for agent in range(2):
-        for first_round in range(1, 400_000, 1000):
-            watch.iterates(agent, first_round, batch)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+
+    def deliver():
+        for agent in range(2):
+            for first_round in range(1, 400_000, 1000):
+                watch.iterates(agent, first_round, batch)
+
+    _, peak = with_peak(deliver)
+    live = watch.snapshot(0).history.rounds
+    traced = len(watch.finish(ending(point=[1, 1, 1])).rate)
+    return peak, live, traced, watch.snapshot(0).history.rounds[-1]
+
+
+def test_memory_and_history_do_not_grow_with_the_rounds():
+    peak, rounds, traced, last_round = in_fresh_process(watch_a_long_run)
     assert peak < 300_000
-    rounds = watch.snapshot(0).history.rounds
     assert len(rounds) < 3000
     assert rounds[:512] == tuple(range(1, 513))
     assert rounds[-1] > 0.995 * 400_000
-    assert len(watch.finish(ending(point=[1, 1, 1])).rate) == 400_000
-    assert watch.snapshot(0).history.rounds[-1] == 400_000
+    assert traced == last_round == 400_000
 
 
 def test_what_crosses_processes_can_be_pickled():

@@ -1,6 +1,6 @@
-"""All that commit 3f44d2d offered is still offered. More may have joined it."""
+"""All that each release offered is still offered. More may have joined it."""
 
-import json
+import functools
 
 import pytest
 
@@ -8,41 +8,103 @@ import p2padmm
 from tests.released import record
 from tests.support import cli
 
-RELEASED = json.loads((record.TABLE.parent / "surface.json").read_text())
+RELEASED = {release: record.sample("surface", release) for release in record.RELEASES}
 # It did nothing there, and is now refused by name.
-WITHDRAWN = {"simulate": {"--state"}}
+WITHDRAWN = {("3f44d2d", "simulate"): {"--state"}}
+flags, dashboard = functools.cache(record.flags), functools.cache(record.dashboard)
 
 
-def test_commands_and_flags():
-    offered = record.flags()
-    for command, flags in RELEASED["flags"].items():
-        assert set(flags) - set(offered[command]) == WITHDRAWN.get(command, set()), command
+def each_release(part):
+    """Give a test that part of every release whose sample has it."""
+    found = {release: surface[part] for release, surface in RELEASED.items() if part in surface}
+    return pytest.mark.parametrize("then", found.values(), ids=found)
 
 
-def test_python_names():
-    assert all(getattr(p2padmm, name) for name in RELEASED["public"])
-    assert set(RELEASED["public"]) <= set(p2padmm.__all__)
-    assert set(RELEASED["result"]) <= set(dir(p2padmm.Result))
+def assert_kept(then, now):
+    for group, names in then.items():
+        assert set(names) <= set(now[group]), group
 
 
-@pytest.mark.parametrize("name", RELEASED["parameters"])
-def test_a_call_that_was_valid_still_is(name):
-    then, now = RELEASED["parameters"][name], record.parameters(name)
+def assert_still_callable(then, now):
     assert now["positional"][: len(then["positional"])] == then["positional"]
     assert set(then["keywords"]) <= set(now["keywords"])
     assert set(now["required"]) <= set(then["required"])
 
 
-def test_json_keys(tmp_path):
-    offered = record.json_keys(tmp_path)
-    for command, keys in RELEASED["json"].items():
-        assert set(keys) <= set(offered[command]), command
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    return record.outputs(tmp_path_factory.mktemp("outputs"))
 
 
-def test_routes_and_metrics():
-    offered = record.dashboard()
-    assert RELEASED["routes"].items() <= offered["routes"].items()
-    assert RELEASED["metrics"].items() <= offered["metrics"].items()
+@pytest.mark.parametrize("release", RELEASED)
+def test_commands_and_flags(release):
+    for command, then in RELEASED[release]["flags"].items():
+        assert set(then) - set(flags()[command]) == WITHDRAWN.get((release, command), set()), command
+
+
+@each_release("job")
+def test_job_keys(then, tmp_path):
+    assert_kept(then, record.job_keys(tmp_path))
+
+
+@each_release("public")
+def test_python_names(then):
+    assert all(getattr(p2padmm, name) for name in then)
+    assert set(then) <= set(p2padmm.__all__)
+
+
+@each_release("result")
+def test_the_members_of_a_result(then):
+    # No page names these two.
+    assert set(then) - {"of", "packed_covariance"} <= set(dir(p2padmm.Result))
+
+
+@each_release("members")
+def test_the_members_of_records(then):
+    assert_kept(then, record.members())
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in RELEASED for name in RELEASED[release]["parameters"]]
+)
+def test_a_call_that_was_valid_still_is(release, name):
+    assert_still_callable(RELEASED[release]["parameters"][name], record.parameters(name))
+
+
+@each_release("json")
+def test_json_keys(then, outputs):
+    assert_kept(then, {name: record.keys(output) for name, (_, output) in outputs.items()})
+
+
+@each_release("empty")
+def test_empty_values(then, outputs):
+    for name, values in then.items():
+        assert {key: outputs[name][1][key] for key in values} == values, name
+
+
+@each_release("endings")
+def test_the_exit_codes_of_commands(then, outputs):
+    assert {name: outputs[name][0] for name in then} == then
+
+
+@each_release("exit_codes")
+def test_the_exit_codes_of_statuses(then):
+    assert then.items() <= record.exit_codes().items()
+
+
+@each_release("standing")
+def test_a_standing_study(then, standing):
+    now, _ = standing
+    assert (now["statuses"], now["sites"]) == (then["statuses"], then["sites"])
+    assert set(then["ask"]) <= set(now["ask"])
+    for name, method in then["methods"].items():
+        assert_still_callable(method, now["methods"][name])
+
+
+@pytest.mark.parametrize("release", RELEASED)
+def test_routes_and_metrics(release):
+    for part in ("routes", "metrics"):
+        assert RELEASED[release][part].items() <= dashboard()[part].items()
 
 
 def test_version():

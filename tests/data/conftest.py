@@ -1,6 +1,8 @@
+import functools
+
 import pytest
 
-from p2padmm.data import delimited
+from tests.data.tables import choose_engine
 
 
 @pytest.fixture
@@ -18,14 +20,7 @@ def saved(tmp_path):
 @pytest.fixture
 def use_engine(monkeypatch):
     """Sends even a tiny file through `python` or `arrow`, in runs of `size` characters."""
-
-    def use(name, size=2**16):
-        monkeypatch.setattr(delimited, "is_large", lambda path: name == "arrow")
-        monkeypatch.setattr(delimited, "_FEW_CHARACTERS", 0)
-        monkeypatch.setattr(delimited, "_SHORTEST_RUN", size)
-        monkeypatch.setattr(delimited, "_LONGEST_RUN", size)
-
-    return use
+    return functools.partial(choose_engine, monkeypatch)
 
 
 @pytest.fixture(params=["python", "arrow", "arrow, line by line"])

@@ -6,9 +6,17 @@ import numpy as np
 import pytest
 
 from p2padmm.base.errors import BadInput
+from p2padmm.data import delimited
 from p2padmm.data.source import Source, in_memory
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions, Reading
+
+
+def choose_engine(monkeypatch, name, size=2**16):
+    monkeypatch.setattr(delimited, "is_large", lambda path: name == "arrow")
+    monkeypatch.setattr(delimited, "_FEW_CHARACTERS", 0)
+    monkeypatch.setattr(delimited, "_SHORTEST_RUN", size)
+    monkeypatch.setattr(delimited, "_LONGEST_RUN", size)
 
 
 def whole(source, model):

@@ -3,7 +3,6 @@
 import random
 import subprocess
 import sys
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,7 +12,8 @@ from p2padmm.data import arrow
 from p2padmm.data.source import Source, modules_for
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions
-from tests.data.tables import read
+from tests.data.tables import choose_engine, read
+from tests.support import in_fresh_process, with_peak
 
 # Halfway between two floats, and just beside it; the smallest normal and subnormal; a negative zero.
 HARD = ["9007199254740993", "9007199254740993.0000000001", "2.2250738585072011e-308", "4.9e-324", "-0.0"]
@@ -76,15 +76,21 @@ def test_damage_ends_in_a_message_or_a_table(saved, engine):
             assert table.rows == len(table.values["y"]) <= 4
 
 
-def test_memory_does_not_grow_with_the_rows(saved, use_engine):
-    use_engine("arrow")
-    peaks = []
-    for rows in (20_000, 20_000, 100_000):
-        table = SiteTable(Source(saved("x,z,y\n" + "1.25,2.5,3\n" * rows)), ModelOptions(target="y"))
-        tracemalloc.start()
-        assert sum(len(batch.target) for batch in table.batches()) == rows
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+def peaks_of_a_pass(paths):
+    def weigh(path):
+        table = SiteTable(Source(path), ModelOptions(target="y"))
+        return with_peak(lambda: sum(len(batch.target) for batch in table.batches()))
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        choose_engine(monkeypatch, "arrow")
+        return [weigh(path) for path in paths]
+
+
+def test_memory_does_not_grow_with_the_rows(saved):
+    sizes = 20_000, 20_000, 100_000
+    paths = [saved("x,z,y\n" + "1.25,2.5,3\n" * rows, f"{rows}.csv") for rows in sizes]
+    counts, peaks = zip(*in_fresh_process(peaks_of_a_pass, paths), strict=True)
+    assert counts == sizes
     assert peaks[2] < 1.2 * peaks[1]
 
 

@@ -1,7 +1,5 @@
 """Merged cells, formulas and far cells."""
 
-import tracemalloc
-
 import openpyxl
 import pytest
 import xlsxwriter
@@ -9,6 +7,7 @@ import xlwt
 
 from tests.data.formats.writers import ods, ods_row
 from tests.data.tables import read, refusal
+from tests.support import in_fresh_process, with_peak
 
 ROWS = [["g", "x", "y"], ["a", 1, 5], [None, 2, 3], ["b", 4, 4], [None, 3, 9]]
 MERGED = {"g": ["a", "a", "b", "b"], "x": [1, 2, 4, 3], "y": [5, 3, 4, 9]}
@@ -85,15 +84,18 @@ def test_a_formula_s_saved_result_is_read_but_not_a_writer_s_zero(tmp_path):
     assert "without its result" in refusal(with_results(0, 0)).message
 
 
-@pytest.mark.parametrize("cell", ["Z1048576", "XFD1048576", "XFD1", "XFD3", "B1048576"])
-def test_a_far_cell_costs_nothing(cell, xlsx):
-    path = xlsx(ROWS, **{cell: " "})
-    tracemalloc.start()
-    try:
-        assert read(path, exclude=("g",)).values == PLAIN
-        assert tracemalloc.get_traced_memory()[1] < 5e6
-    finally:
-        tracemalloc.stop()
+def values_and_peaks(paths, options):
+    """The first file pays for the imports."""
+    return [with_peak(lambda path=path: read(path, **options).values) for path in paths]
+
+
+def test_a_far_cell_costs_nothing(xlsx, tmp_path):
+    cells = ["Z1048576", "XFD1048576", "XFD1", "XFD3", "B1048576"]
+    far = [xlsx(ROWS, **{cell: " "}).rename(tmp_path / f"{cell}.xlsx") for cell in cells]
+    _, *weighed = in_fresh_process(values_and_peaks, [xlsx(ROWS), *far], {"exclude": ("g",)})
+    for cell, (values, peak) in zip(cells, weighed, strict=True):
+        assert values == PLAIN, cell
+        assert peak < 5e6, cell
 
 
 def test_a_far_cell_in_xls_costs_nothing_and_changes_nothing(tmp_path):
@@ -109,17 +111,15 @@ def test_a_far_cell_in_xls_costs_nothing_and_changes_nothing(tmp_path):
         sheet.write_merge(1, 2, 0, 0, "a")
         if far:
             sheet.write(65535, 255, " ")
-        book.save(str(tmp_path / "a.xls"))
-        return read(tmp_path / "a.xls", categorical=("g", "day")).values
+        path = tmp_path / ("far.xls" if far else "near.xls")
+        book.save(str(path))
+        return path
 
-    near = save(far=False)
+    paths = [save(far=False), save(far=True)]
+    (near, _), (far, peak) = in_fresh_process(values_and_peaks, paths, {"categorical": ("g", "day")})
     assert near == {"g": ["a", "a"], "day": ["2024-01-02", "2024-01-03"], "flag": [1, 0], "y": [1.5, 2]}
-    tracemalloc.start()
-    try:
-        assert save(far=True) == near
-        assert tracemalloc.get_traced_memory()[1] < 4e7
-    finally:
-        tracemalloc.stop()
+    assert far == near
+    assert peak < 4e7
 
 
 def test_a_far_cell_with_a_value_is_named(xlsx):

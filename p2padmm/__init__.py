@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from p2padmm.api.connection import connect
     from p2padmm.api.fitting import run, run_agent, simulate
     from p2padmm.base.errors import BadInput
-    from p2padmm.models.objectives.conic.from_cvxpy import from_cvxpy
-    from p2padmm.models.objectives.objective import Objective
     from p2padmm.models.regression.predict import predict
+    from p2padmm.objectives.conic.from_cvxpy import from_cvxpy
+    from p2padmm.objectives.objective import Objective
     from p2padmm.results.result import Result
 
 __version__ = "0.1.0"
@@ -30,10 +30,10 @@ __all__ = [
 
 _HOMES = {
     "BadInput": "base.errors",
-    "Objective": "models.objectives.objective",
+    "Objective": "objectives.objective",
     "Result": "results.result",
     "connect": "api.connection",
-    "from_cvxpy": "models.objectives.conic.from_cvxpy",
+    "from_cvxpy": "objectives.conic.from_cvxpy",
     "predict": "models.regression.predict",
 }
 

@@ -13,16 +13,16 @@ from p2padmm.base.text import counted
 from p2padmm.job.names import member_name
 from p2padmm.job.read import read_job
 from p2padmm.network.membership import own_keys
+from p2padmm.node.client import Client
+from p2padmm.node.local import local_endpoint, require_keys
+from p2padmm.node.messages import Answer, Update
+from p2padmm.node.request import MAX_ROUNDS, encode
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result, Trace
 from p2padmm.session import wire
 from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.settings.option import fields
 from p2padmm.settings.standing import FIT_WAIT_SECONDS, INQUIRY_WAIT_SECONDS, AskOptions
-from p2padmm.standing.client import Client
-from p2padmm.standing.local import local_endpoint, require_keys
-from p2padmm.standing.messages import Answer, Update
-from p2padmm.standing.request import MAX_ROUNDS, encode
 from p2padmm.study.assemble import job_graph, setting_of
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.

@@ -9,10 +9,10 @@ from typing import Any, Self
 from p2padmm.api.asking import Asker
 from p2padmm.api.outcome import Outcome
 from p2padmm.base.errors import BadInput, Stop
+from p2padmm.node.messages import Update
 from p2padmm.results.result import Result
 from p2padmm.settings.catalogue import given_keywords
 from p2padmm.settings.keywords import takes_options_of
-from p2padmm.standing.messages import Update
 
 _log = logging.getLogger("p2padmm")
 

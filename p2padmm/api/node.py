@@ -15,13 +15,13 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.joining.reception import Reception
 from p2padmm.network.membership import transport_config
 from p2padmm.network.transport import Transport
+from p2padmm.node import audit
+from p2padmm.node.config import NodeConfig
+from p2padmm.node.local import require_keys
+from p2padmm.node.member import Member
+from p2padmm.node.node import Node
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.settings.standing import NodeOptions
-from p2padmm.standing import audit
-from p2padmm.standing.config import NodeConfig
-from p2padmm.standing.local import require_keys
-from p2padmm.standing.member import Member
-from p2padmm.standing.node import Node
 from p2padmm.study.assemble import job_graph, job_input
 from p2padmm.study.guarding import policy_guard
 from p2padmm.study.unused import refuse, unused_by_network

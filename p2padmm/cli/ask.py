@@ -14,7 +14,7 @@ from p2padmm.base.text import printable
 from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.progress import Ticker, describe
-from p2padmm.standing.messages import Answer, Update
+from p2padmm.node.messages import Answer, Update
 from p2padmm.study.unused import refuse
 
 

@@ -5,8 +5,8 @@ from msgspec import structs
 from p2padmm.base.errors import Stop
 from p2padmm.cli.check_line import CheckLine
 from p2padmm.cli.check_reveals import what_leaves
-from p2padmm.models.policy_guard import PolicyGuard
 from p2padmm.network.config import AgentConfig
+from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.solvers.solver import choose_solver
 from p2padmm.study.program import open_site
 

@@ -20,8 +20,8 @@ from p2padmm.deployment.save import save
 from p2padmm.job.names import members
 from p2padmm.job.read import read_job
 from p2padmm.network.proxy import parse_proxy
+from p2padmm.node.local import require_keys
 from p2padmm.settings import Job
-from p2padmm.standing.local import require_keys
 from p2padmm.study.unused import refuse
 
 _ENGINES = {

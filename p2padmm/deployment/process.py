@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p2padmm.job.names import OBSERVER
-from p2padmm.standing.audit import DEFAULT_AUDIT
+from p2padmm.node.audit import DEFAULT_AUDIT
 
 
 def plain_file_name(path: Path) -> str:

@@ -20,6 +20,7 @@ from typing import Any
 from msgspec import Struct, msgpack, structs
 
 from p2padmm.base.errors import InternalError, Stop
+from p2padmm.design.design import Design
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
@@ -27,7 +28,6 @@ from p2padmm.launcher.rehearsal import Fault
 from p2padmm.launcher.unreliable import UnreliableBoard
 from p2padmm.links.control import End, Hello
 from p2padmm.links.terms import Terms
-from p2padmm.models.columns.design import Design
 from p2padmm.network.background import run_loop
 from p2padmm.network.config import AgentConfig, TransportConfig
 from p2padmm.network.driver import Driver

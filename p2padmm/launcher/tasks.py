@@ -16,13 +16,13 @@ from p2padmm.job.names import usable_name
 from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
 from p2padmm.launcher.rehearsal import Fault, FaultKind, parse_faults
 from p2padmm.links.terms import job_terms
-from p2padmm.models.guard import Guard
-from p2padmm.models.objectives.objective import Objective
 from p2padmm.models.regression.kinds import model_for
 from p2padmm.network.config import OBSERVER, AgentConfig, Peer, TransportConfig
 from p2padmm.network.membership import job_mesh
 from p2padmm.network.state import StateFolder
+from p2padmm.objectives.objective import Objective
 from p2padmm.observer.reference import Reference, reference_from
+from p2padmm.policy.guard import Guard
 from p2padmm.routing.mesh import dials_first
 from p2padmm.settings import Output, Rehearsal, SiteOptions
 from p2padmm.solvers.solver import candidates
@@ -87,7 +87,7 @@ class Tasks:
         wanted |= (
             {type(family).__module__, model_for(family).__module__}
             if sources
-            else {"p2padmm.models.objectives.custom"}
+            else {"p2padmm.analyses.problem"}
         )
         wanted |= {f"p2padmm.solvers.{solver.module}" for solver in candidates(job.solver)[:1]}
         return sorted(wanted) + ["p2padmm.session.masks.session"] * job.solver.masked

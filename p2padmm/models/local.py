@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.precise import Precise
-from p2padmm.models.coordinates import Coordinates
+from p2padmm.design.coordinates import Coordinates
 
 # The part of the slack curvature that keeps a Newton step finite where the true Hessian is flat.
 LEAST_SLACK = 1e-7

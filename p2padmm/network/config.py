@@ -6,9 +6,9 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.links.terms import Terms
-from p2padmm.models.guard import Guard
 from p2padmm.network.proxy import Proxy
 from p2padmm.network.state import StateFolder
+from p2padmm.policy.guard import Guard
 from p2padmm.session import wire
 from p2padmm.settings import NetworkOptions
 from p2padmm.study.program import Setting, SiteInput

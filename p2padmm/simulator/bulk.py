@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.guard import Guard
+from p2padmm.policy.guard import Guard
 from p2padmm.results.merged import with_every_variable
 from p2padmm.results.result import Result
 from p2padmm.session import wire

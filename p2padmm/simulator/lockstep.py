@@ -9,7 +9,7 @@ from p2padmm.base.arrays import Floats
 from p2padmm.data.memory import generated
 from p2padmm.data.source import Source
 from p2padmm.graphs.graph import Graph
-from p2padmm.models.guard import Guard
+from p2padmm.policy.guard import Guard
 from p2padmm.results.merged import with_every_variable
 from p2padmm.results.result import Result
 from p2padmm.session import wire

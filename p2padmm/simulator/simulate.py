@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import Stop
 from p2padmm.base.limits import MAX_PROCESSES
-from p2padmm.models.guard import Guard
 from p2padmm.observer.reference import Reference
+from p2padmm.policy.guard import Guard
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result, Seconds
 from p2padmm.simulator.bulk import run_bulk

@@ -5,8 +5,8 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Finite
 from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.design.census import values
 from p2padmm.graphs.theory import best_penalty, rate_bound, spectrum
-from p2padmm.models.census import values
 from p2padmm.models.local import Smooth
 from p2padmm.models.model import Model
 from p2padmm.session import wire

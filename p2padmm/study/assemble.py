@@ -20,8 +20,8 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.spec import build, fixed_size, seat
 from p2padmm.graphs.tree import spanning_tree
 from p2padmm.job.names import usable_name
-from p2padmm.models.objectives.factory import Recipe
-from p2padmm.models.objectives.objective import Objective
+from p2padmm.objectives.factory import Recipe
+from p2padmm.objectives.objective import Objective
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, Sharing, SyntheticOptions
 from p2padmm.study.masking import refuse_unmaskable
 from p2padmm.study.program import Setting, SiteInput

@@ -5,16 +5,16 @@ from typing import TypeAlias
 
 from msgspec import Struct, structs
 
+from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.data.source import Source
 from p2padmm.fit import fit
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.tree import Tree, spanning_tree
-from p2padmm.models.guard import Guard
 from p2padmm.models.model import Site
-from p2padmm.models.objectives.factory import Recipe
-from p2padmm.models.objectives.objective import Objective
-from p2padmm.models.table_site import TableSite
+from p2padmm.objectives.factory import Recipe
+from p2padmm.objectives.objective import Objective
+from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
 from p2padmm.session.asides import nameless
 from p2padmm.session.masks.secrets import Secrets
@@ -42,12 +42,12 @@ def open_site(
     solver: SolverOptions | None = None,
 ) -> Site:
     if isinstance(site_input, Source) and model.describe:
-        from p2padmm.models.describe import DescribingSite
+        from p2padmm.analyses.description import DescribingSite
 
         return DescribingSite(name, site_input, model, guard)
     if isinstance(site_input, Source):
         return TableSite(name, site_input, model, guard, solver)
-    from p2padmm.models.objectives.custom import ObjectiveSite
+    from p2padmm.analyses.problem import ObjectiveSite
 
     return ObjectiveSite(name, site_input)
 

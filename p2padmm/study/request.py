@@ -9,7 +9,7 @@ import numpy as np
 
 from p2padmm.base.errors import BadInput
 from p2padmm.job.read import read_job
-from p2padmm.models.objectives.objective import Objective
+from p2padmm.objectives.objective import Objective
 from p2padmm.settings import Job, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.study.assemble import Division, Study, from_data, from_job
 

@@ -10,7 +10,7 @@ from tests.support import cli
 
 SLOWLY = """
 import time
-from p2padmm.models.columns.survey import Survey
+from p2padmm.design.survey import Survey
 
 add = Survey._add
 Survey._add = lambda *arguments: (time.sleep(0.4), add(*arguments))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p2padmm.models.columns.quantiles import FEWEST_ROWS, Samples, pooled_quantiles, pooled_spreads
+from p2padmm.design.quantiles import FEWEST_ROWS, Samples, pooled_quantiles, pooled_spreads
 
 PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 SAMPLES = {
@@ -56,7 +56,7 @@ def test_values_that_many_rows_share_come_out_exactly():
 
 
 def test_no_interval_of_a_few_rows_is_ever_halved(monkeypatch):
-    from p2padmm.models.columns.quantiles import _Search
+    from p2padmm.design.quantiles import _Search
 
     x, halved, narrow = np.random.default_rng(0).normal(size=60), [], _Search.narrow
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from p2padmm.models.columns.small_cells import is_small, withheld_cells, withheld_groups
+from p2padmm.design.small_cells import is_small, withheld_cells, withheld_groups
 
 
 def possible(counts, hidden, cell):

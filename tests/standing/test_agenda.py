@@ -9,8 +9,8 @@ from functools import partial
 
 import pytest
 
-from p2padmm.standing.agenda import Agenda
-from p2padmm.standing.messages import pack, unpack
+from p2padmm.node.agenda import Agenda
+from p2padmm.node.messages import pack, unpack
 
 SEEDS = range(int(os.environ.get("P2PADMM_SEEDS", "150")))
 BEAT, TIMEOUT, CALM = 1.0, 20.0, 30.0

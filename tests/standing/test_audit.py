@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from p2padmm.base.errors import Stop
+from p2padmm.node.audit import Entry
 from p2padmm.session.steps import Program
-from p2padmm.standing.audit import Entry
 
 SAMPLE = Path(__file__).with_name("audit-1.jsonl")
 

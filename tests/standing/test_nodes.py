@@ -14,8 +14,8 @@ import zmq
 import p2padmm
 from p2padmm.job.keys import new_keys, read_keys
 from p2padmm.job.read import read_job
-from p2padmm.standing import messages
-from p2padmm.standing.local import local_endpoint
+from p2padmm.node import messages
+from p2padmm.node.local import local_endpoint
 from tests.agents import commands, timeless, until
 from tests.standing.nodes import ENDLESS, flags, nodes_in
 from tests.support import cli, cli_json

@@ -6,8 +6,8 @@ import signal
 import pytest
 
 from p2padmm.cli.main import main
+from p2padmm.node.driver import NoState
 from p2padmm.settings import NetworkOptions
-from p2padmm.standing.driver import NoState
 from tests.deployment.study import make_study
 from tests.standing.nodes import ENDLESS, nodes_in
 

@@ -8,10 +8,10 @@ import pytest
 import statsmodels.api as sm
 
 import p2padmm
+from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, in_memory
-from p2padmm.models.guard import Guard
-from p2padmm.models.table_site import TableSite
+from p2padmm.policy.guard import Guard
 from p2padmm.settings import ModelOptions
 from tests.references import vector
 from tests.statistics.studies import WAYS, assert_close, by, converged, table

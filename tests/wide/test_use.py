@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import p2padmm
-from p2padmm.models.regression.wide.matrix import extreme_rows
+from p2padmm.design.matrix import extreme_rows
 from tests.policy.sites import NAMES, Sites, ward
 from tests.support import cli
 from tests.wide.problems import dense, vector, words

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.columns.encoding import Block
+from p2padmm.design.encoding import Block
 from p2padmm.models.row_loss import Rows
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.triangles import symmetric
+from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily
-from p2padmm.models.columns.design import Design, normal_equations
 from p2padmm.models.model import Model
 from p2padmm.models.regression.rows import HeldRows, LeastSquares, held
 from p2padmm.models.regression.table_model import OwnRows, TableModel

@@ -26,10 +26,10 @@ from p2padmm.data.reader import Reader
 from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
 from p2padmm.data.source import Source
 from p2padmm.data.variables import Variables
+from p2padmm.design.encoder import Encoder, slices
+from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.syntax import Name
-from p2padmm.models.columns.encoder import Encoder, slices
-from p2padmm.models.columns.terms import INTERCEPT, placing, site_term
 from p2padmm.models.regression.wide.prediction import BulkPredictor, bulk_of
 from p2padmm.results.findings import name_in_class
 from p2padmm.results.result import Fit, Result

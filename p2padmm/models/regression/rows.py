@@ -10,8 +10,8 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.precise import Precise
 from p2padmm.data.spool import Spool
+from p2padmm.design.encoding import Block
 from p2padmm.families.family import RowFamily
-from p2padmm.models.columns.encoding import Block
 from p2padmm.models.local import LEAST_SLACK, Expansion, Quadratic, Smooth
 from p2padmm.session.sums import Sums
 

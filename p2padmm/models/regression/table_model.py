@@ -12,11 +12,11 @@ from p2padmm.base.errors import Stop
 from p2padmm.base.linalg import inverse
 from p2padmm.base.text import counted, listing
 from p2padmm.base.triangles import symmetric
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design, centring_advice, collinear, name_columns
+from p2padmm.design.encoding import Block
+from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Totals
-from p2padmm.models.columns.design import Design, centring_advice, collinear, name_columns
-from p2padmm.models.columns.encoding import Block
-from p2padmm.models.columns.moments import Moments
-from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Refit, Solution
 from p2padmm.models.regression.sandwich import meat

@@ -8,7 +8,7 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.entries import packed_columns
 from p2padmm.base.linalg import SINGULAR_RATIO, norm, solve
-from p2padmm.models.coordinates import Coordinates
+from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Regulariser
 from p2padmm.session.sums import Sums
 from p2padmm.solvers.lasso import lasso

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.coordinates import Coordinates
+from p2padmm.design.coordinates import Coordinates
 
 
 class ByClass(Coordinates, kw_only=True, dict=True):

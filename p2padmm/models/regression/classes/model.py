@@ -9,8 +9,8 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.triangles import symmetric
-from p2padmm.models.columns.design import Design, normal_equations
-from p2padmm.models.columns.terms import require_distinct
+from p2padmm.design.design import Design, normal_equations
+from p2padmm.design.terms import require_distinct
 from p2padmm.models.model import Model
 from p2padmm.models.regression.classes.coordinates import ByClass
 from p2padmm.models.regression.classes.rows import ClassRows

@@ -9,8 +9,8 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.precise import Precise
 from p2padmm.data.spool import Spool
-from p2padmm.models.columns.encoder import slices
-from p2padmm.models.columns.encoding import Block
+from p2padmm.design.encoder import slices
+from p2padmm.design.encoding import Block
 from p2padmm.models.local import Expansion, Smooth
 
 # Up to about this many operations, a local solve is over in a moment.

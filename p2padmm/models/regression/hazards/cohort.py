@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers, nothing
-from p2padmm.models.columns.encoding import Block
+from p2padmm.design.encoding import Block
 
 # Times that agree in this many bits are tied, as 0.1 + 0.2 and 0.3 should be.
 _TIME_BITS = 40

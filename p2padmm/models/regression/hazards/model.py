@@ -11,8 +11,8 @@ from p2padmm.base.linalg import dependent_columns, solve
 from p2padmm.base.text import listing
 from p2padmm.base.triangles import symmetric, triangle, triangle_size
 from p2padmm.data.spool import Spool
-from p2padmm.models.columns.design import Design, ridge_for
-from p2padmm.models.coordinates import Coordinates
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design, ridge_for
 from p2padmm.models.model import Model, Offer
 from p2padmm.models.regression.hazards.cohort import Cohort
 from p2padmm.models.regression.hazards.common import CommonBaseline, common_baseline

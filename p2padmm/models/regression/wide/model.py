@@ -15,8 +15,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.linalg import dependent_columns
 from p2padmm.base.triangles import symmetric
-from p2padmm.models.columns.design import Design
-from p2padmm.models.coordinates import Coordinates
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Offer, Refit, Solution
 from p2padmm.models.regression.glm import Regression

@@ -10,9 +10,9 @@ from p2padmm.base.arrays import Count, Finite, Floats, Integers
 from p2padmm.base.entries import SparseVector, columns_in, packed_columns
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.data.spool import Spool
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Target
-from p2padmm.models.columns.moments import Moments
-from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.row_loss import Rows, column_squares
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps

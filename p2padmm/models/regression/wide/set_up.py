@@ -7,16 +7,16 @@ from p2padmm.base.arrays import nothing
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.names import names_in_runs
 from p2padmm.data.spool import Spool
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design, refuse_misfit
+from p2padmm.design.layout import DesignColumns
+from p2padmm.design.matrix import gathered, standardised
+from p2padmm.design.survey import Survey
+from p2padmm.design.terms import label
 from p2padmm.families.family import Family
 from p2padmm.formula.contrasts import droppable
-from p2padmm.models.columns.design import Design, refuse_misfit
-from p2padmm.models.columns.layout import DesignColumns
-from p2padmm.models.columns.survey import Survey
-from p2padmm.models.columns.terms import label
-from p2padmm.models.coordinates import Coordinates
 from p2padmm.models.model import Model, Site
 from p2padmm.models.regression.wide import model
-from p2padmm.models.regression.wide.matrix import gathered, standardised
 from p2padmm.models.regression.wide.scales import agree_on_scales, scales_of
 from p2padmm.models.row_loss import RowParts, Rows
 from p2padmm.session.session import Session

@@ -1,0 +1,171 @@
+"""Whether the sites code their columns and their outcome alike, and how new rows are to be read."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from p2padmm.base.errors import BadInput
+from p2padmm.base.text import fold, listing
+from p2padmm.data.levels import canonical
+from p2padmm.data.notation import is_number
+from p2padmm.data.rival_levels import two_codings
+from p2padmm.data.table import SiteTable
+from p2padmm.design.census import holders, values
+from p2padmm.design.moments import Moments
+from p2padmm.design.terms import level_term, term_key
+from p2padmm.design.value_labels import LEVEL_TOPICS, own_value_labels
+from p2padmm.formula.evaluation import TRUTHS
+from p2padmm.results.findings import Coding, Term
+from p2padmm.session import wire
+from p2padmm.session.tally import MOST_HOLDERS, Tally
+from p2padmm.settings import Reading
+
+# Strata with more levels are matched sets or the like, which have no coding.
+_MOST_STRATA = 60
+
+
+def coding_labels(table: SiteTable, reading: Reading, outcome: str | None) -> dict[str, dict[str, Any]]:
+    """What a site tells set-up. `outcome` is `no events` or `only events`, if it has."""
+    coding = Coding(reading.rename, reading.recode, table.exact)
+    sought = [*table.sought()]
+    strata = [
+        level_term(column, level, exact)
+        for column, levels, exact in table.common_strata
+        if len(levels) <= _MOST_STRATA
+        for level in levels
+    ]
+    return {
+        "found": dict.fromkeys(warning for warning, found in sought if found),
+        "not found": dict.fromkeys(warning for warning, found in sought if not found),
+        "strata": {term_key(term): wire.plain(term) for term in strata},
+        "indicators": {
+            f"{low} {fold(name)}": name for name, low in table.comparisons.indicators() if not table.is_block
+        },
+        "coding": {msgspec.json.encode(coding, order="sorted").decode(): wire.plain(coding)},
+        "value labels": own_value_labels(table),
+        "missing codes": dict.fromkeys(reading.missing),
+        "shares a table": dict.fromkeys([""] * table.shared),
+        # Blocks of one table have one coding, however its rows are sorted.
+        "outcome": dict.fromkeys([outcome] if outcome and not table.is_block else []),
+        # Where there are several, the site's own note says so, and they may be measurements.
+        "counts as 0": dict.fromkeys(table.classes.negatives if len(table.classes.negatives) == 1 else ()),
+    }
+
+
+def coding_reveals(table: SiteTable) -> Iterator[str]:
+    """What `check` says of those labels."""
+    if own_value_labels(table):
+        yield "the codes behind those levels that are value labels"
+    if any(table.sought()):
+        yield "whether it has the names and values that the options look for"
+    if names := [name for name, _ in table.comparisons.indicators()]:
+        yield f"unless masked, that only 0 and 1, or 1 and 2, stand in {listing(names)}"
+
+
+def indicator_labels(terms: Sequence[Term], moments: Moments) -> dict[str, str]:
+    """The columns of numbers that hold just 0 and 1, or 1 and 2. Their variance is the least that their mean allows."""
+    found = {}
+    for term, mean, variance in zip(
+        terms, moments.mean[1:].tolist(), moments.variance[1:].tolist(), strict=True
+    ):
+        if term.column and term.level is None and 0 < mean < 2 and variance > 0:
+            low = int(mean)
+            if math.isclose(variance, (mean - low) * (low + 1 - mean), rel_tol=1e-9):
+                found[f"{low} {fold(term.column)}"] = term.column
+    return found
+
+
+def _at(names: Sequence[str]) -> str:
+    others = ["perhaps others"] * (len(names) == MOST_HOLDERS)
+    return (
+        f"site{'s' * (len(names) > 1)} {listing([*names, *others], MOST_HOLDERS + 1)}"
+        if names
+        else "some site"
+    )
+
+
+def coding_warnings(pooled: Tally, sites: Sequence[str]) -> Iterator[str]:
+    # A column may be both a term and a stratum.
+    yield from dict.fromkeys(each for topic in LEVEL_TOPICS for each in _level_warnings(pooled, sites, topic))
+    yield from sorted(pooled.labels.get("not found", {}).keys() - pooled.labels.get("found", {}))
+    yield from _indicator_warnings(pooled, sites)
+    if len(sites) > 1:
+        for outcome, label in sorted(pooled.labels.get("outcome", {}).items()):
+            yield f"The target has {outcome} at {_at(holders(label, sites))}. If it is coded otherwise there, use --recode."
+    if len(zeros := pooled.labels.get("counts as 0", {})) > 1:
+        one, other, *_ = (_at(holders(zeros[key], sites)) for key in sorted(zeros))
+        yield (
+            f"The target's value that counts as 0 is one at {one} and another at {other}. If a site codes "
+            "its events otherwise too, use --recode there."
+        )
+
+
+def _indicator_warnings(pooled: Tally, sites: Sequence[str]) -> Iterator[str]:
+    labels = pooled.labels.get("indicators", {})
+    for key, column in zip(sorted(labels), values(pooled, "indicators", str), strict=True):
+        if key.startswith("0 ") and (other := labels.get(f"1 {key[2:]}")):
+            yield (
+                f"Column {column!r} holds 0 and 1 at {_at(holders(labels[key], sites))}, but 1 and 2 at "
+                f"{_at(holders(other, sites))}. If those are two codings of one thing, use --recode at the "
+                "sites that differ."
+            )
+
+
+def _level_warnings(pooled: Tally, sites: Sequence[str], topic: str) -> Iterator[str]:
+    labels = pooled.labels.get(topic, {})
+    columns: dict[str, list[tuple[Term, list[str]]]] = {}
+    for key, term in zip(sorted(labels), values(pooled, topic, Term), strict=True):
+        if term.column and term.level:
+            columns.setdefault(fold(term.column), []).append((term, holders(labels[key], sites)))
+    for terms in columns.values():
+        first, held = terms[0][0], {term.level or "": names for term, names in terms}
+        if len(held) == 1 and topic == "terms":
+            remedy = f" If its values differ in letter case or in zeros, add --exact-levels {first.column}."
+            computed = first.level in TRUTHS or "(" in (first.column or "")
+            yield (
+                f"Column {first.column!r} has the one level {first.level!r} in the rows used, so it tells "
+                f"none apart.{remedy * (not (first.exact or computed))}"
+            )
+        named = all(held.values())
+        apart = not pooled.labels.get("shares a table") and max(map(len, held.values())) < MOST_HOLDERS
+        if warning := two_codings(first.column or "", held, held if named else None, apart=apart):
+            yield warning
+
+
+def common_coding(
+    pooled: Tally, sites: Sequence[str], used: Sequence[str], levels: dict[str, tuple[str, ...]]
+) -> Coding:
+    """The rules that all sites had, and those of some that cannot harm rows which are in the study's terms."""
+    codings = values(pooled, "coding", Coding)
+    _require_same_exactness(pooled, sites, codings)
+    known = {canonical(level) for each in levels.values() for level in each}
+    rename = _common([coding.rename for coding in codings], set(map(canonical, used)))
+    columns = sorted({column for coding in codings for column in coding.recode})
+    recode = {
+        column: _common([coding.recode.get(column, {}) for coding in codings], known) for column in columns
+    }
+    exact = tuple(
+        column for column in levels if codings and fold(column) in map(fold, codings[0].exact_levels)
+    )
+    return Coding(rename, {column: rules for column, rules in recode.items() if rules}, exact)
+
+
+def _common(mappings: Sequence[dict[str, str]], taken: set[str]) -> dict[str, str]:
+    def holds(old: str, new: str) -> bool:
+        harmless = canonical(old) not in taken and not is_number(old)
+        return all(each.get(old, new if harmless else None) == new for each in mappings)
+
+    return {old: new for mapping in mappings for old, new in mapping.items() if holds(old, new)}
+
+
+def _require_same_exactness(pooled: Tally, sites: Sequence[str], codings: Sequence[Coding]) -> None:
+    labels = [label for _, label in sorted(pooled.labels.get("coding", {}).items())]
+    for column in {column for coding in codings for column in coding.exact_levels}:
+        for coding, label in zip(codings, labels, strict=True):
+            if fold(column) not in map(fold, coding.exact_levels):
+                raise BadInput(
+                    f"Column {column!r} is in --exact-levels at some sites, but not at "
+                    f"{_at(holders(label, sites))}. Give the option at all of them, or in the job's [reading]."
+                )

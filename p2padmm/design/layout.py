@@ -1,0 +1,101 @@
+"""Which columns a regression has, as the sites' labels alone tell it."""
+
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from p2padmm.base.arrays import Finite
+from p2padmm.base.errors import BadInput
+from p2padmm.base.names import Runs, as_runs, names_in_runs
+from p2padmm.base.text import fold, listing
+from p2padmm.data.bulk import singled_out
+from p2padmm.data.roles import feature_uses, offset_uses
+from p2padmm.design.census import common_header, values
+from p2padmm.design.codings import common_coding
+from p2padmm.design.terms import (
+    INTERCEPT,
+    baselines,
+    feature_terms,
+    has_level,
+    pooled_levels,
+    require_distinct,
+)
+from p2padmm.design.width import Width
+from p2padmm.formula.model import Formula, expand
+from p2padmm.formula.transforms import Learned
+from p2padmm.results.findings import Coding, Term
+from p2padmm.session.tally import Tally
+from p2padmm.settings import ModelOptions
+
+# The topic of the sites that are wide by their own rows. Its key says whether one has a bulk.
+WIDE, WITH_BULK = "wide", "bulk"
+
+
+class DesignColumns(Struct, kw_only=True, tag=True):
+    """The design has the `intercepts`, then the formula's columns, and then the `bulk`. `Fit` describes the rest."""
+
+    intercepts: list[Term]
+    dot: Runs
+    bulk: Runs
+    levels: dict[str, tuple[str, ...]]
+    coding: Coding
+    learned: dict[str, tuple[Finite, ...]]
+    missing_codes: tuple[str, ...]
+    any_positive: bool
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls, pooled: Tally, sites: Sequence[str], options: ModelOptions, learned: Learned
+    ) -> "DesignColumns":
+        dot, seen = common_header(pooled, sites).features, values(pooled, "terms", Term)
+        bulk: list[str] = []
+        if WITH_BULK in pooled.labels.get(WIDE, ()):
+            named = singled_out(options.specification())
+            bulk = [name for name in dot if fold(name) not in named] if named else dot
+            dot = [name for name in dot if fold(name) in named] if named else []
+        formula, own = expand(options.specification(), tuple(dot)), {term.site: term for term in seen}
+        intercepts = [own[site] for site in sites if site in own] if options.site_intercepts else [INTERCEPT]
+        levels = pooled_levels(formula, seen, baselines(formula, options.baseline), learned)
+        used = [use.column.name for use in (*feature_uses(formula), *offset_uses(formula))]
+        unseen = [value for value in options.positive if value not in pooled.labels["positive"]]
+        return cls(
+            intercepts=intercepts * formula.intercept,
+            dot=as_runs(dot),
+            bulk=as_runs(bulk),
+            levels=levels,
+            coding=common_coding(pooled, sites, used, levels),
+            learned=dict(learned),
+            missing_codes=tuple(sorted(pooled.labels["missing codes"])),
+            any_positive=bool(pooled.labels["positive"]),
+            warnings=[f"No site's target ever is {listing(unseen)}, which --positive lists."] * bool(unseen),
+        )
+
+    def formula(self, options: ModelOptions) -> Formula:
+        return expand(options.specification(), tuple(names_in_runs(self.dot)))
+
+    def terms(self, options: ModelOptions, width: Width) -> tuple[Term, ...]:
+        """All but the bulk."""
+        formula, bulk = self.formula(options), names_in_runs(self.bulk)
+        chosen = baselines(formula, options.baseline)
+        features = feature_terms(formula, self.levels, self.coding.exact_levels, chosen, width.check)
+        terms = (*self.intercepts, *features)
+        width.check(
+            len(terms) + len(bulk) - (self.intercepts == [INTERCEPT]), len(formula.numeric) + len(bulk)
+        )
+        require_distinct(terms, bulk)
+        return terms
+
+
+def wide_layout(
+    pooled: Tally, sites: Sequence[str], options: ModelOptions, learned: Learned, width: Width
+) -> DesignColumns | None:
+    """The layout, if the model is wide. A narrow model's faults wait for its sums."""
+    if pooled.labels.get(WIDE):
+        return DesignColumns.of(pooled, sites, options, learned)
+    try:
+        layout = DesignColumns.of(pooled, sites, options, learned)
+        features = layout.terms(options, width)[len(layout.intercepts) :]
+    except BadInput:
+        return None
+    return layout if width.is_wide(len(features), sum(map(has_level, features))) else None

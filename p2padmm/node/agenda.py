@@ -1,0 +1,243 @@
+"""One order for all sites' requests. Notices and time go in, and notices and orders to the node come out.
+
+1. A node shows its next request as a `wish`. The first site `call`s one wish, taking the sites in rotation.
+2. Each node that is free says that it is `ready` for the call.
+3. Once all are, the asker puts the request to them as its `turn`, and they fit. It does so once, or never.
+4. The asker's fit ends, and the turn is `over`. Once every node is `done`, and has logged it, the asker answers.
+
+A fit needs every site, so nothing is lost by letting one of them order. That one keeps nothing that a restart
+could lose, and never sees a request before the others do: each has it from the asker itself.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from msgspec import structs
+
+from p2padmm.base.text import listing
+from p2padmm.node.attendance import Attendance
+from p2padmm.node.messages import Notice, Objection, Turn
+from p2padmm.results.result import Result
+
+
+class AgendaHost(Protocol):
+    """What a node does for its agenda. None of these calls back before it returns."""
+
+    def send(self, site: str, notice: Notice) -> None:
+        """The notice may be lost."""
+
+    def begin(self, asker: str, turn: Turn) -> None:
+        """Take part. Call `ended` once that is over and logged, and `freed` once nothing of it still runs."""
+
+    def abandon(self) -> None:
+        """End the part soon. This may be said more than once."""
+
+    def answer(self, request: bytes, failure: Result | None) -> None:
+        """The request of this id is over. Without a `failure`, the fit's own result says how."""
+
+
+@dataclass(frozen=True)
+class _Request:
+    text: bytes
+    since: float
+    wait: float
+
+
+class Agenda:
+    """`sites` are in the job's order. Call `tick` twice in each `beat`."""
+
+    def __init__(
+        self,
+        sites: Sequence[str],
+        me: str,
+        study: str,
+        boot: bytes,
+        beat: float,
+        timeout: float,
+        host: AgendaHost,
+    ) -> None:
+        self._sites, self._me, self._beat, self._timeout, self._host = sites, me, beat, timeout, host
+        self._others = [site for site in sites if site != me]
+        self.attendance = Attendance(self._others, study, beat, timeout)
+        self._notice, self._serials = Notice(boot=boot, serial=0, study=study), itertools.count()
+        self._sent = dict.fromkeys(self._others, self._notice)
+        self._queue: dict[bytes, _Request] = {}
+        # The turn that this node has a part in, with its asker, and the last that it took from each.
+        self._part: tuple[str, Turn] | None = None
+        self._taken: dict[str, bytes] = {}
+        self._busy = False
+        self._failure: Result | None = None
+        self._called = 0
+        self._beaten_at = self._fitted_at = float("-inf")
+
+    def submit(self, request: bytes, text: bytes, wait: float, now: float) -> None:
+        """`request` is a fresh id. It fails after `wait` seconds in which a node is down."""
+        self._queue[request] = _Request(text, now, wait)
+        self._settle(now)
+
+    def cancel(self, request: bytes, now: float) -> None:
+        self._fail(request, Result(status="interrupted", message="The request was withdrawn."))
+        self._settle(now)
+
+    def hear(self, site: str, notice: Notice, now: float) -> None:
+        if self.attendance.hear(site, notice, now):
+            self.greet(site)
+        self._settle(now)
+
+    def greet(self, site: str) -> None:
+        self._sent[site] = self._notice
+        self._host.send(site, structs.replace(self._notice, serial=next(self._serials)))
+
+    def tick(self, now: float) -> None:
+        self.attendance.tick(now)
+        self._settle(now)
+
+    def ended(self, objection: Objection | None, now: float) -> None:
+        assert self._part
+        (asker, turn), self._part, self._fitted_at = self._part, None, now
+        self._say(done=turn.id, objection=objection)
+        if asker == self._me:
+            self._say(turn=structs.replace(turn, over=True))
+        self._settle(now)
+
+    def freed(self, now: float) -> None:
+        self._busy = False
+        self._settle(now)
+
+    def leave(self, now: float) -> None:
+        self._say(leaving=True)
+        for request in list(self._queue):
+            self._fail(request, _lost(self._me, "was stopped"))
+        self._settle(now)
+
+    def awaited(self, now: float) -> str:
+        """What a request that has not begun is waiting for."""
+        if self._part:
+            return f"waiting for a request from {self._part[0]} to end"
+        absent = list(self.attendance.absent(now))
+        return f"waiting for {listing(absent)} to come up" if absent else "waiting for its turn"
+
+    def _say(self, **changes: object) -> None:
+        self._notice = structs.replace(self._notice, **changes)
+
+    def _settle(self, now: float) -> None:
+        others = self.attendance.notices()
+        self._watch(others, now)
+        self._conclude(others, now)
+        self._expire(others, now)
+        self._say(wish=next(iter(self._queue), None))
+        if self._me == self._sites[0]:
+            self._call(others | {self._me: self._notice})
+        if not (self._busy or self._notice.leaving):
+            first = (others | {self._me: self._notice}).get(self._sites[0])
+            self._say(ready=first and first.call)
+            self._join(others)
+            self._put(others, now)
+        self._publish(others, now)
+
+    def _publish(self, others: dict[str, Notice], now: float) -> None:
+        """Between heartbeats, only a site with a wish needs to know who is ready or done."""
+        if beating := now - self._beaten_at >= 0.9 * self._beat:
+            self._beaten_at = now
+        for site, sent in self._sent.items():
+            if site not in others or not others[site].wish:
+                latest = self._notice
+                sent = structs.replace(sent, ready=latest.ready, done=latest.done, objection=latest.objection)
+            if beating or sent != self._notice:
+                self.greet(site)
+
+    def _call(self, notices: dict[str, Notice]) -> None:
+        wishes = [notices[site].wish if site in notices else None for site in self._sites]
+        if not self._notice.call or self._notice.call != wishes[self._called]:
+            after = [(self._called + step + 1) % len(wishes) for step in range(len(wishes))]
+            self._called = next((i for i in after if wishes[i]), self._called)
+            self._say(call=wishes[self._called])
+
+    def _unready(self, others: dict[str, Notice]) -> list[str]:
+        everyone, wish = others | {self._me: self._notice}, self._notice.wish
+        return [site for site in self._sites if site not in everyone or everyone[site].ready != wish]
+
+    def _put(self, others: dict[str, Notice], now: float) -> None:
+        wish = self._notice.wish
+        if wish and not (
+            self._busy or self._notice.turn or self._unready(others) or self.attendance.absent(now)
+        ):
+            turn = Turn(wish, self._queue[wish].text, {site: each.boot for site, each in others.items()})
+            self._say(turn=turn)
+            self._begin(self._me, turn)
+
+    def _join(self, others: dict[str, Notice]) -> None:
+        for asker, notice in others.items():
+            turn = notice.turn
+            if turn and turn.boots.get(self._me) == self._notice.boot and turn.id != self._taken.get(asker):
+                self._begin(asker, structs.replace(turn, boots={asker: notice.boot}))
+                if turn.over:
+                    self._host.abandon()
+                return
+
+    def _begin(self, asker: str, turn: Turn) -> None:
+        self._part, self._taken[asker], self._busy = (asker, turn), turn.id, True
+        self._host.begin(asker, turn)
+
+    def _watch(self, others: dict[str, Notice], now: float) -> None:
+        """The asker minds every node, and the others mind the asker."""
+        if not self._part:
+            return
+        (asker, turn), self._fitted_at = self._part, now
+        if asker != self._me:
+            current = others[asker].turn if asker in others else None
+            live = current and current.id == turn.id and not current.over
+            if not live or self._notice.leaving or self.attendance.loss(asker, turn.boots[asker], now):
+                self._host.abandon()
+        elif failure := self._hindrance(turn, others, now):
+            self._fail(turn.id, failure)
+
+    def _hindrance(self, turn: Turn, others: dict[str, Notice], now: float) -> Result | None:
+        for notice in others.values():
+            if notice.done == turn.id and notice.objection:
+                return Result(status=notice.objection[0], message=notice.objection[1])
+        losses = ((site, self.attendance.loss(site, turn.boots[site], now)) for site in self._others)
+        return next((_lost(site, loss) for site, loss in losses if loss), None)
+
+    def _fail(self, request: bytes, failure: Result) -> None:
+        if self._notice.turn and self._notice.turn.id == request:
+            self._failure = self._failure or failure
+            if not self._notice.turn.over:
+                self._host.abandon()
+        elif self._queue.pop(request, None):
+            self._host.answer(request, failure)
+
+    def _conclude(self, others: dict[str, Notice], now: float) -> None:
+        if not (turn := self._notice.turn) or not turn.over:
+            return
+        gone = {site for site in self._others if self.attendance.loss(site, turn.boots[site], now)}
+        logged = all(site in gone or others[site].done == turn.id for site in others)
+        if logged or self._notice.leaving or now > self._fitted_at + self.attendance.silence:
+            failure, self._failure = self._failure or self._hindrance(turn, others, now), None
+            self._say(turn=None)
+            del self._queue[turn.id]
+            self._host.answer(turn.id, failure)
+
+    def _expire(self, others: dict[str, Notice], now: float) -> None:
+        """Time spent on others' fits does not count: each of those ends, and the sites take turns."""
+        if self._part or self._notice.turn or not self._queue:
+            return
+        absent = self.attendance.absent(now)
+        for request, each in list(self._queue.items()):
+            patience = each.wait if absent else max(each.wait, self._timeout)
+            if now > max(each.since, self._fitted_at) + patience:
+                self._fail(request, _not_begun(absent, self._unready(others), patience))
+
+
+def _lost(site: str, loss: str) -> Result:
+    message = f"The node of {site} {loss} before the request had its answer. Ask again once it is up."
+    return Result(status="peer_lost", message=message, missing_agents=[site])
+
+
+def _not_begun(absent: dict[str, str], unready: list[str], waited: float) -> Result:
+    causes = absent or dict.fromkeys(unready, "is still busy, or cannot hear the first site")
+    cause = "; ".join(f"the node of {site} {why}" for site, why in causes.items())
+    message = f"After {waited:g} s, {cause or 'it had no turn'}. Nothing was sent. Ask again later, or with a longer --wait."
+    return Result(status="peer_lost", message=message, missing_agents=list(causes))

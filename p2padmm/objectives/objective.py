@@ -1,0 +1,187 @@
+"""An objective of the user's own, and the checks on all that its code returns."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from p2padmm.base.arrays import Floats
+from p2padmm.base.errors import BadInput
+from p2padmm.base.linalg import norm
+from p2padmm.base.precise import Precise
+from p2padmm.base.text import counted, fold
+from p2padmm.design.terms import refuse_width
+from p2padmm.models.local import Expansion, Proximal, Smooth
+
+_FARTHEST_START = 1e50
+# A prox that moves a point by more than this part of its length, given the gradient there, is another function's.
+_CONTRADICTION = 1e-4
+
+
+@dataclass(frozen=True)
+class Objective:
+    """One site's convex function of the shared vector x. The network minimises the sum.
+
+    `coefficients` names the entries of x, or counts them. Give `value` and `gradient`, and `hessian`
+    if you have it. Or give `prox(v, rho)`, which returns argmin f(x) + (rho/2)·‖x − v‖²: that is how
+    constraints and kinks come in. `nonsmooth(v, rho)` is the prox of a term that `value` leaves out.
+    The rounds begin at `start`, or at 0. With `partial`, other sites may have other coefficients.
+    """
+
+    coefficients: int | Sequence[str]
+    value: Callable[[Floats], float] | None = None
+    gradient: Callable[[Floats], ArrayLike] | None = None
+    hessian: Callable[[Floats], ArrayLike] | None = None
+    prox: Callable[[Floats, float], ArrayLike] | None = None
+    _: KW_ONLY
+    nonsmooth: Callable[[Floats, float], ArrayLike] | None = None
+    start: ArrayLike | None = None
+    partial: bool = False
+
+
+def guarded(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the user's code. The text of its exception stays at this site."""
+    try:
+        return function(*arguments)
+    except (Exception, SystemExit) as error:
+        failure = f"{what} raised {type(error).__name__}"
+        raise BadInput(f"{failure}: {error}. Mend that code.", public=f"{failure}.") from None
+
+
+def names_of(objective: Objective) -> list[str]:
+    """Its coefficients' names, once its parts are known to fit together."""
+    if objective.prox and objective.nonsmooth:
+        raise BadInput(
+            "An Objective's prox is that of its whole function, so nonsmooth cannot be added to it. "
+            "Give value and gradient with nonsmooth, or prox alone."
+        )
+    if not objective.prox and not (objective.value and objective.gradient):
+        raise BadInput("An Objective needs both value and gradient, or else prox. Add what is missing.")
+    given = objective.coefficients
+    if isinstance(given, int | np.integer):
+        refuse_width(int(given))
+        given = [f"x{j + 1}" for j in range(given)]
+    names = (
+        [str(name) for name in given] if isinstance(given, Iterable) and not isinstance(given, str) else []
+    )
+    if not names or len(set(map(fold, names))) < len(names):
+        raise BadInput("An Objective's coefficients must be a count above 0, or names that all differ.")
+    if not (objective.partial and objective.prox):
+        refuse_width(len(names))
+    return names
+
+
+def start_of(objective: Objective, size: int) -> Floats:
+    if objective.start is None:
+        return np.zeros(size)
+    start: Floats = guarded("The objective's start, read as numbers,", np.array, objective.start, np.float64)
+    if start.size != size or not np.abs(start).max(initial=0.0) < _FARTHEST_START:
+        raise BadInput(
+            f"An Objective's start must be {counted(size, 'finite number')}, one for each coefficient."
+        )
+    return start.ravel()
+
+
+class Function(Smooth):
+    """An objective in the agreed order of coefficients, with everything that it returns checked.
+
+    Its inner x = 0 is the user's `origin`.
+    """
+
+    fallible = True
+
+    def __init__(self, objective: Objective, size: int) -> None:
+        self._objective = objective
+        self.order, self.origin = np.arange(size), np.zeros(size)
+        self._widths = np.full(size, 1e-5)
+        self._first: Floats | None = None
+
+    def _call(self, name: str, shape: tuple[int, ...], x: Floats, *more: float) -> Floats:
+        own = np.empty_like(x)
+        own[self.order] = x + self.origin
+        what = f"The objective's {name}"
+        returned = guarded(what, getattr(self._objective, name), own, *more)
+        answer: Floats = guarded(f"{what}, read as numbers,", np.array, returned, np.float64)
+        if answer.size != math.prod(shape) or (answer.ndim > 1 and answer.shape != shape):
+            raise BadInput(f"{what} returned shape {answer.shape}, but {shape} is needed. Mend that code.")
+        if shape and not np.isfinite(answer).all():
+            raise BadInput(
+                f"{what} returned a NaN or an infinity, so the local solve failed. Mend that code."
+            )
+        return answer.reshape(shape)
+
+    def value(self, x: Floats) -> float:
+        value = float(self._call("value", (), x))
+        return value if np.isfinite(value) else np.inf
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._call("gradient", x.shape, x)[self.order]
+
+    def hessian(self, x: Floats) -> Floats:
+        if self._objective.hessian:
+            matrix = self._call("hessian", (len(x), len(x)), x)[np.ix_(self.order, self.order)]
+        else:
+            matrix = self._differenced(x)
+        return (matrix + matrix.T) / 2
+
+    def _differenced(self, x: Floats) -> Floats:
+        """Central differences of the gradient, each over a width in which the value changes by a millionth."""
+        matrix, size = np.empty((len(x), len(x))), abs(self.value(x)) or 1.0
+        least = 1e-7 * np.abs(x + self.origin)
+        for j, unit in enumerate(np.eye(len(x))):
+            for _ in range(6):
+                width = max(self._widths[j], least[j])
+                matrix[j] = (self.gradient(x + width * unit) - self.gradient(x - width * unit)) / (2 * width)
+                fitting = 1e-4 * np.sqrt(size / matrix[j, j]) if matrix[j, j] > 0 else width
+                self._widths[j] = np.clip(fitting, width / 1e3, width * 1e3)
+                if width / 30 < fitting < width * 30 or self._widths[j] < least[j]:
+                    break
+        return matrix
+
+    def expand(self, x: Floats, careful: bool) -> Expansion:
+        if self.value(x) == np.inf:  # Outside its domain, where it need have no derivatives.
+            return Expansion(np.inf, Precise.of(np.zeros_like(x)), np.zeros((len(x), len(x))))
+        return super().expand(x, careful)
+
+    def require_finite(self, x: Floats) -> None:
+        if self.value(x) == np.inf:
+            where = "at the start" if (x + self.origin).any() else "at x = 0, where the rounds start"
+            raise BadInput(
+                f"The objective's value is not finite {where}. Give every site a start in its domain."
+            )
+
+    def first_metric(self) -> Floats:
+        """The Hessian where inner 0 was at the first call."""
+        if self._first is None:
+            self.require_finite(zero := np.zeros(len(self.order)))
+            self._first = self.hessian(zero)
+        return self._first[np.ix_(self.order, self.order)]
+
+    def prox(self, name: str, centre: Floats, rho: float) -> Floats:
+        return self._call(name, centre.shape, centre, rho)[self.order] - self.origin
+
+    def contradicts_prox(self, near: Floats) -> bool:
+        """Whether the gradient is no subgradient of the function that `prox` belongs to, at a point in its domain."""
+        try:
+            x = self.prox("prox", near + np.cos(np.arange(1, len(near) + 1) ** 2), 1.0)
+            slope = self.gradient(x)
+            rho = norm(slope) / (norm(x) or 1.0) or 1.0
+            moved = norm(self.prox("prox", x + slope / rho, rho) - x)
+        except BadInput:  # At a kink or the domain's edge there need be no gradient.
+            return False
+        return moved > _CONTRADICTION * (norm(x) or 1.0)
+
+
+class OwnProx(Proximal):
+    """The user's `prox` or `nonsmooth`."""
+
+    isotropic = True
+
+    def __init__(self, function: Function, name: str) -> None:
+        self._function, self._name = function, name
+
+    def prox(self, centre: Floats, weights: Floats, near: Floats) -> Floats:
+        return self._function.prox(self._name, centre, float(weights[0]))

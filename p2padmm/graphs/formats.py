@@ -13,15 +13,15 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.naming import Malformed
 
 WRITERS: dict[str, Callable[[Graph], str]] = {
-    ".graphml": graphml.write,
-    ".gml": gml.write,
-    ".json": nodelink.write,
+    ".graphml": graphml._write_graphml,
+    ".gml": gml._write_gml,
+    ".json": nodelink._write_node_link,
     ".csv": edgelist.write_csv,
     ".edges": edgelist.write,
     ".edgelist": edgelist.write,
     ".txt": edgelist.write,
 }
-_READERS = {".graphml": graphml.read, ".gml": gml.read, ".json": nodelink.read}
+_READERS = {".graphml": graphml._read_graphml, ".gml": gml._read_gml, ".json": nodelink._read_node_link}
 _KNOWN = "Save it as an edge list, GraphML, GML or node-link JSON."
 
 
@@ -67,11 +67,11 @@ def _text(path: Path) -> str:
 def _reader(text: str, path: Path) -> Callable[[str], Graph]:
     start = text.lstrip()
     if start[0] == "<":
-        return graphml.read
+        return graphml._read_graphml
     if start[0] in "{[":
-        return nodelink.read
+        return nodelink._read_node_link
     if re.match(r"(strict +)?(di)?graph\b[^\n\[]*\s?\{\s|\*vertices", start, re.IGNORECASE):
         raise Malformed(f"DOT and Pajek files are not read. {_KNOWN}")
     if re.search(r"^[ \t]*graph\s*\[", start[:4096], re.MULTILINE | re.IGNORECASE):
-        return gml.read
+        return gml._read_gml
     return _READERS.get(path.suffix.lower(), edgelist.read)

@@ -14,7 +14,7 @@ _KEY = re.compile(r"[A-Za-z_][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
-def read(text: str) -> Graph:
+def _read_gml(text: str) -> Graph:
     graphs = _blocks(_parse(text), "graph")
     if len(graphs) != 1:
         raise Malformed(f"it has {len(graphs)} `graph [ ... ]` blocks, and GML for one network has one.")
@@ -29,7 +29,7 @@ def read(text: str) -> Graph:
     return named_graph(nodes, links, directed=_value(graphs[0], "directed") == "1")
 
 
-def write(graph: Graph) -> str:
+def _write_gml(graph: Graph) -> str:
     def quoted(name: str) -> str:
         return "".join(
             char if " " <= char <= "~" and char not in '"&' else f"&#{ord(char)};" for char in name

@@ -10,7 +10,7 @@ _NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def read(text: str) -> Graph:
+def _read_graphml(text: str) -> Graph:
     if "<!ENTITY" in text:
         raise Malformed("it declares XML entities, which GraphML has no use for. Export it without them.")
     try:
@@ -30,18 +30,18 @@ def read(text: str) -> Graph:
     ]
     # A node that holds a graph is a box drawn round other nodes.
     nodes = [
-        (_required(node, "id"), _label(node, label_keys))
+        (_attribute(node, "id"), _label(node, label_keys))
         for node in root.iterfind(".//{*}node")
         if node.find("{*}graph") is None
     ]
     edges = root.findall(".//{*}edge")
-    links = [(_required(edge, "source"), _required(edge, "target")) for edge in edges]
+    links = [(_attribute(edge, "source"), _required(edge, "target")) for edge in edges]
     usually = "true" if graphs[0].get("edgedefault") == "directed" else "false"
     directed = any(edge.get("directed", usually) in ("true", "1") for edge in edges)
     return named_graph(nodes, links, directed=directed)
 
 
-def write(graph: Graph) -> str:
+def _write_graphml(graph: Graph) -> str:
     root = ElementTree.Element("graphml", xmlns=_NAMESPACE)
     ElementTree.SubElement(
         root, "key", {"id": "label", "for": "node", "attr.name": "label", "attr.type": "string"}
@@ -62,7 +62,7 @@ def _label(node: ElementTree.Element, keys: list[str | None]) -> str | None:
     return next((values[key] for key in keys if values.get(key)), drawn)
 
 
-def _required(element: ElementTree.Element, attribute: str) -> str:
+def _attribute(element: ElementTree.Element, attribute: str) -> str:
     value = element.get(attribute)
     if value is None:
         raise Malformed(f"one <{element.tag.rpartition('}')[2]}> has no `{attribute}`. Add it.")

@@ -9,7 +9,7 @@ from p2padmm.graphs.naming import Malformed, named_graph
 _SHAPE = 'Node-link JSON is {"nodes": [{"id": "a"}, ...], "edges": [{"source": "a", "target": "b"}, ...]}.'
 
 
-def read(text: str) -> Graph:
+def _read_node_link(text: str) -> Graph:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -29,7 +29,7 @@ def read(text: str) -> Graph:
     return named_graph(nodes, links, directed=bool(document.get("directed")))
 
 
-def write(graph: Graph) -> str:
+def _write_node_link(graph: Graph) -> str:
     document = {
         "directed": False,
         "multigraph": False,
@@ -40,22 +40,22 @@ def write(graph: Graph) -> str:
     return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
 
-def _text(value: Any) -> str:
+def _as_name(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _node(entry: Any, place: int) -> tuple[str, str | None]:
     if not isinstance(entry, dict):
-        return _text(entry), None
+        return _as_name(entry), None
     key = next((entry[name] for name in ("id", "name", "label") if entry.get(name) is not None), place)
-    label = next((_text(entry[name]) for name in ("label", "name") if entry.get(name) is not None), None)
-    return _text(key), label
+    label = next((_as_name(entry[name]) for name in ("label", "name") if entry.get(name) is not None), None)
+    return _as_name(key), label
 
 
 def _ends(edge: Any, place: int) -> tuple[str, str]:
     if isinstance(edge, list) and len(edge) >= 2:
-        return _text(edge[0]), _text(edge[1])
+        return _as_name(edge[0]), _text(edge[1])
     for one, other in (("source", "target"), ("from", "to")):
         if isinstance(edge, dict) and one in edge and other in edge:
-            return _text(edge[one]), _text(edge[other])
+            return _as_name(edge[one]), _text(edge[other])
     raise Malformed(f'edge {place} lacks "source" or "target". {_SHAPE}')

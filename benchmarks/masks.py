@@ -44,7 +44,7 @@ from harness import (
 from rounds import DATA, HEART
 
 import p2padmm
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.job.write import render_job
 from p2padmm.settings import Agent, Job, NetworkOptions, SolverOptions
 

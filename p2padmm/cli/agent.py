@@ -19,8 +19,7 @@ from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import warn
 from p2padmm.cli.progress import Ticker, reading
 from p2padmm.cli.signals import on_interrupt
-from p2padmm.job.names import member_name
-from p2padmm.job.rank import name_from_rank
+from p2padmm.job.names import member_name, name_from_rank
 from p2padmm.network.background import run_loop
 from p2padmm.network.driver import Driver
 from p2padmm.network.hooks import Hooks

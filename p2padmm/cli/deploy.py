@@ -15,8 +15,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.text import listing, printable, url_scheme
 from p2padmm.cli.output import say
 from p2padmm.deployment import compose, kubernetes, slurm, systemd
-from p2padmm.deployment.planning import Nodes, make_plan
-from p2padmm.deployment.save import save
+from p2padmm.deployment.files import save
+from p2padmm.deployment.plan import Nodes, make_plan
 from p2padmm.job.names import members
 from p2padmm.job.read import read_job
 from p2padmm.network.proxy import parse_proxy

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.output import say
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.job.names import OBSERVER
 from p2padmm.job.write import agent_heading, quoted
 

@@ -10,7 +10,8 @@ from pathlib import Path
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.cli.output import say
 from p2padmm.graphs.drawing import NEEDS_MATPLOTLIB, can_draw
-from p2padmm.paper import summary, workers
+from p2padmm.paper import reproduce as summary
+from p2padmm.paper import tasks as workers
 from p2padmm.paper.reproduce import FORMAT, reproduce
 from p2padmm.paper.studies import STUDIES
 from p2padmm.paper.tasks import Progress, Row

@@ -3,9 +3,8 @@
 import os
 import shlex
 
-from p2padmm.deployment.plan import CONTAINER_JOB, CONTAINER_PORT, CONTAINER_USER, Bundle, Deployment
-from p2padmm.deployment.process import Process
-from p2padmm.deployment.template import fill, flow, items, no_variables, supervisor
+from p2padmm.deployment.files import fill, flow, items, no_variables, supervisor
+from p2padmm.deployment.plan import CONTAINER_JOB, CONTAINER_PORT, CONTAINER_USER, Bundle, Deployment, Process
 from p2padmm.job.names import OBSERVER
 
 _JOB = "job.compose.toml"

@@ -10,6 +10,7 @@ import shlex
 import textwrap
 
 from p2padmm.base.errors import BadInput
+from p2padmm.deployment.files import fill, flow, items, no_variables, supervisor
 from p2padmm.deployment.plan import (
     CONTAINER_PORT,
     CONTAINER_USER,
@@ -18,10 +19,9 @@ from p2padmm.deployment.plan import (
     RESTARTS,
     Bundle,
     Deployment,
+    Process,
     read_bytes,
 )
-from p2padmm.deployment.process import Process
-from p2padmm.deployment.template import fill, flow, items, no_variables, supervisor
 
 _INSTANCE = "app.kubernetes.io/instance"
 # `kubectl apply` keeps a copy of each object in an annotation, which holds 256 KiB.

@@ -2,9 +2,8 @@
 
 import shlex
 
-from p2padmm.deployment.plan import Bundle, Deployment
-from p2padmm.deployment.process import Process
-from p2padmm.deployment.template import fill, supervisor
+from p2padmm.deployment.files import fill, supervisor
+from p2padmm.deployment.plan import Bundle, Deployment, Process
 from p2padmm.job.names import OBSERVER
 
 _JOB = "job.slurm.toml"

@@ -6,7 +6,7 @@ import re
 from typing import TypeAlias
 
 from p2padmm.base.text import fold, spreadsheet_text
-from p2padmm.graphs import doubts
+from p2padmm.graphs import naming as doubts
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.naming import Malformed
 

@@ -1,11 +1,87 @@
-"""From a file's ids, labels and links to a graph whose nodes have distinct names."""
+"""From a file's ids, labels and links to a graph with distinct names, and warnings where it may not be the one meant."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
 
-from p2padmm.base.text import fold, suggestion
-from p2padmm.graphs import doubts
+from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.graphs.graph import Graph
+
+# --- Warnings for a topology that can be used, but may not be the one that its author meant.
+#
+# They name no file, since they go into results.
+
+_DASHES = str.maketrans(dict.fromkeys("‐‑‒–—―−", "-"))
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+# A sign before a number, or a mark between two, has a meaning. Elsewhere these only set words apart.
+_MINUS = re.compile(r"(?<!\w)-(?=\d)")
+_MARKS = re.compile(r"(?P<between>(?<=\d)[-_.,/\s]+(?=\d))|[-_.,/\s]|['’`´](?=\w)")
+_MOST_SHOWN = 4
+
+
+def skeleton(name: str) -> str:
+    """What two codings of a name share: `São Paulo` and `sao-paulo`, or `site 01` and `Site_1`."""
+    plain = _ACCENTS.sub("", unicodedata.normalize("NFKD", name)).casefold().translate(_DASHES)
+    plain = "".join(char for char in plain if unicodedata.category(char) != "Cf")
+    plain = _MINUS.sub("−", _LEADING_ZEROS.sub("", plain))
+    return _MARKS.sub(lambda found: "-" if found["between"] else "", plain) or name
+
+
+def _shown(groups: Sequence[Collection[object]]) -> str:
+    shown = [listing(list(map(repr, group)), _MOST_SHOWN) for group in groups[:_MOST_SHOWN]]
+    more = [f"{len(groups) - _MOST_SHOWN:,} more cases"] if len(groups) > _MOST_SHOWN else []
+    return "; ".join(shown + more)
+
+
+def merged(spellings: Iterable[Iterable[str]]) -> list[str]:
+    """`spellings` has, for each node, the ways in which the file writes it."""
+    forms = (dict.fromkeys(unicodedata.normalize("NFC", name) for name in each) for each in spellings)
+    if groups := [each for each in forms if len(each) > 1]:
+        return [
+            f"The topology spells a node in several ways, which were taken as one node: {_shown(groups)}. "
+            "If they are different nodes, give them names that differ by more."
+        ]
+    return []
+
+
+def lookalikes(names: Iterable[object]) -> list[str]:
+    """`names` are those of different nodes. One that is repeated exactly is taken as meant."""
+    alike: defaultdict[str, dict[object, None]] = defaultdict(dict)
+    for name in names:
+        alike[skeleton(str(name))][name] = None
+    if groups := [each for each in alike.values() if len(each) > 1]:
+        return [
+            f"The topology has separate nodes that look like one: {_shown(groups)}. "
+            "If they are the same node, write it the same way throughout."
+        ]
+    return []
+
+
+def misplaced(graph: Graph, names: Sequence[str], nodes: Sequence[int]) -> list[str]:
+    """For agents, seated on `nodes`, that missed by their spelling a node that seems to be theirs."""
+    theirs = {skeleton(name): name for name in graph.names}
+    missed = [
+        f"agent {name!r} sits on node {graph.names[node]!r}, not on {theirs[key]!r}"
+        for name, node in zip(names, nodes, strict=True)
+        if (key := skeleton(name)) in theirs and key != skeleton(graph.names[node])
+    ]
+    advice = "Spell the nodes as the agents are spelled."
+    return [f"In the topology, {listing(missed, _MOST_SHOWN)}. {advice}"] if missed else []
+
+
+def directed(arcs: Collection[tuple[int, int]]) -> list[str]:
+    pairs = set(arcs)
+    one_way = sum((head, tail) not in pairs for tail, head in pairs)
+    which = f", including the {counted(one_way, 'link')} given in one direction only" if one_way else ""
+    return [
+        f"The topology is directed, but links are two-way: messages will go both ways along each{which}. "
+        "Give an undirected graph to confirm that."
+    ]
+
+
+# --- From a file's ids, labels and links to a graph whose nodes have distinct names.
 
 
 class Malformed(Exception):
@@ -28,8 +104,8 @@ def named_graph(
         remedy = suggestion(key, number) or " Add the node or remove the edge."
         raise Malformed(f"an edge leads to {key!r}, which is the id of no node.{remedy}") from None
     graph = Graph.from_edges(_distinct_names(nodes), edges)
-    warnings = doubts.lookalikes(key if label in (None, "") else label for key, label in nodes)
-    return graph.warning_of(warnings + (doubts.directed(edges) if directed else []))
+    warnings = lookalikes(key if label in (None, "") else label for key, label in nodes)
+    return graph.warning_of(warnings + (directed(edges) if directed else []))
 
 
 def _distinct_names(nodes: Sequence[tuple[str, object]]) -> list[str]:

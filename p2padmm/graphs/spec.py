@@ -12,7 +12,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.files import shipped
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.text import counted, fold, listing, suggestion
-from p2padmm.graphs import doubts, families
+from p2padmm.graphs import families
+from p2padmm.graphs import naming as doubts
 from p2padmm.graphs.edges import Edges
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.naming import named_graph

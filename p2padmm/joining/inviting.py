@@ -9,8 +9,7 @@ from pathlib import Path
 from p2padmm.base.errors import BadInput
 from p2padmm.base.locks import alone_with
 from p2padmm.job.address import parse_address
-from p2padmm.job.amend import amended_text, rewrite
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import amended_text, enrol, rewrite
 from p2padmm.job.keys import read_keys
 from p2padmm.job.names import OBSERVER, member_name
 from p2padmm.job.read import read_job

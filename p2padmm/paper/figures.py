@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from p2padmm.graphs.drawing import save_figure
-from p2padmm.paper.columns import column, where
 from p2padmm.paper.samples import GRIDS, IMBALANCES, THETAS, theta_column
 from p2padmm.paper.studies import DEGREES, DIAMETERS, Measurements
 from p2padmm.paper.table3 import RATIOS
-from p2padmm.paper.tasks import Row
+from p2padmm.paper.tasks import Row, column, where
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#555555")
 _MARKERS = "os^Dv<>"

@@ -8,10 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from p2padmm.graphs import measures, theory
+from p2padmm.graphs import advice as measures
+from p2padmm.graphs import theory
 from p2padmm.graphs.spec import generate
 from p2padmm.models.synthetic import synthetic_problem
-from p2padmm.paper import rates, table3
+from p2padmm.paper import table3
+from p2padmm.paper import table3 as rates
 from p2padmm.paper.table3 import AGENTS, RATIOS
 from p2padmm.paper.tasks import Row, Tables, Task
 

@@ -1,15 +1,67 @@
-"""Table III: one random graph for each connectivity ratio, at c_t, at the best c, and with `auto`."""
+"""Errors and rates by the paper's definitions, and its Table III."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from p2padmm.base.arrays import Floats
 from p2padmm.graphs import theory
 from p2padmm.graphs.edges import Edges
 from p2padmm.graphs.spec import generate
 from p2padmm.models.synthetic import Synthetic, synthetic_problem
-from p2padmm.paper import rates
 from p2padmm.paper.tasks import Row, Tables
 from p2padmm.settings import SolverOptions
+from p2padmm.simulator.engine import DgdEngine, PenaltySweep
 from p2padmm.simulator.lockstep import iterates
+
+# --- Errors and rates of runs on the paper's problem, by the paper's definitions.
+
+MAX_ROUNDS = 4_000
+# The paper stops at 1e-15, where rounding has already flattened the error and would bias ρ̄.
+FLOOR = 1e-13
+
+
+def relative_errors(iterates: Floats, optimum: Floats) -> Floats:
+    """‖x − x*‖/‖x⁰ − x*‖ over all agents, for each of several x: `iterates` is (L, several, n)."""
+    gaps = iterates - optimum
+    squares: Floats = np.einsum("ick,ick->c", gaps, gaps)
+    return np.sqrt(squares / (len(iterates) * (optimum @ optimum)))
+
+
+def admm_errors(edges: Edges, problem: Synthetic, penalties: Sequence[float] | Floats) -> list[Floats]:
+    """For each penalty, Algorithm 1's relative error in every round until it reaches the floor."""
+    engine = PenaltySweep(edges, problem.hessians, problem.linear, penalties)
+    errors = np.empty((MAX_ROUNDS, len(penalties)))
+    rounds = np.full(len(penalties), MAX_ROUNDS)
+    running = np.arange(len(penalties))
+    for done in range(MAX_ROUNDS):
+        errors[done, running] = latest = relative_errors(engine.step(), problem.optimum)
+        if (ended := latest <= FLOOR).any():
+            rounds[running[ended]] = done + 1
+            if ended.all():
+                break
+            running = running[~ended]
+            engine.keep(np.flatnonzero(~ended).tolist())
+    return [errors[:last, column] for column, last in enumerate(rounds)]
+
+
+def dgd_errors(edges: Edges, problem: Synthetic) -> Floats:
+    engine = DgdEngine(edges, problem.hessians, problem.linear)
+    return relative_errors(np.stack([engine.step() for _ in range(MAX_ROUNDS)], axis=1), problem.optimum)
+
+
+def steady_rate(errors: Floats) -> float:
+    """ρ̄: the running geometric mean ρ̄_k at the last round."""
+    return float(errors[-1] ** (1 / len(errors)))
+
+
+def rounds_to(errors: Floats, level: float) -> int | None:
+    """The first round whose error is within `level`."""
+    within = np.flatnonzero(errors <= level)
+    return int(within[0]) + 1 if len(within) else None
+
+
+# --- Table III: one random graph for each connectivity ratio, at c_t, at the best c, and with `auto`.
 
 AGENTS = 200
 RATES = ("rate_at_c_t", "rate_at_c_best", "rho_t")
@@ -46,21 +98,21 @@ def scalar_row(ratio: float, seed: int, stride: int) -> Tables:
     sweep = _sweep(edges, problem, c_t, stride)
     c_best = _penalty(c_t, min((step for step in sweep if step % _PAPER_STRIDE == 0), key=sweep.__getitem__))
     by_penalty = {_penalty(c_t, step): rate for step, rate in sorted(sweep.items())}
-    at_c_t, at_c_best = rates.admm_errors(edges, problem, [c_t, c_best])
+    at_c_t, at_c_best = admm_errors(edges, problem, [c_t, c_best])
     row: Row = {
         "p": ratio,
         "kappa_g": spectrum.kappa_g,
         "c_t": c_t,
-        "rate_at_c_t": rates.steady_rate(at_c_t),
+        "rate_at_c_t": steady_rate(at_c_t),
         "c_best": c_best,
-        "rate_at_c_best": rates.steady_rate(at_c_best),
+        "rate_at_c_best": steady_rate(at_c_best),
         "rho_t": theory.rate_bound(spectrum, 1, 1, c_t),
         "c_fine": min(by_penalty, key=by_penalty.__getitem__),
         "rate_at_c_fine": min(by_penalty.values()),
-        "rounds_at_c_t": rates.rounds_to(at_c_t, 1e-6),
-        "rounds_at_c_best": rates.rounds_to(at_c_best, 1e-6),
+        "rounds_at_c_t": rounds_to(at_c_t, 1e-6),
+        "rounds_at_c_best": rounds_to(at_c_best, 1e-6),
     }
-    runs = {"c_t": at_c_t, "c_best": at_c_best, "dgd": rates.dgd_errors(edges, problem)}
+    runs = {"c_t": at_c_t, "c_best": at_c_best, "dgd": dgd_errors(edges, problem)}
     return {
         "table": [row | {f"{name}_squared": row[name] ** 2 for name in RATES}],
         "sweep": [
@@ -82,14 +134,12 @@ def auto_row(ratio: float, seed: int) -> Tables:
     that would reach the floor in as many rounds as it does, or ρ̄_k at its last round if it stops above.
     """
     edges, problem = _case(ratio, seed)
-    solver = SolverOptions(penalty="auto", tolerance=rates.FLOOR, max_rounds=rates.MAX_ROUNDS)
+    solver = SolverOptions(penalty="auto", tolerance=FLOOR, max_rounds=MAX_ROUNDS)
     steps = iterates(edges.graph(), problem.matrices, problem.targets, solver)
-    errors = np.maximum(rates.relative_errors(steps.swapaxes(0, 1), problem.optimum), rates.FLOOR)
-    rate = rates.steady_rate(errors[: rates.rounds_to(errors, rates.FLOOR)])
+    errors = np.maximum(relative_errors(steps.swapaxes(0, 1), problem.optimum), FLOOR)
+    rate = steady_rate(errors[: rounds_to(errors, FLOOR)])
     return {
-        "auto": [
-            {"rate_auto": rate, "rate_auto_squared": rate**2, "rounds_auto": rates.rounds_to(errors, 1e-6)}
-        ]
+        "auto": [{"rate_auto": rate, "rate_auto_squared": rate**2, "rounds_auto": rounds_to(errors, 1e-6)}]
     }
 
 
@@ -114,8 +164,8 @@ def _sweep(edges: Edges, problem: Synthetic, c_t: float, stride: int) -> dict[in
     found: dict[int, float] = {}
 
     def visit(steps: range) -> None:
-        runs = rates.admm_errors(edges, problem, [_penalty(c_t, step) for step in steps])
-        found.update(zip(steps, map(rates.steady_rate, runs), strict=True))
+        runs = admm_errors(edges, problem, [_penalty(c_t, step) for step in steps])
+        found.update(zip(steps, map(steady_rate, runs), strict=True))
 
     visit(range(-300, 101, stride))
     best = min(found, key=found.__getitem__)

@@ -13,8 +13,7 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault, Stop
-from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.tree import Tree
+from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.steps import Exchange, Steps
 

@@ -7,8 +7,7 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Count, Floats
 from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
-from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.tree import Tree
+from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.asides import Asides
 from p2padmm.session.lockstep import Countdown, Due, Lockstep

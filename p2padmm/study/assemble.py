@@ -16,9 +16,8 @@ from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.text import counted, fold
 from p2padmm.data.memory import generated
 from p2padmm.data.source import Database, Source, in_memory, origin_of
-from p2padmm.graphs.graph import Graph
+from p2padmm.graphs.graph import Graph, spanning_tree
 from p2padmm.graphs.spec import build, fixed_size, seat
-from p2padmm.graphs.tree import spanning_tree
 from p2padmm.job.names import usable_name
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective

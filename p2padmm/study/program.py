@@ -9,8 +9,7 @@ from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.data.source import Source
 from p2padmm.fit import fit
-from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.tree import Tree, spanning_tree
+from p2padmm.graphs.graph import Graph, Tree, spanning_tree
 from p2padmm.models.model import Site
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from p2padmm.cli.main import main
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.job.write import render_job
 from p2padmm.settings import Agent, Endpoint, Job, ModelOptions, NetworkOptions
 

@@ -7,8 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from p2padmm.cli.main import main
-from p2padmm.deployment.plan import CONTAINER_USER
-from p2padmm.deployment.planning import make_plan
+from p2padmm.deployment.plan import CONTAINER_USER, make_plan
 from p2padmm.job.keys import read_keys
 from p2padmm.job.read import read_job
 from p2padmm.job.write import render_job

@@ -13,7 +13,7 @@ import yaml
 from msgspec.structs import replace
 
 from p2padmm.cli.main import main
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.job.read import read_job
 from p2padmm.settings import Agent, ModelOptions
 from tests.deployment.containers import on_loopback, within

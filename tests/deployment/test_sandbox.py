@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from p2padmm.deployment.installation import spellings
+from p2padmm.deployment.systemd import spellings
 from p2padmm.settings import NetworkOptions
 from tests.deployment.study import make_study
 from tests.deployment.test_systemd import directives

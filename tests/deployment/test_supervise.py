@@ -5,8 +5,8 @@ from functools import partial
 import pytest
 
 from p2padmm.base.errors import EXIT_CODES
+from p2padmm.deployment.files import supervisor
 from p2padmm.deployment.plan import RESTARTS
-from p2padmm.deployment.template import supervisor
 from tests.deployment.study import stand_in, started
 
 

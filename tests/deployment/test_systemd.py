@@ -11,8 +11,7 @@ from msgspec.structs import replace
 
 from p2padmm.cli.main import main
 from p2padmm.deployment import systemd
-from p2padmm.deployment.plan import RESTARTS
-from p2padmm.deployment.planning import make_plan
+from p2padmm.deployment.plan import RESTARTS, make_plan
 from p2padmm.job.keys import key_path
 from p2padmm.job.read import read_job
 from p2padmm.job.write import render_job

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from p2padmm.cli.main import main
-from p2padmm.graphs import measures, planning
+from p2padmm.graphs import advice as measures
+from p2padmm.graphs import advice as planning
 from p2padmm.graphs.advice import advise
 from p2padmm.graphs.spec import build, generate
 from tests.support import cli_json

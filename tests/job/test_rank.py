@@ -1,7 +1,7 @@
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.job.rank import name_from_rank
+from p2padmm.job.names import name_from_rank
 from p2padmm.settings import Agent, Job
 
 JOB = Job(agents=dict.fromkeys(["porto", "braga", "faro"], Agent()))

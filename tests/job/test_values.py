@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.job.values import settings_from
+from p2padmm.job.read import settings_from
 from p2padmm.settings import ModelOptions, NetworkOptions, SolverOptions
 
 

@@ -1,7 +1,7 @@
 """Masked sessions that run side by side in this process."""
 
+from p2padmm.graphs.graph import spanning_tree
 from p2padmm.graphs.spec import build
-from p2padmm.graphs.tree import spanning_tree
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.masks.session import MaskedSession
 from p2padmm.simulator.lockstep import run_together

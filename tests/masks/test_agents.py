@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import p2padmm
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.session import wire
 from p2padmm.session.asides import UNSEEN_WARNINGS
 from p2padmm.settings import NetworkOptions, SolverOptions

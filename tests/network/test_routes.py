@@ -14,7 +14,7 @@ import p2padmm
 from p2padmm.api.site import member_from
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address
-from p2padmm.job.enrol import enrol
+from p2padmm.job.amend import enrol
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
 from p2padmm.network.driver import Driver

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p2padmm.paper import conclusions
+from p2padmm.paper import studies as conclusions
 from p2padmm.paper.samples import THETAS, theta_column
 from p2padmm.paper.table3 import RATIOS
 

@@ -10,7 +10,8 @@ import pytest
 
 from p2padmm.cli.main import main
 from p2padmm.paper import reproduce as module
-from p2padmm.paper import samples, workers
+from p2padmm.paper import samples
+from p2padmm.paper import tasks as workers
 from p2padmm.paper.reproduce import reproduce
 from p2padmm.paper.studies import STUDIES
 from tests.support import COMMAND, cli_json

@@ -4,7 +4,8 @@ import pytest
 from p2padmm.graphs import theory
 from p2padmm.graphs.spec import generate
 from p2padmm.models.synthetic import synthetic_problem
-from p2padmm.paper import rates, table3
+from p2padmm.paper import table3
+from p2padmm.paper import table3 as rates
 from p2padmm.paper.samples import FULL, QUICK
 
 

@@ -10,8 +10,8 @@ from p2padmm.base.precise import Precise
 from p2padmm.data.source import Source, in_memory
 from p2padmm.design.moments import Moments
 from p2padmm.fit import fit
+from p2padmm.graphs.graph import spanning_tree
 from p2padmm.graphs.spec import build
-from p2padmm.graphs.tree import spanning_tree
 from p2padmm.session.session import Session
 from p2padmm.session.sums import Packing
 from p2padmm.session.tally import Products, Tally, held_by

@@ -12,8 +12,7 @@ import pytest
 import p2padmm
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.options import add_options, given_options
-from p2padmm.job.read import job_from_text
-from p2padmm.job.values import settings_from
+from p2padmm.job.read import job_from_text, settings_from
 from p2padmm.job.write import render_job
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, catalogue
 from p2padmm.settings.forms import Form, whole_texts

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import p2padmm
+from p2padmm.graphs.graph import spanning_tree
 from p2padmm.graphs.spec import build
-from p2padmm.graphs.tree import spanning_tree
 from p2padmm.models.synthetic import synthetic_problem
 from p2padmm.settings import SolverOptions
 from p2padmm.simulator.lockstep import iterates

@@ -8,8 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
-from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.tree import Tree
+from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.asides import nameless
 from p2padmm.session.masks import bloom

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, field, structs
 
-from p2padmm.base.arrays import Count, Floats, Integers, nothing
+from p2padmm.base.arrays import Count, Floats, Integers, Precise, nothing
 from p2padmm.base.errors import BadInput, PeerFault
-from p2padmm.base.precise import Precise
+from p2padmm.base.linalg import symmetric, triangle, triangle_size
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.base.triangles import symmetric, triangle, triangle_size
 from p2padmm.design.census import SiteColumns, common_header
 from p2padmm.models import routes
 from p2padmm.models.model import Model, Preview, Site

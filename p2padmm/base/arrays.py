@@ -1,11 +1,13 @@
-"""The kinds of number that the package passes around. Messages are held to `Finite` and `Count`."""
+"""The kinds of number that the package passes around."""
 
 import sys
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
+
+# --- The kinds of number that the package passes around. Messages are held to `Finite` and `Count`.
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
@@ -16,3 +18,50 @@ Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**62)]
 def nothing() -> Floats:
     """The vector that stands where a message has none."""
     return np.empty(0)
+
+
+# --- Numbers with twice the digits of a float, each held as the sum of two (Dekker's and Knuth's arithmetic).
+
+# Splits a float into two halves whose products are exact.
+_SPLITTER = 2.0**27 + 1
+
+
+def _halves(a: Floats) -> tuple[Floats, Floats]:
+    shifted = _SPLITTER * a
+    upper = shifted - (shifted - a)
+    return upper, a - upper
+
+
+class Precise(Struct, frozen=True):
+    """An array whose values are `high` + `low`. `high` alone is the nearest float."""
+
+    high: Floats
+    low: Floats
+
+    @classmethod
+    def of(cls, values: Any) -> "Precise":
+        """From floats, or from numpy's long doubles."""
+        high = np.asarray(values, np.float64)
+        return cls(high, np.asarray(values - high, np.float64))
+
+    @classmethod
+    def sum(cls, a: Floats, b: Floats) -> "Precise":
+        """a + b, exactly."""
+        high = a + b
+        from_b = high - a
+        return cls(high, (a - (high - from_b)) + (b - from_b))
+
+    def __getitem__(self, index: Any) -> "Precise":
+        return Precise(self.high[index], self.low[index])
+
+    def __add__(self, other: "Precise") -> "Precise":
+        leading = Precise.sum(self.high, other.high)
+        return Precise.sum(leading.high, leading.low + (self.low + other.low))
+
+    def __sub__(self, other: "Precise") -> "Precise":
+        return self + Precise(-other.high, -other.low)
+
+    def __mul__(self, other: "Precise") -> "Precise":
+        (a, b), (c, d), high = _halves(self.high), _halves(other.high), self.high * other.high
+        lost = ((a * c - high) + a * d + b * c) + b * d
+        return Precise.sum(high, lost + (self.high * other.low + self.low * other.high))

@@ -1,14 +1,21 @@
-"""Reading small text files however they were saved, and writing files atomically."""
+"""Files: reading small ones however they were saved, and writing them atomically, one process at a time."""
 
 import codecs
 import contextlib
+import io
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, TextIO, TypeVar
+
+import msgspec
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import suggestion
+
+# --- Reading small text files however they were saved, and writing files atomically.
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -128,3 +135,109 @@ def sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+# --- Reading a JSON file that states its format's version.
+
+
+class Versioned(Struct):
+    format: int
+
+
+V = TypeVar("V", bound=Versioned)
+
+
+def decode_versioned(path: Path, text: str | bytes, kind: type[V], current: int, if_damaged: str) -> V:
+    """The version is read first, so that a newer release's file is not called damaged."""
+    try:
+        version = msgspec.json.decode(text, type=Versioned).format
+        if version == current:
+            return msgspec.json.decode(text, type=kind)
+    except (ValueError, RecursionError):
+        version = 0
+    if version > current:
+        raise BadInput(
+            f"{path} has format {version}, but this p2padmm reads format {current}. Upgrade p2padmm."
+        )
+    raise BadInput(f"{path} is damaged. {if_damaged}")
+
+
+# --- One process at a time at a file that is replaced whole.
+
+
+def _wait_for_lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_LOCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+
+@contextlib.contextmanager
+def alone_with(file: Path) -> Iterator[None]:
+    """Keep out others who ask for the same file, by whatever path. The lock dies with its holder."""
+    real = file.resolve()
+    path = real.with_name(f".{real.name}.lock")
+    while True:
+        with contextlib.ExitStack() as stack:
+            try:
+                lock = stack.enter_context(open(path, "ab"))
+            except OSError as error:
+                raise _unchangeable(file, error) from None
+            try:
+                _wait_for_lock(lock.fileno())
+                # The last holder removes the file, so the one just locked may no longer be the lock.
+                if not os.path.samestat(os.fstat(lock.fileno()), path.stat()):
+                    continue
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                raise _unchangeable(file, error) from None
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            return
+
+
+def _unchangeable(file: Path, error: OSError) -> BadInput:
+    return BadInput(f"{file} cannot be changed: {error.strerror}. Keep it in a folder of your own.")
+
+
+# --- Output that may lose its reader, as when a terminal closes or a disk fills.
+
+
+class _Forgiving(io.RawIOBase):
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._raw = getattr(stream.buffer, "raw", stream.buffer)
+
+    def write(self, data: Any) -> int:
+        try:
+            return self._raw.write(data) or len(data)
+        except OSError:
+            return len(data)
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return self._stream.fileno()
+
+    def isatty(self) -> bool:
+        return self._stream.isatty()
+
+
+def forgiving(stream: TextIO) -> TextIO:
+    """The stream, but what cannot be written is dropped. A run goes on when nobody is there to read of it."""
+    buffer = io.BufferedWriter(_Forgiving(stream))
+    return io.TextIOWrapper(buffer, stream.encoding, "backslashreplace", line_buffering=True)
+
+
+def discard(stream: TextIO) -> None:
+    """Give up on a stream that cannot be written. Python would complain again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

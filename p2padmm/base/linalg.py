@@ -1,12 +1,16 @@
-"""Symmetric matrices: solving with them, and finding what makes them singular."""
+"""Symmetric matrices: solving with them, finding what makes them singular, and packing them as triangles."""
 
 import contextlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats
+
+# --- Symmetric matrices: solving with them, and finding what makes them singular.
 
 # Below this ratio of eigenvalues, at unit diagonal, standard errors keep fewer than four digits.
 SINGULAR_RATIO = 1e-12
@@ -64,3 +68,27 @@ def dependent_columns(matrix: Floats, ratio: float = SINGULAR_RATIO) -> list[int
     flat = vectors[:, : max(1, int(np.sum(spectrum <= ratio * spectrum[-1])))]
     part = np.linalg.norm(flat, axis=1)
     return [int(j) for j in np.flatnonzero(part > 1e-4 * part.max())]
+
+
+# --- A symmetric matrix as it travels: its upper triangle, row by row.
+
+
+@lru_cache(maxsize=4)
+def _upper(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
+def triangle_size(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def triangle(matrix: Floats) -> Floats:
+    return matrix[_upper(len(matrix))]
+
+
+def symmetric(upper: Floats, size: int) -> Floats:
+    """The matrix whose `triangle` this is."""
+    matrix = np.empty((size, size))
+    matrix[_upper(size)] = upper
+    matrix.T[_upper(size)] = upper
+    return matrix

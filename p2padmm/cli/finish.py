@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from p2padmm.api.outcome import Outcome
-from p2padmm.base.streams import discard
+from p2padmm.base.files import discard
 from p2padmm.cli import terminal
 from p2padmm.cli.output import announce, say
 

@@ -17,7 +17,7 @@ from typing import NoReturn
 
 from p2padmm import __version__
 from p2padmm.base.errors import BadInput, InternalError, Stop
-from p2padmm.base.streams import discard, forgiving
+from p2padmm.base.files import discard, forgiving
 from p2padmm.base.text import suggestion
 from p2padmm.cli import terminal
 

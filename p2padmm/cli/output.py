@@ -2,7 +2,7 @@
 
 import sys
 
-from p2padmm.base.streams import discard
+from p2padmm.base.files import discard
 from p2padmm.base.text import printable
 from p2padmm.results.result import Result
 

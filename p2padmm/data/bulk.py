@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
-from p2padmm.base.names import number_of
 from p2padmm.base.text import fold
 from p2padmm.data.grid import Grid
 from p2padmm.data.memory import Columns

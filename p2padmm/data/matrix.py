@@ -7,9 +7,9 @@ import numpy as np
 from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.compact import number_of, numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
-from p2padmm.base.names import number_of, numbered
 from p2padmm.base.text import fold
 
 

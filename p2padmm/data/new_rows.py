@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from p2padmm.base.compact import numbered
 from p2padmm.base.errors import BadInput
-from p2padmm.base.names import numbered
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.data.coding import open_grid
 from p2padmm.data.grid import Grid

@@ -7,9 +7,9 @@ from typing import Any, Literal, TypeVar
 from msgspec import Struct
 
 from p2padmm.base.arrays import Count
+from p2padmm.base.compact import NameRun, Runs, as_runs, names_in_runs
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.limits import MOST_NARROW_SPARSE
-from p2padmm.base.names import NameRun, Runs, as_runs, names_in_runs
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire

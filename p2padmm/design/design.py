@@ -6,11 +6,10 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Count, Finite, Floats
+from p2padmm.base.compact import names_in_runs
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.linalg import dependent_columns, solve
-from p2padmm.base.names import names_in_runs
+from p2padmm.base.linalg import dependent_columns, solve, triangle, triangle_size
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.base.triangles import triangle, triangle_size
 from p2padmm.design.census import common_header, values
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.layout import DesignColumns

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from p2padmm.base.arrays import Finite
+from p2padmm.base.compact import Runs, as_runs, names_in_runs
 from p2padmm.base.errors import BadInput
-from p2padmm.base.names import Runs, as_runs, names_in_runs
 from p2padmm.base.text import fold, listing
 from p2padmm.data.bulk import singled_out
 from p2padmm.data.roles import feature_uses, offset_uses

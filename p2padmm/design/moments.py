@@ -5,8 +5,7 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats
-from p2padmm.base.precise import Precise
+from p2padmm.base.arrays import Floats, Precise
 
 # The rounding of one precise addition, with a margin.
 _PRECISE_ROUNDING = 2.0**-101

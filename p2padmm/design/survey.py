@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from p2padmm.base.arrays import Integers
+from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
-from p2padmm.base.names import number_of
 from p2padmm.base.text import listing
 from p2padmm.data.series import counted_in
 from p2padmm.data.spool import Spool

@@ -13,8 +13,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Table
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import marked_encoding, read_text, write_atomically
-from p2padmm.base.locks import alone_with
+from p2padmm.base.files import alone_with, marked_encoding, read_text, write_atomically
 from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys
 from p2padmm.job.names import OBSERVER, member_name, members
 from p2padmm.job.read import job_from_text, read_job

@@ -6,9 +6,9 @@ import struct
 import tomllib
 from pathlib import Path
 
-from p2padmm.base.confidential import Confidential
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import read_text, unreadable
+from p2padmm.base.notices import Confidential
 from p2padmm.settings import Job
 
 KEY_FORMAT = 1

@@ -8,8 +8,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from p2padmm.base.files import read_text, write_atomically
-from p2padmm.base.versioned import Versioned, decode_versioned
+from p2padmm.base.files import Versioned, decode_versioned, read_text, write_atomically
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.joining.invitation import SECRET_BYTES, Invitation

@@ -9,8 +9,7 @@ from pathlib import Path
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.files import write_atomically
-from p2padmm.base.locks import alone_with
+from p2padmm.base.files import alone_with, write_atomically
 from p2padmm.base.text import listing
 from p2padmm.job.amend import amended_text, rewrite
 from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.locks import alone_with
+from p2padmm.base.files import alone_with
 from p2padmm.job.address import parse_address
 from p2padmm.job.amend import amended_text, enrol, rewrite
 from p2padmm.job.keys import read_keys

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault
-from p2padmm.base.locks import alone_with
+from p2padmm.base.files import alone_with
 from p2padmm.job.address import Address, parse_address
 from p2padmm.job.amend import amended_text, rewrite
 from p2padmm.job.keys import KeyPair

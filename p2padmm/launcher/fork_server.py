@@ -22,7 +22,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-from p2padmm.base.streams import forgiving
+from p2padmm.base.files import forgiving
 
 FORK_SERVER = "fork_server"
 

@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats
-from p2padmm.base.precise import Precise
+from p2padmm.base.arrays import Floats, Precise
 from p2padmm.design.coordinates import Coordinates
 
 # The part of the slack curvature that keeps a Newton step finite where the true Hessian is flat.

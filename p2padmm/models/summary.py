@@ -6,7 +6,7 @@ from msgspec import Struct, field
 from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import PeerFault
 from p2padmm.base.limits import MAX_COVARIANCE
-from p2padmm.base.triangles import triangle, triangle_size
+from p2padmm.base.linalg import triangle, triangle_size
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 

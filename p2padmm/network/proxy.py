@@ -7,8 +7,8 @@ import threading
 import time
 from urllib.parse import unquote, urlsplit
 
-from p2padmm.base.confidential import Confidential
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Confidential
 from p2padmm.job.address import Address, parse_address
 
 _SCHEMES = {"http": "HTTP", "socks5": "SOCKS5", "socks5h": "SOCKS5"}

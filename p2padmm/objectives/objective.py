@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Precise
 from p2padmm.base.errors import BadInput
 from p2padmm.base.linalg import norm
-from p2padmm.base.precise import Precise
 from p2padmm.base.text import counted, fold
 from p2padmm.design.terms import refuse_width
 from p2padmm.models.local import Expansion, Proximal, Smooth

@@ -11,8 +11,7 @@ import msgspec
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import sync_folder, unreadable, write_atomically
-from p2padmm.base.versioned import Versioned, decode_versioned
+from p2padmm.base.files import Versioned, decode_versioned, sync_folder, unreadable, write_atomically
 
 RECORD_FORMAT = 1
 # Some twenty thousand conditions of the usual length.

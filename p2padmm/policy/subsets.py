@@ -9,7 +9,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
-from p2padmm.base.locks import alone_with
+from p2padmm.base.files import alone_with
 from p2padmm.base.text import counted
 from p2padmm.data.conditions import Condition
 from p2padmm.data.site_rows import SiteRows

@@ -9,10 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Precise
 from p2padmm.base.errors import PeerFault
-from p2padmm.base.precise import Precise
-from p2padmm.base.triangles import triangle
+from p2padmm.base.linalg import triangle
 
 # Each is a number, an array, a `Precise` array or `Bounded`. All sites give the same names and shapes, in one order.
 Sums: TypeAlias = dict[str, Any]

@@ -5,10 +5,9 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from msgspec import Struct, field
 
-from p2padmm.base.arrays import Count, Finite, Floats, nothing
+from p2padmm.base.arrays import Count, Finite, Floats, Precise, nothing
 from p2padmm.base.errors import PeerFault
-from p2padmm.base.precise import Precise
-from p2padmm.base.triangles import symmetric, triangle, triangle_size
+from p2padmm.base.linalg import symmetric, triangle, triangle_size
 from p2padmm.session.sums import Sums, gram
 
 # Enough for a message to name them.

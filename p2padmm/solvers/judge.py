@@ -6,8 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.linalg import dependent_columns, norm, solve
-from p2padmm.base.triangles import symmetric
+from p2padmm.base.linalg import dependent_columns, norm, solve, symmetric
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model

@@ -12,8 +12,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault
-from p2padmm.base.linalg import norm
-from p2padmm.base.triangles import symmetric, triangle_size
+from p2padmm.base.linalg import norm, symmetric, triangle_size
 from p2padmm.models.local import Expansion, Quadratic
 from p2padmm.models.model import Model
 from p2padmm.session.session import Session

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from p2padmm.session import wire
-from p2padmm.session.masks import bloom, words
-from p2padmm.session.masks.adding import Adder
-from p2padmm.session.masks.pads import Pads
+from p2padmm.session.masks import residues as bloom
+from p2padmm.session.masks import words
+from p2padmm.session.masks.adding import Adder, Pads
 from p2padmm.session.masks.residues import Residues
 from p2padmm.session.steps import Listener
 from p2padmm.settings.catalogue import OPTIONS

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import p2padmm
-from p2padmm.session.masks.layout import WordLayout
+from p2padmm.session.masks.words import WordLayout
 from tests.masks.curious import patients, record
 
 LOGISTIC = {"target": "ill", "loss": "logistic", "features": "age,dose,ward", "categorical": "ward"}

@@ -8,7 +8,7 @@ from scipy.stats import chisquare
 from p2padmm.base.errors import JointStop
 from p2padmm.session import wire
 from p2padmm.session.asides import UNSEEN_WARNINGS
-from p2padmm.session.masks.pads import Pads
+from p2padmm.session.masks.adding import Pads
 from p2padmm.session.masks.secrets import Identity, Secrets
 from p2padmm.session.tally import Tally
 from p2padmm.simulator.chaos import _keys

@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from p2padmm.base.arrays import Precise
 from p2padmm.base.errors import BadInput, JointStop, Stop
-from p2padmm.base.precise import Precise
-from p2padmm.base.triangles import triangle
+from p2padmm.base.linalg import triangle
 from p2padmm.session.asides import Objection
 from p2padmm.session.masks import adding
 from p2padmm.session.sums import Bounded, gram

@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from p2padmm.base.arrays import Precise
 from p2padmm.base.errors import BadInput, JointStop, PeerFault
-from p2padmm.base.precise import Precise
 from p2padmm.data.source import Source, in_memory
 from p2padmm.design.moments import Moments
 from p2padmm.fit import fit

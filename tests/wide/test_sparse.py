@@ -6,7 +6,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import p2padmm
-from p2padmm.base.names import as_runs, names_in_runs
+from p2padmm.base.compact import as_runs, names_in_runs
 from tests.wide.problems import SLOPES, distance, vector, violation, words
 
 

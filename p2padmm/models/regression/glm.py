@@ -8,7 +8,7 @@ from itertools import islice, starmap
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.triangles import symmetric
+from p2padmm.base.linalg import symmetric
 from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily
 from p2padmm.models.model import Model

@@ -12,8 +12,7 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Finite, Floats, Integers
 from p2padmm.base.errors import PeerFault
-from p2padmm.base.linalg import solve
-from p2padmm.base.triangles import symmetric
+from p2padmm.base.linalg import solve, symmetric
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design
 from p2padmm.families.kinked import Kinked

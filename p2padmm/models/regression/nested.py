@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.base.errors import Stop
-from p2padmm.base.precise import Precise
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Expansion, Regulariser, Smooth
 from p2padmm.models.model import Model, Offer

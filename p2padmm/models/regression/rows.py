@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.precise import Precise
+from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.data.spool import Spool
 from p2padmm.design.encoding import Block
 from p2padmm.families.family import RowFamily

@@ -9,9 +9,8 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import Stop
-from p2padmm.base.linalg import inverse
+from p2padmm.base.linalg import inverse, symmetric
 from p2padmm.base.text import counted, listing
-from p2padmm.base.triangles import symmetric
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, centring_advice, collinear, name_columns
 from p2padmm.design.encoding import Block

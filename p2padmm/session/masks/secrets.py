@@ -4,7 +4,7 @@ import os
 
 from msgspec import field
 
-from p2padmm.base.confidential import Confidential
+from p2padmm.base.notices import Confidential
 
 SEED_BYTES = 32
 

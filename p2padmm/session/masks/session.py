@@ -11,12 +11,11 @@ from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.asides import nameless
-from p2padmm.session.masks import bloom
-from p2padmm.session.masks.adding import Adder
-from p2padmm.session.masks.layout import WordLayout
-from p2padmm.session.masks.pads import Pads
+from p2padmm.session.masks import residues as bloom
+from p2padmm.session.masks.adding import Adder, Pads
 from p2padmm.session.masks.residues import at_least_three, quorum_share, random_residues
 from p2padmm.session.masks.secrets import Secrets
+from p2padmm.session.masks.words import WordLayout
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Steps
 from p2padmm.session.sums import Bounded, Sums

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.entries import packed_columns
+from p2padmm.base.compact import packed_columns
 from p2padmm.base.linalg import SINGULAR_RATIO, norm, solve
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Regulariser

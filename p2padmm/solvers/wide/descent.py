@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.entries import SparseVector
+from p2padmm.base.compact import SparseVector
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.linalg import norm

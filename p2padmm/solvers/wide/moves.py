@@ -3,7 +3,7 @@
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.base.entries import SparseVector
+from p2padmm.base.compact import SparseVector
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model
 from p2padmm.session.sums import Sums

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Count, Finite, Floats, Integers
-from p2padmm.base.entries import SparseVector, columns_in
+from p2padmm.base.compact import SparseVector, columns_in
 from p2padmm.base.errors import PeerFault
 from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model

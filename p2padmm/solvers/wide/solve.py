@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, nothing
-from p2padmm.base.entries import SparseVector, packed_columns
+from p2padmm.base.compact import SparseVector, packed_columns
 from p2padmm.base.text import counted, listing
 from p2padmm.models.model import Model, Solution
 from p2padmm.session.session import Session

@@ -8,7 +8,7 @@ from msgspec import structs
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.limits import MAX_COLUMNS
-from p2padmm.base.triangles import symmetric
+from p2padmm.base.linalg import symmetric
 from p2padmm.design.design import Design, normal_equations
 from p2padmm.design.terms import require_distinct
 from p2padmm.models.model import Model

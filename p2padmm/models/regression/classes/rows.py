@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.precise import Precise
+from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.data.spool import Spool
 from p2padmm.design.encoder import slices
 from p2padmm.design.encoding import Block

@@ -7,9 +7,8 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Finite, Floats, Integers
 from p2padmm.base.errors import JointStop, PeerFault, Stop
-from p2padmm.base.linalg import dependent_columns, solve
+from p2padmm.base.linalg import dependent_columns, solve, symmetric, triangle, triangle_size
 from p2padmm.base.text import listing
-from p2padmm.base.triangles import symmetric, triangle, triangle_size
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.precise import Precise
+from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.data.buckets import Buckets
 from p2padmm.models.local import Expansion, Smooth
 from p2padmm.models.regression.hazards.cohort import CLUSTER, CONSTANT, EVENT, HOME, OFFSET, WEIGHT

@@ -13,8 +13,7 @@ from msgspec import structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
-from p2padmm.base.linalg import dependent_columns
-from p2padmm.base.triangles import symmetric
+from p2padmm.base.linalg import dependent_columns, symmetric
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design
 from p2padmm.models.local import Regulariser

@@ -3,8 +3,8 @@
 import numpy as np
 
 from p2padmm.base.arrays import Floats
+from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
-from p2padmm.base.names import number_of
 from p2padmm.base.text import fold
 from p2padmm.data.bulk import SparseBulk
 from p2padmm.data.frame import RowFrame

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Count, Finite, Floats, Integers
-from p2padmm.base.entries import SparseVector, columns_in, packed_columns
+from p2padmm.base.compact import SparseVector, columns_in, packed_columns
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates

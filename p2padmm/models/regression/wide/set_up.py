@@ -4,8 +4,8 @@ import numpy as np
 from msgspec import structs
 
 from p2padmm.base.arrays import nothing
+from p2padmm.base.compact import names_in_runs
 from p2padmm.base.errors import BadInput, JointStop
-from p2padmm.base.names import names_in_runs
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, refuse_misfit

@@ -13,11 +13,10 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import finite
-from p2padmm.solvers.prox.consensus import consensus_for
 from p2padmm.solvers.prox.evidence import EvidenceSearch, Optimum
-from p2padmm.solvers.prox.iteration import ProxRounds
+from p2padmm.solvers.prox.iteration import ProxRounds, consensus_for
+from p2padmm.solvers.prox.local import Terms
 from p2padmm.solvers.prox.run import OutOfRounds, ProxRun
-from p2padmm.solvers.prox.terms import Terms
 
 # Algorithm 1 is checked at this round whatever its residuals, since there may be no optimum.
 _ROUTINE_CHECK = 500

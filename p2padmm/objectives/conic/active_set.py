@@ -1,22 +1,90 @@
-"""Newton's method on the constraints that hold with equality.
+"""Newton's method on the constraints that hold with equality."""
 
-An interior-point solve is exact to 1e-8 or so, which is too rough for ADMM to finish on, and slow. But it shows
-which constraints are active, and those seldom change from one round to the next. Then a round costs a few
-solves with a kept factorisation, and is exact to rounding.
-
-A row may be *soft*: its residual is then `softness` times its multiplier, as under a quadratic penalty.
-"""
-
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.linalg import norm
 from p2padmm.objectives.conic.program import ConicProgram, Curved
-from p2padmm.objectives.conic.system import System, factorised, for_size, stacked
+
+# --- The linear system of a Newton step, balanced and factorised: [[curvature, rowsᵀ], [rows, −softness]].
+
+# Up to this many rows and columns together, dense arithmetic is over before sparse arithmetic has begun.
+_SMALL = 150
+# Added to the balanced diagonal, so that dependent rows and free directions can be factorised.
+_SHIFT = 1e-11
+_BALANCING_PASSES = 6
+
+
+class System(NamedTuple):
+    """`solve` is for the shifted matrix, so its answers need refining. scale·matrix·scale has entries up to 1."""
+
+    matrix: Any
+    scale: Floats
+    solve: Callable[[Floats], Floats]
+
+
+def for_size(matrix: Any, like: Any = None) -> Any:
+    """The sparse matrix in the faster form for its size, or in that of another."""
+    small = sum(matrix.shape) <= _SMALL if like is None else not sparse.issparse(like)
+    return matrix.toarray() if small else matrix.tocsr()
+
+
+def stacked(upper: Any, lower: Any) -> Any:
+    return sparse.vstack([upper, lower]) if sparse.issparse(upper) else np.vstack([upper, lower])
+
+
+def _entries(matrix: Any) -> tuple[Any, Any, Floats]:
+    if sparse.issparse(matrix):
+        listed = matrix.tocoo()
+        return listed.row, listed.col, listed.data
+    i, j = np.nonzero(matrix)
+    return i, j, matrix[i, j]
+
+
+def factorised(curvature: Any, rows: Any, softness: Floats, unit: float) -> System | None:
+    """By Ruiz's balancing, from this `unit` for x and its inverse for the multipliers. None if it is not finite."""
+    size, (ci, cj, bends), (ri, rj, slopes) = curvature.shape[0], _entries(curvature), _entries(rows)
+    every = np.arange(size + len(softness))
+    i, j = np.concatenate([ci, ri + size, rj, every]), np.concatenate([cj, rj, ri + size, every])
+    values = np.concatenate([bends, slopes, slopes, np.zeros(size), -softness])
+    if not np.isfinite(values).all():
+        return None
+    scale = np.where(every < size, unit, 1 / unit)
+    for _ in range(_BALANCING_PASSES):
+        largest = np.zeros(len(every))
+        np.maximum.at(largest, i, np.abs(values) * scale[i] * scale[j])
+        scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    shift, shape = np.where(every < size, _SHIFT, -_SHIFT), (len(every), len(every))
+    if not sparse.issparse(rows):
+        matrix = np.zeros(shape)
+        np.add.at(matrix, (i, j), values)
+        factors, pivots, _ = dgetrf(matrix * scale * scale[:, None] + np.diag(shift))
+        return System(matrix, scale, lambda right: scale * dgetrs(factors, pivots, scale * right)[0])
+    balanced = values * scale[i] * scale[j]
+    balanced[-len(every) :] += shift
+    try:
+        solver = splu(sparse.csc_array((balanced, (i, j)), shape))
+    except RuntimeError:
+        return None
+    return System(
+        sparse.csr_array((values, (i, j)), shape), scale, lambda right: scale * solver.solve(scale * right)
+    )
+
+
+# --- Newton's method on the constraints that hold with equality.
+#
+# An interior-point solve is exact to 1e-8 or so, which is too rough for ADMM to finish on, and slow. But it shows
+# which constraints are active, and those seldom change from one round to the next. Then a round costs a few
+# solves with a kept factorisation, and is exact to rounding.
+#
+# A row may be *soft*: its residual is then `softness` times its multiplier, as under a quadratic penalty.
 
 _MOST_STEPS = 20
 # Steps end at the first figure, or when they stop gaining. They count as a solution under the second.

@@ -13,8 +13,7 @@ from p2padmm.base.extras import require
 from p2padmm.base.text import fold, listing
 from p2padmm.models.routes import Kind
 from p2padmm.objectives.conic.program import Cones, ConicProgram
-from p2padmm.objectives.objective import Objective
-from p2padmm.objectives.own_function import OwnVariable
+from p2padmm.objectives.objective import Objective, OwnVariable
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 _KEYWORDS: dict[Kind, str] = {"coefficient": "shared", "balance": "balance", "limit": "limit"}

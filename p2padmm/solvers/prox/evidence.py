@@ -16,9 +16,8 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop
 from p2padmm.session.steps import Steps
 from p2padmm.solvers.prox import probes
-from p2padmm.solvers.prox.figures import NEGLIGIBLE, NOISE_MARGIN, Residuals
-from p2padmm.solvers.prox.iteration import ProxRounds
-from p2padmm.solvers.prox.penalties import HORIZON
+from p2padmm.solvers.prox.acceleration import HORIZON
+from p2padmm.solvers.prox.iteration import NEGLIGIBLE, NOISE_MARGIN, ProxRounds, Residuals
 from p2padmm.solvers.prox.run import ProxRun
 
 # Each variable is pushed by about this many tolerances of the whole point's length.

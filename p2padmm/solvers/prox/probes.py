@@ -8,9 +8,8 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
-from p2padmm.solvers.prox.figures import NOISE_MARGIN
-from p2padmm.solvers.prox.iteration import ProxRounds
-from p2padmm.solvers.prox.penalties import HORIZON
+from p2padmm.solvers.prox.acceleration import HORIZON
+from p2padmm.solvers.prox.iteration import NOISE_MARGIN, ProxRounds
 
 _ULPS = 1e-15
 # A force under this part of the forces that make it up is rounding.

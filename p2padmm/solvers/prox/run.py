@@ -12,10 +12,8 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Packing, Sums
 from p2padmm.solvers.prox import probes
-from p2padmm.solvers.prox.anderson import Anderson, Extrapolation
-from p2padmm.solvers.prox.figures import NOISE_MARGIN, Residuals, measure
-from p2padmm.solvers.prox.iteration import ProxRounds
-from p2padmm.solvers.prox.penalties import HORIZON, Penalties
+from p2padmm.solvers.prox.acceleration import HORIZON, Anderson, Extrapolation, Penalties
+from p2padmm.solvers.prox.iteration import NOISE_MARGIN, ProxRounds, Residuals, measure
 
 # A check costs twice the tree's depth in exchanges. A stretch of rounds is a little longer, within these bounds.
 _SHORTEST, _LONGEST = 5, 10

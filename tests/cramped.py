@@ -9,7 +9,7 @@ BUDGETS = {
     "policy.inspection.KEPT_BYTES": 0,
     "design.quantiles.KEPT_BYTES": 0,
     "design.counts._KEPT_BYTES": 0,
-    "design.encoder._BLOCK_CELLS": 0,
+    "design.encoding._BLOCK_CELLS": 0,
     "design.survey._KEPT_BYTES": 0,
     "models.regression.rows._HELD_BYTES": 10_000,
     "design.matrix._PART_BYTES": 5_000,

@@ -9,11 +9,17 @@ import numpy as np
 
 from p2padmm.base.text import counted, listing
 from p2padmm.data.source import Source
-from p2padmm.design.codings import coding_reveals, coding_warnings
+from p2padmm.design.codings import (
+    ValueLabel,
+    adoption_warnings,
+    coding_reveals,
+    coding_warnings,
+    labels_to_adopt,
+    relabelled,
+)
 from p2padmm.design.counts import Counts, OwnColumns, pooled_counts
 from p2padmm.design.quantiles import FEWEST_ROWS, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.design.small_cells import SMALLEST_CELL, withheld_cells
-from p2padmm.design.value_labels import ValueLabel, adoption_warnings, labels_to_adopt, relabelled
 from p2padmm.models.model import Offer, Preview, Site
 from p2padmm.policy.guard import Guard
 from p2padmm.results.description import WITHHELD, Described, Figures

@@ -9,16 +9,21 @@ from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import counted, listing
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
-from p2padmm.design.codings import coding_reveals, coding_warnings
+from p2padmm.design.codings import (
+    ValueLabel,
+    adoption_warnings,
+    coding_reveals,
+    coding_warnings,
+    labels_to_adopt,
+    relabelled,
+)
 from p2padmm.design.design import Design, make_design
 from p2padmm.design.encoding import Block, encode
-from p2padmm.design.layout import DesignColumns, wide_layout
+from p2padmm.design.layout import DesignColumns, Width, wide_layout
 from p2padmm.design.learning import learn
 from p2padmm.design.moments import Moments
 from p2padmm.design.survey import Survey
 from p2padmm.design.terms import product_keys
-from p2padmm.design.value_labels import ValueLabel, adoption_warnings, labels_to_adopt, relabelled
-from p2padmm.design.width import Width
 from p2padmm.models.model import Model, Offer, Preview, Site
 from p2padmm.models.regression.kinds import model_for
 from p2padmm.models.regression.table_model import OwnRows

@@ -1,10 +1,10 @@
-"""What set-up learns of the sites themselves, whatever they fit: their headers, rows and warnings."""
+"""What set-up learns of the sites themselves, whatever they compute: their headers, rows and warnings."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Count
 from p2padmm.base.compact import NameRun, Runs, as_runs, names_in_runs
@@ -13,7 +13,11 @@ from p2padmm.base.limits import MOST_NARROW_SPARSE
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
-from p2padmm.session.tally import Label, Tally
+from p2padmm.session.asides import UNSEEN_WARNINGS
+from p2padmm.session.session import Session
+from p2padmm.session.tally import Label, Tally, held_by
+
+# --- What set-up learns of the sites themselves, whatever they fit: their headers, rows and warnings.
 
 T = TypeVar("T")
 
@@ -119,3 +123,28 @@ def _refuse_missing(has: SiteColumns, its_site: str, lacks: SiteColumns, site: s
             f"Site {site} has no {what} {listing([repr(name) for name in missing])}, which site {its_site} "
             f"has.{near} {remedy}"
         )
+
+
+# --- What a site keeps out of its tally under masks, since no total could hide it.
+
+# The topics whose labels may name their holders. They depend on no row, once `discreet` has been through them.
+PUBLIC_TOPICS = ("header", "sites")
+
+
+def discreet(own: Tally, session: Session) -> Tally:
+    """The site's warnings go to its own output, and its counts of rows go nowhere but into the sums."""
+    if not session.masked:
+        return own
+    labels = dict(own.labels)
+    labels.pop("indicators", None)  # They bound one site's values.
+    notes = list(labels.pop("notes", ()))
+    notes += [
+        f"The target has {outcome} here. If it is coded otherwise than at the other sites, use --recode."
+        for outcome in labels.pop("outcome", ())
+    ]
+    session.asides.warn_of_reading(notes)
+    told = {
+        "notes": dict.fromkeys([UNSEEN_WARNINGS] * bool(notes)),
+        "sites": {name: wire.plain(SiteReport(name, None, None)) for name in labels.pop("sites", ())},
+    }
+    return structs.replace(own, labels=labels | held_by(session.me, told))

@@ -12,10 +12,9 @@ from p2padmm.base.linalg import dependent_columns, solve, triangle, triangle_siz
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.design.census import common_header, values
 from p2padmm.design.coordinates import Coordinates
-from p2padmm.design.layout import DesignColumns
+from p2padmm.design.layout import DesignColumns, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import INTERCEPT, in_order, label, product_keys, term_key
-from p2padmm.design.width import Width
 from p2padmm.families.family import Family, Target
 from p2padmm.formula.contrasts import droppable
 from p2padmm.formula.transforms import Learned

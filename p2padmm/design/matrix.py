@@ -10,7 +10,7 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.text import fold
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.coordinates import Coordinates
-from p2padmm.design.encoder import Encoded, Encoder
+from p2padmm.design.encoding import Encoded, Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.models.row_loss import Rows
 from p2padmm.results.findings import Term

@@ -16,11 +16,10 @@ from p2padmm.data.spool import Spool
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.census import SPANS, SiteColumns
 from p2padmm.design.codings import coding_labels, indicator_labels
-from p2padmm.design.encoder import Encoder, slices
-from p2padmm.design.layout import WIDE, WITH_BULK
+from p2padmm.design.encoding import Encoder, slices
+from p2padmm.design.layout import WIDE, WITH_BULK, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import has_level, level_term, product_keys, site_term, term_key
-from p2padmm.design.width import Width
 from p2padmm.families.family import Family
 from p2padmm.results.result import SiteReport, Term
 from p2padmm.session import wire

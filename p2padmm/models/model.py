@@ -11,9 +11,8 @@ from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
 from p2padmm.base.limits import MAX_COVARIANCE
 from p2padmm.base.linalg import inverse
-from p2padmm.design.census import Census, take_census
+from p2padmm.design.census import PUBLIC_TOPICS, Census, discreet, take_census
 from p2padmm.design.coordinates import Coordinates
-from p2padmm.design.discretion import PUBLIC_TOPICS, discreet
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowParts
 from p2padmm.models.summary import Summary, packed

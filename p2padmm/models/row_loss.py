@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers, Precise, nothing
-from p2padmm.design.encoder import slices
+from p2padmm.design.encoding import slices
 from p2padmm.families.family import RowFamily
 from p2padmm.models.local import LEAST_SLACK, Expansion, Smooth
 from p2padmm.session.sums import Sums

@@ -13,8 +13,8 @@ from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
 from p2padmm.design.counts import OwnColumns
+from p2padmm.design.layout import Width
 from p2padmm.design.survey import Survey
-from p2padmm.design.width import Width
 from p2padmm.formula.syntax import Expression
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps

@@ -11,16 +11,15 @@ from p2padmm.data.series import KEPT_BYTES, Series, counted_in
 from p2padmm.data.spool import Spool
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.counts import OwnColumns
-from p2padmm.design.encoder import Encoder, slices
+from p2padmm.design.encoding import Encoder, slices
 from p2padmm.design.survey import Survey
 from p2padmm.design.terms import feature_terms, label, placing
 from p2padmm.families.family import Family
 from p2padmm.formula.syntax import Expression
-from p2padmm.policy import rows as rules
-from p2padmm.policy.breach import Breach
+from p2padmm.policy import rules
 from p2padmm.policy.file import Policy
-from p2padmm.policy.measures import Extremes
-from p2padmm.policy.rows import columns_in
+from p2padmm.policy.request import Breach
+from p2padmm.policy.rules import Extremes, columns_in
 from p2padmm.settings import ModelOptions
 
 

@@ -13,15 +13,14 @@ from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
 from p2padmm.design.counts import OwnColumns
+from p2padmm.design.layout import Width
 from p2padmm.design.survey import Survey
-from p2padmm.design.width import Width
 from p2padmm.formula.syntax import Expression
-from p2padmm.policy.breach import Breach
 from p2padmm.policy.file import Policy
 from p2padmm.policy.guard import Guard
 from p2padmm.policy.inspection import Inspection, judge_description, judge_folds, vetted_values
-from p2padmm.policy.request import judge_columns, judge_request
-from p2padmm.policy.rows import judge_quantile
+from p2padmm.policy.request import Breach, judge_columns, judge_request
+from p2padmm.policy.rules import judge_quantile
 from p2padmm.policy.subsets import SubsetClaim
 from p2padmm.settings import ModelOptions, Reading
 

@@ -1,13 +1,34 @@
-"""The rules that need no look at the rows. Their refusals may name the site."""
+"""A broken rule, and the rules that need no look at the rows."""
 
 from collections.abc import Iterable, Mapping
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing
 from p2padmm.data.roles import names_in
-from p2padmm.policy.breach import Breach
 from p2padmm.policy.file import Policy
+from p2padmm.session.asides import Objection
 from p2padmm.settings import ModelOptions
+
+# --- A broken rule, and how it is told.
+
+
+class Breach(Exception):
+    """`reason` names columns at most: no level, count or threshold, which under masks could tell the site.
+
+    `private` is for this site's own output.
+    """
+
+    def __init__(self, rule: str, reason: str, *, of_rows: bool = True, private: str = "") -> None:
+        super().__init__(reason)
+        self.rule, self.reason, self.of_rows, self.private = rule, reason, of_rows, private
+
+    def refusal(self, site: str, *, masked: bool) -> Objection:
+        hidden, why = masked and self.of_rows, f"refuses, by its rule {self.rule}: {self.reason}"
+        own, public = ("This site", "A site") if hidden else (f"Site {site}",) * 2
+        return Objection("refused", f"{own} {why} {self.private}".rstrip(), f"{public} {why}")
+
+
+# --- The rules that need no look at the rows. Their refusals may name the site.
 
 _SEE_ALLOWED = "`p2padmm ask` with no model lists those that it allows."
 

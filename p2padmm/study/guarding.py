@@ -10,8 +10,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, suggestion
 from p2padmm.policy.file import Policy, read_policy
 from p2padmm.policy.policy_guard import PolicyGuard
-from p2padmm.policy.record import record_path
 from p2padmm.policy.request import require_plain_renames
+from p2padmm.policy.subsets import record_path
 from p2padmm.settings import Job, SiteOptions
 
 

@@ -7,7 +7,7 @@ from p2padmm.base.errors import Stop
 from p2padmm.policy.file import Policy
 from p2padmm.policy.guard import Guard
 from p2padmm.policy.policy_guard import PolicyGuard
-from p2padmm.policy.record import read_record, record_path
+from p2padmm.policy.subsets import read_record, record_path
 from p2padmm.results.result import Result
 from p2padmm.simulator.lockstep import run_together
 from p2padmm.study.program import open_session, program_on

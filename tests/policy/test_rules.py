@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from p2padmm.policy.file import Policy
-from p2padmm.policy.measures import Extremes
+from p2padmm.policy.rules import Extremes
 from tests.cramped import cramp
 from tests.policy.sites import NAMES, Sites, ward
 from tests.support import public

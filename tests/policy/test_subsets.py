@@ -9,9 +9,9 @@ import pytest
 
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
-from p2padmm.policy import record
-from p2padmm.policy.breach import Breach
+from p2padmm.policy import subsets as record
 from p2padmm.policy.file import Policy
+from p2padmm.policy.request import Breach
 from p2padmm.policy.subsets import SubsetClaim
 from p2padmm.settings import ModelOptions
 from tests.policy.sites import NAMES, ward

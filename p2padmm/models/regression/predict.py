@@ -26,7 +26,7 @@ from p2padmm.data.reader import Reader
 from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
 from p2padmm.data.source import Source
 from p2padmm.data.variables import Variables
-from p2padmm.design.encoder import Encoder, slices
+from p2padmm.design.encoding import Encoder, slices
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.syntax import Name

@@ -8,8 +8,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.data.spool import Spool
-from p2padmm.design.encoder import slices
-from p2padmm.design.encoding import Block
+from p2padmm.design.encoding import Block, slices
 from p2padmm.models.local import Expansion, Smooth
 
 # Up to about this many operations, a local solve is over in a moment.

@@ -25,8 +25,7 @@ from p2padmm.design.moments import Moments
 from p2padmm.design.survey import Survey
 from p2padmm.design.terms import product_keys
 from p2padmm.models.model import Model, Offer, Preview, Site
-from p2padmm.models.regression.kinds import model_for
-from p2padmm.models.regression.table_model import OwnRows
+from p2padmm.models.regression.table_model import OwnRows, model_for
 from p2padmm.policy.guard import Guard
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Steps

@@ -21,8 +21,8 @@ from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result, Trace
 from p2padmm.session import wire
 from p2padmm.settings import Job, ModelOptions, SolverOptions
+from p2padmm.settings.commands import FIT_WAIT_SECONDS, INQUIRY_WAIT_SECONDS, AskOptions
 from p2padmm.settings.option import fields
-from p2padmm.settings.standing import FIT_WAIT_SECONDS, INQUIRY_WAIT_SECONDS, AskOptions
 from p2padmm.study.assemble import job_graph, setting_of
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.

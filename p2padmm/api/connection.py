@@ -11,8 +11,7 @@ from p2padmm.api.outcome import Outcome
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.node.messages import Update
 from p2padmm.results.result import Result
-from p2padmm.settings.catalogue import given_keywords
-from p2padmm.settings.keywords import takes_options_of
+from p2padmm.settings.catalogue import given_keywords, takes_options_of
 
 _log = logging.getLogger("p2padmm")
 

@@ -11,8 +11,7 @@ from p2padmm.api.local import in_processes, in_this_process
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import Stop
 from p2padmm.results.result import Result
-from p2padmm.settings.catalogue import given_keywords
-from p2padmm.settings.keywords import takes_options_of
+from p2padmm.settings.catalogue import given_keywords, takes_options_of
 
 _log = logging.getLogger("p2padmm")
 
@@ -72,7 +71,7 @@ async def run_agent(job: str | os.PathLike[str], name: str, *, data: Any = None,
     from p2padmm.job.names import member_name
     from p2padmm.network.hooks import Hooks
     from p2padmm.results.inference import add_inference
-    from p2padmm.study.request import read_job_with
+    from p2padmm.study.assemble import read_job_with
 
     class Logged(Hooks):
         def warn(self, line: str) -> None:

@@ -24,7 +24,7 @@ T = TypeVar("T")
 def _study(
     data: Any, options: Mapping[str, Any], most_agents: int, on_note: Callable[[str], None]
 ) -> "Study":
-    from p2padmm.study.request import study_from
+    from p2padmm.study.assemble import study_from
     from p2padmm.study.unused import unused_by_network, unused_by_sites, unused_by_synthetic
 
     if data is None and "objective" not in options:

@@ -21,7 +21,7 @@ from p2padmm.node.local import require_keys
 from p2padmm.node.member import Member
 from p2padmm.node.node import Node
 from p2padmm.settings import Job, SiteOptions
-from p2padmm.settings.standing import NodeOptions
+from p2padmm.settings.commands import NodeOptions
 from p2padmm.study.assemble import job_graph, job_input
 from p2padmm.study.guarding import policy_guard
 from p2padmm.study.unused import refuse, unused_by_network

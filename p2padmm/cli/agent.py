@@ -26,7 +26,7 @@ from p2padmm.network.hooks import Hooks
 from p2padmm.observer.news import Pulse
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result
-from p2padmm.study.request import read_job_with
+from p2padmm.study.assemble import read_job_with
 
 
 def add_agent_arguments(parser: argparse.ArgumentParser) -> None:

@@ -20,8 +20,7 @@ from p2padmm.links.terms import Terms, job_terms
 from p2padmm.network.membership import require_reachable
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
-from p2padmm.study.assemble import job_graph
-from p2padmm.study.request import read_job_with
+from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.unused import refuse
 
 

@@ -24,8 +24,7 @@ from p2padmm.joining.founding import with_sites
 from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag
-from p2padmm.study.assemble import as_job, job_graph, relative_to
-from p2padmm.study.request import study_from
+from p2padmm.study.assemble import as_job, job_graph, relative_to, study_from
 from p2padmm.study.unused import refuse
 
 OBSERVER_PORT = 7099

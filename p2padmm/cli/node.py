@@ -15,7 +15,7 @@ from p2padmm.cli.signals import on_interrupt
 from p2padmm.job.names import member_name
 from p2padmm.network.background import run_loop
 from p2padmm.node.node import Node
-from p2padmm.study.request import read_job_with
+from p2padmm.study.assemble import read_job_with
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

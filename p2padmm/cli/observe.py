@@ -21,8 +21,7 @@ from p2padmm.observer.reference import reference_from
 from p2padmm.observer.watch import Watch
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result
-from p2padmm.study.assemble import job_graph
-from p2padmm.study.request import read_job_with
+from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.unused import unused_by_network
 
 

@@ -9,8 +9,7 @@ from itertools import groupby
 from typing import Any
 
 from p2padmm.settings.catalogue import taken_by
-from p2padmm.settings.forms import Repeated
-from p2padmm.settings.option import Field, flag
+from p2padmm.settings.option import Field, Repeated, flag
 
 
 def _behaviour(field: Field) -> dict[str, Any]:

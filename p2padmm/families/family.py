@@ -1,4 +1,4 @@
-"""What a family says of itself."""
+"""What a family says of itself, and the kinds of family that the models know."""
 
 import copy
 import math
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import Stop
+
+# --- What a family says of itself.
 
 # From here on, two terms of Stirling's series are more exact than a difference of logarithms.
 _STIRLING = 200
@@ -213,3 +215,22 @@ def stirling_gap(counts: Floats) -> Floats:
 
     distinct, places = np.unique(counts, return_inverse=True)
     return np.array([gap(n) for n in distinct.tolist()])[places]
+
+
+# --- A loss that is linear on either side of one kink.
+
+
+class Kinks(NamedTuple):
+    """Each row's loss is max(low·r, high·r) for r = η − level, where low ≤ 0 ≤ high."""
+
+    level: Floats
+    low: Floats
+    high: Floats
+
+
+class Kinked(Family):
+    model = "kinked.KinkedRegression"
+    likelihood = False
+
+    @abstractmethod
+    def kinks(self, y: Floats) -> Kinks: ...

@@ -4,8 +4,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
-from p2padmm.families.family import Start, Target
-from p2padmm.families.kinked import Kinked, Kinks
+from p2padmm.families.family import Kinked, Kinks, Start, Target
 from p2padmm.families.squared import Squared
 
 

@@ -16,7 +16,7 @@ from p2padmm.job.names import usable_name
 from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
 from p2padmm.launcher.rehearsal import Fault, FaultKind, parse_faults
 from p2padmm.links.terms import job_terms
-from p2padmm.models.regression.kinds import model_for
+from p2padmm.models.regression.table_model import model_for
 from p2padmm.network.config import OBSERVER, AgentConfig, Peer, TransportConfig
 from p2padmm.network.membership import job_mesh
 from p2padmm.network.state import StateFolder

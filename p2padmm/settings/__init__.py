@@ -3,15 +3,10 @@
 The command line, the job file and the Python functions all end in these groups. Nothing here imports numpy.
 """
 
-from p2padmm.settings.job import JOB_FORMAT, SECTIONS, Agent, Endpoint, Job
+from p2padmm.settings.commands import Output, Rehearsal, Sharing, SiteOptions, SyntheticOptions
+from p2padmm.settings.job import JOB_FORMAT, SECTIONS, Agent, Endpoint, Job, NetworkOptions, Reading
 from p2padmm.settings.model import ModelOptions
-from p2padmm.settings.network import NetworkOptions
-from p2padmm.settings.output import Output
-from p2padmm.settings.reading import Reading
-from p2padmm.settings.rehearsal import Rehearsal
-from p2padmm.settings.sharing import Sharing, SyntheticOptions
-from p2padmm.settings.site import SiteOptions
-from p2padmm.settings.solver import SolverOptions
+from p2padmm.settings.request import SolverOptions
 
 __all__ = [
     "JOB_FORMAT",

@@ -1,17 +1,24 @@
-"""Every option, and which commands take it."""
+"""Every option, which commands take it, and how a Python function shows them."""
 
-from collections.abc import Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import either, suggestion
+from p2padmm.settings.commands import (
+    AskOptions,
+    NodeOptions,
+    Output,
+    Rehearsal,
+    Sharing,
+    SiteOptions,
+    SyntheticOptions,
+)
 from p2padmm.settings.job import SECTIONS
 from p2padmm.settings.option import Field, Group, fields, flag
-from p2padmm.settings.output import Output
-from p2padmm.settings.rehearsal import Rehearsal
-from p2padmm.settings.sharing import Sharing, SyntheticOptions
-from p2padmm.settings.site import SiteOptions
-from p2padmm.settings.standing import AskOptions, NodeOptions
+
+# --- Every option, and which commands take it.
 
 GROUPS: tuple[type[Group], ...] = (
     *SECTIONS.values(),
@@ -52,3 +59,29 @@ def given_keywords(command: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
             raise BadInput(f"{flag(name)} is an option of the command line alone. Leave it out.")
         raise not_taken(name, command)
     return given
+
+
+# --- Showing a Python function's options to `help`, `inspect` and a notebook's completion.
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def takes_options_of(command: str) -> Callable[[F], F]:
+    """Spell out a function's `**options` as the command's, in its signature and its docstring."""
+
+    def spell_out(function: F) -> F:
+        signature, declared = inspect.signature(function), keywords_of(command).values()
+        *own, rest = signature.parameters.values()
+        keywords = [
+            inspect.Parameter(field.name, rest.KEYWORD_ONLY, default=None, annotation=field.hint)
+            for field in declared
+        ]
+        function.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+        listed = "".join(f"\n{field.name}: {field.help}" for field in declared)
+        function.__doc__ = (
+            f"{inspect.getdoc(function)}\n\nThe options are those of `p2padmm {command}`, with `_` for `-`. "
+            f"None leaves the job's setting, or the default.\n{listed}"
+        )
+        return function
+
+    return spell_out

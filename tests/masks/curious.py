@@ -13,8 +13,8 @@ from p2padmm.session.masks.residues import Residues
 from p2padmm.session.steps import Listener
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.simulator.lockstep import run_together
+from p2padmm.study.assemble import study_from
 from p2padmm.study.program import program_for
-from p2padmm.study.request import study_from
 
 
 def patients(seed, count, wards):

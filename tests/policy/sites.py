@@ -10,8 +10,8 @@ from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.policy.subsets import read_record, record_path
 from p2padmm.results.result import Result
 from p2padmm.simulator.lockstep import run_together
+from p2padmm.study.assemble import study_from
 from p2padmm.study.program import open_session, program_on
-from p2padmm.study.request import study_from
 
 NAMES = ["porto", "braga", "faro"]
 

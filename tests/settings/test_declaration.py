@@ -15,8 +15,7 @@ from p2padmm.cli.options import add_options, given_options
 from p2padmm.job.read import job_from_text, settings_from
 from p2padmm.job.write import render_job
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, catalogue
-from p2padmm.settings.forms import Form, whole_texts
-from p2padmm.settings.option import Group, Option, fields
+from p2padmm.settings.option import Form, Group, Option, fields, whole_texts
 
 FLAVOURS = ["plain"]
 

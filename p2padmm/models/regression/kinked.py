@@ -15,7 +15,7 @@ from p2padmm.base.errors import PeerFault
 from p2padmm.base.linalg import solve, symmetric
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design
-from p2padmm.families.kinked import Kinked
+from p2padmm.families.family import Kinked
 from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.models.regression.kinked_rows import Basis, KinkedBlock, kinked
 from p2padmm.models.regression.nearest_rows import NearestRows

@@ -12,7 +12,7 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.linalg import inverse
 from p2padmm.design.encoding import Block
-from p2padmm.families.kinked import Kinked, Kinks
+from p2padmm.families.family import Kinked, Kinks
 from p2padmm.models.local import Proximal, Regulariser
 
 # Levels are moved by this part of their size, so that no more rows than variables meet in one point.

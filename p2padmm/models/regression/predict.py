@@ -35,8 +35,7 @@ from p2padmm.results.findings import name_in_class
 from p2padmm.results.result import Fit, Result
 from p2padmm.results.stored import read_result
 from p2padmm.settings import Reading
-from p2padmm.settings.catalogue import given_keywords
-from p2padmm.settings.keywords import takes_options_of
+from p2padmm.settings.catalogue import given_keywords, takes_options_of
 
 _AS_FOUND = Reading()
 

@@ -1,8 +1,9 @@
-"""What all regressions share, whatever their rows' loss: their endings, their errors and their tests."""
+"""What all regressions share, whatever their rows' loss: their endings and their standard errors."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Totals
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Refit, Solution
-from p2padmm.models.regression.sandwich import meat
 from p2padmm.models.regression.smaller import SmallerModels
 from p2padmm.models.summary import Summary
 from p2padmm.results.findings import PathPoint
@@ -27,6 +27,26 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, gram
 from p2padmm.settings import ModelOptions
+
+# --- The middle of the sandwich: the scatter of independent units' scores.
+
+
+def meat(scores: Iterable[tuple[Floats, Integers | None]], size: int) -> tuple[Floats, int]:
+    """Σ u·uᵀ over rows, or over clusters where rows come with their clusters' codes. Then the count of clusters."""
+    total, sums, seen = np.zeros((size, size)), np.zeros((0, size)), np.zeros(0, bool)
+    for rows, clusters in scores:
+        if clusters is None:
+            total += rows.T @ rows
+            continue
+        if (more := int(clusters.max(initial=-1)) + 1 - len(sums)) > 0:
+            more = max(more, len(sums))
+            sums, seen = np.pad(sums, ((0, more), (0, 0))), np.pad(seen, (0, more))
+        np.add.at(sums, clusters, rows)
+        seen[clusters] = True
+    return total + sums.T @ sums, int(seen.sum())
+
+
+# --- What all regressions share, whatever their rows' loss: their endings, their errors and their tests.
 
 # A coefficient that moves less than this part of the fastest is not named as running off.
 _RUNNING = 1e-3
@@ -238,3 +258,13 @@ class TableModel(Model):
 
 def _finite(figure: float) -> float | None:
     return figure if math.isfinite(figure) else None
+
+
+# --- Which kind of model fits a family.
+
+
+def model_for(family: Family) -> type[TableModel]:
+    """It loads on first use."""
+    module, _, name = family.model.rpartition(".")
+    kind: type[TableModel] = getattr(import_module(f"p2padmm.models.regression.{module}"), name)
+    return kind

@@ -19,8 +19,8 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from p2padmm.observer import view
 from p2padmm.observer.watch import Watch
+from p2padmm.report import view
 from p2padmm.settings import Job
 from tests.observer import chromium
 from tests.observer.launched import Launched

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def prepare(options: Mapping[str, Any]) -> Path | None:
     """The folder for the result, if one is asked for. An unusable one is refused before any work."""
     if out := Output.among(options).out:
-        from p2padmm.observer import save
+        from p2padmm.report import save
 
         save.prepare(out)
     return out
@@ -45,7 +45,7 @@ class Outcome:
         """Save the files, and say which. A failure goes into the result's warnings and its exit code."""
         if self.out is None:
             return []
-        from p2padmm.observer.save import save
+        from p2padmm.report.save import save
 
         try:
             return save(self.out, self.result, job=self.job, graph=self.graph, snapshot=self.snapshot)

@@ -47,7 +47,7 @@ async def _observe(args: argparse.Namespace, watch: Watch, ticker: Ticker) -> in
         ticker.note(f"observer: listening on {address}")
         dashboard = None
         if args.dashboard:
-            from p2padmm.observer.dashboard import serve
+            from p2padmm.report.dashboard import serve
 
             dashboard = await serve(watch, *args.dashboard)
             stack.push_async_callback(dashboard.close)

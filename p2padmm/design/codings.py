@@ -17,7 +17,7 @@ from p2padmm.design.census import holders, values
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import level_term, term_key
 from p2padmm.formula.evaluation import TRUTHS
-from p2padmm.results.findings import Coding, Term
+from p2padmm.results.model import Coding, Term
 from p2padmm.session import wire
 from p2padmm.session.tally import MOST_HOLDERS, Tally
 from p2padmm.settings import Reading

@@ -23,7 +23,8 @@ from p2padmm.design.small_cells import SMALLEST_CELL, withheld_cells, withheld_g
 from p2padmm.design.terms import level_term, pooled_levels, term_key
 from p2padmm.formula.model import expand
 from p2padmm.results.description import Described, Figures, Groups
-from p2padmm.results.result import SiteReport, Term
+from p2padmm.results.model import Term
+from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
 from p2padmm.session.tally import Tally, held_by
 from p2padmm.settings import ModelOptions, Reading

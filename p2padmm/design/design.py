@@ -19,8 +19,7 @@ from p2padmm.families.family import Family, Target
 from p2padmm.formula.contrasts import droppable
 from p2padmm.formula.transforms import Learned
 from p2padmm.models.local import Regulariser
-from p2padmm.results.findings import Coding, Fit
-from p2padmm.results.result import Term
+from p2padmm.results.model import Coding, Fit, Term
 from p2padmm.session.tally import Tally
 from p2padmm.settings import ModelOptions
 

@@ -16,7 +16,7 @@ from p2padmm.design.design import Design
 from p2padmm.design.terms import INTERCEPT, columns_of, placing, site_term
 from p2padmm.families.family import Family
 from p2padmm.formula.model import Formula, Variable
-from p2padmm.results.result import Term
+from p2padmm.results.model import Term
 
 # --- A formula's terms as entries of the design matrix: for each row, some columns and their values.
 #

@@ -24,7 +24,7 @@ from p2padmm.design.terms import (
 )
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.transforms import Learned
-from p2padmm.results.findings import Coding, Term
+from p2padmm.results.model import Coding, Term
 from p2padmm.session.tally import Tally
 from p2padmm.settings import ModelOptions, SolverOptions
 

@@ -13,7 +13,7 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.encoding import Encoded, Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.models.row_loss import Rows
-from p2padmm.results.findings import Term
+from p2padmm.results.model import Term
 
 # Above this share of non-zeros, an array is about as small and far faster.
 _DENSE = 1 / 3

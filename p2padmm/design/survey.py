@@ -21,7 +21,8 @@ from p2padmm.design.layout import WIDE, WITH_BULK, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import has_level, level_term, product_keys, site_term, term_key
 from p2padmm.families.family import Family
-from p2padmm.results.result import SiteReport, Term
+from p2padmm.results.model import Term
+from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
 from p2padmm.session.sums import LARGEST
 from p2padmm.session.tally import Products, Tally, held_by

@@ -13,7 +13,7 @@ from p2padmm.formula.contrasts import coded_terms
 from p2padmm.formula.evaluation import natural_levels
 from p2padmm.formula.model import Formula, Variable
 from p2padmm.formula.transforms import Learned
-from p2padmm.results.result import Term
+from p2padmm.results.model import Term
 
 INTERCEPT = Term("intercept")
 TARGET_KEY = "y"

@@ -188,7 +188,7 @@ async def _observe(connection: Connection, task: ObserverTask) -> None:
     dashboard = None
     try:
         if task.dashboard:
-            from p2padmm.observer.dashboard import serve
+            from p2padmm.report.dashboard import serve
 
             dashboard = await serve(watch, *task.dashboard)
             pipe.send("note", f"dashboard: {dashboard.url}")

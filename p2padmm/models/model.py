@@ -16,7 +16,7 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowParts
 from p2padmm.models.summary import Summary, packed
-from p2padmm.results.findings import PathPoint
+from p2padmm.results.model import PathPoint
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps

@@ -1,6 +1,7 @@
 """The observer's view of a run. It is told what the agents send, and has no socket or clock of its own."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -10,14 +11,46 @@ from p2padmm.base.text import fold, listing
 from p2padmm.graphs.graph import Graph
 from p2padmm.models.split import RESIDUAL
 from p2padmm.observer import rates
-from p2padmm.observer.epoch import EpochTrace
+from p2padmm.observer.iterates import EpochTrace
 from p2padmm.observer.news import Outline, Pulse
-from p2padmm.observer.pace import Pace
 from p2padmm.observer.reference import Reference, in_order, mismatch
 from p2padmm.observer.roster import Roster
 from p2padmm.observer.snapshot import History, Outlook, Progress, Snapshot, finished
 from p2padmm.results.result import Result, Trace
 from p2padmm.settings import Job
+
+# --- How many rounds a second a run makes.
+
+_WINDOW = 5.0  # Seconds over which the pace is averaged, unless rounds are slower than that.
+_SPACING = 0.1
+
+
+class Pace:
+    """The furthest round that any agent has reached, and when it reached the last few."""
+
+    def __init__(self) -> None:
+        self.round = 0
+        self._marks: deque[tuple[float, int]] = deque()
+
+    def reach(self, round: int, now: float) -> None:
+        if round <= self.round:
+            return
+        self.round = round
+        if not self._marks or now - self._marks[-1][0] >= _SPACING:
+            self._marks.append((now, round))
+        while len(self._marks) > 3 and now - self._marks[0][0] > _WINDOW:
+            self._marks.popleft()
+
+    def rounds_per_second(self, now: float) -> float | None:
+        """The recent pace: None before it can be told, and 0 while the run stands still."""
+        if len(self._marks) < 2:
+            return None
+        (start, first), (end, last) = self._marks[0], self._marks[-1]
+        usual_gap = (end - start) / (len(self._marks) - 1)
+        return 0.0 if now - end > max(_WINDOW / 2, 3 * usual_gap) else (last - first) / (end - start)
+
+
+# --- The observer's view of a run. It is told what the agents send, and has no socket or clock of its own.
 
 __all__ = ["Progress", "Snapshot", "Watch"]
 

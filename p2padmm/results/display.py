@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 from p2padmm.base.text import counted, listing, printable
 from p2padmm.results.description import description_table
-from p2padmm.results.findings import Findings, Ratio
 from p2padmm.results.inference import uses_student
+from p2padmm.results.model import Findings, Ratio
 
 # The header, and then the rows.
 Table: TypeAlias = list[list[str]]

@@ -5,7 +5,7 @@ from typing import Any
 
 from p2padmm.base.errors import BadInput
 from p2padmm.results.description import description_table
-from p2padmm.results.findings import Findings
+from p2padmm.results.model import Findings
 
 
 def as_frame(result: Findings) -> Any:

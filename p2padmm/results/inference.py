@@ -5,7 +5,7 @@ import struct
 import sys
 
 from p2padmm.base.limits import MAX_COLUMNS
-from p2padmm.results.findings import Findings, Ratio
+from p2padmm.results.model import Findings, Ratio
 
 _NORMAL_975 = 1.959963984540054
 _LARGEST_EXPONENT = math.log(sys.float_info.max)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from p2padmm.base.text import counted
 from p2padmm.results.description import description_table
 from p2padmm.results.display import Table, basis, price_table, ratio_name
-from p2padmm.results.findings import Findings, Fit, name_in_class
+from p2padmm.results.model import Findings, Fit, name_in_class
 
 # Outside this range, fixed decimals would be unreadable.
 _PLAIN = 1e-5, 1e7

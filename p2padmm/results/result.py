@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from p2padmm.base.errors import EXIT_CODES, InternalError, Stop
-from p2padmm.results.findings import RESULT_FORMAT, Findings, Fit, Seconds, SiteReport, Term
+from p2padmm.results.model import RESULT_FORMAT, Findings, Fit, Seconds, SiteReport, Term
 
 if TYPE_CHECKING:
     from p2padmm.base.arrays import Floats

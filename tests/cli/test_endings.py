@@ -12,7 +12,7 @@ import urllib.request
 import pytest
 
 import p2padmm
-from p2padmm.observer.scrapers import Scrapers
+from p2padmm.report.server import Scrapers
 from tests.agents import timeless, until
 from tests.deployment.held import held_study
 from tests.deployment.study import make_study, started

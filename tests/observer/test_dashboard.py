@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.observer import dashboard as starting
-from p2padmm.observer import server
-from p2padmm.observer.dashboard import serve
 from p2padmm.observer.watch import Watch
+from p2padmm.report import dashboard as starting
+from p2padmm.report import server
+from p2padmm.report.dashboard import serve
 from p2padmm.settings import Job
 from tests.observer.runs import AWKWARD, averaging, feed, fitted, pulse_all, ring, samples, true_errors
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from p2padmm.graphs.graph import Graph
-from p2padmm.observer import server
-from p2padmm.observer.dashboard import serve
 from p2padmm.observer.news import Pulse
-from p2padmm.observer.save import save
 from p2padmm.observer.watch import Watch
+from p2padmm.report import server
+from p2padmm.report.dashboard import serve
+from p2padmm.report.save import save
 from p2padmm.results.result import Trace
 from p2padmm.settings import Job, ModelOptions
 from tests.observer.runs import AWKWARD, averaging, ending, feed, fitted, pulse_all, ring, true_errors

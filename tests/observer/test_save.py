@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from p2padmm.base.errors import EXIT_CODES, BadInput
-from p2padmm.observer import save as saving
-from p2padmm.observer.save import prepare, save
+from p2padmm.report import save as saving
+from p2padmm.report.save import prepare, save
 from p2padmm.results.result import Trace
 from p2padmm.settings import Job
 from tests.observer.runs import ending, fitted, ring

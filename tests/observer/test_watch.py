@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from p2padmm.base.errors import PeerFault
+from p2padmm.observer.iterates import IterateFile
 from p2padmm.observer.news import Outline
-from p2padmm.observer.spool import IterateFile
 from p2padmm.observer.watch import Watch
 from p2padmm.settings import Job, SolverOptions
 from tests.observer.runs import NAMES, averaging, ending, feed, pulse_all, ring, true_errors, watching
@@ -268,8 +268,8 @@ def test_what_crosses_processes_can_be_pickled():
 
 def test_watching_and_saving_import_no_heavy_library():
     program = (
-        "import sys, p2padmm.observer.watch, p2padmm.observer.save, p2padmm.observer.dashboard;"
-        "p2padmm.observer.view.plotly_script();"
+        "import sys, p2padmm.observer.watch, p2padmm.report.save, p2padmm.report.dashboard;"
+        "p2padmm.report.view.plotly_script();"
         "print(*{'aiohttp', 'plotly', 'networkx', 'scipy', 'zmq', 'prometheus_client'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""

@@ -31,8 +31,8 @@ from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.syntax import Name
 from p2padmm.models.regression.wide.prediction import BulkPredictor, bulk_of
-from p2padmm.results.findings import name_in_class
-from p2padmm.results.result import Fit, Result
+from p2padmm.results.model import Fit, name_in_class
+from p2padmm.results.result import Result
 from p2padmm.results.stored import read_result
 from p2padmm.settings import Reading
 from p2padmm.settings.catalogue import given_keywords, takes_options_of

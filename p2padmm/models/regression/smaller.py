@@ -12,7 +12,7 @@ from p2padmm.families.family import Family, Totals
 from p2padmm.models.model import Model, Refit
 from p2padmm.models.regression.nested import Nested
 from p2padmm.models.summary import Summary
-from p2padmm.results.findings import TermTest
+from p2padmm.results.model import TermTest
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 

@@ -21,8 +21,8 @@ from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Refit, Solution
 from p2padmm.models.regression.smaller import SmallerModels
 from p2padmm.models.summary import Summary
-from p2padmm.results.findings import PathPoint
-from p2padmm.results.result import Fit, Result, Term
+from p2padmm.results.model import Fit, PathPoint, Term
+from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, gram

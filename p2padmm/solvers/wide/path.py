@@ -9,7 +9,7 @@ from p2padmm.base.arrays import Finite, Floats
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer
-from p2padmm.results.findings import PathPoint
+from p2padmm.results.model import PathPoint
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.solvers.wide.descent import MOST_DENSE, Descent

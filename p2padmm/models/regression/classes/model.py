@@ -16,7 +16,7 @@ from p2padmm.models.regression.classes.coordinates import ByClass
 from p2padmm.models.regression.classes.rows import ClassRows
 from p2padmm.models.regression.rows import held
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.results.findings import Fit, Term, name_in_class
+from p2padmm.results.model import Fit, Term, name_in_class
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions

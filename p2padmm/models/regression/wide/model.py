@@ -22,7 +22,7 @@ from p2padmm.models.regression.glm import Regression
 from p2padmm.models.regression.shaped import ShapedRegression
 from p2padmm.models.regression.table_model import TableModel
 from p2padmm.models.row_loss import RowParts, Rows
-from p2padmm.results.findings import Fit, Term
+from p2padmm.results.model import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps

@@ -20,7 +20,7 @@ from p2padmm.results.display import basis, coefficient_table, fit_lines, shown_c
 from p2padmm.results.result import Result
 from p2padmm.settings import Job
 
-PAGE = Path(__file__).parent / "page"
+PAGE = Path(__file__).parents[1] / "observer" / "page"
 STYLE = "page.css"
 SCRIPTS = (
     "format.js",

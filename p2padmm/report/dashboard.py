@@ -6,11 +6,11 @@ import socket
 from typing import TYPE_CHECKING
 
 from p2padmm.base.errors import BadInput
-from p2padmm.observer.view import INSTALL_PLOTS, plotly_script
 from p2padmm.observer.watch import Watch
+from p2padmm.report.view import INSTALL_PLOTS, plotly_script
 
 if TYPE_CHECKING:
-    from p2padmm.observer.server import Dashboard
+    from p2padmm.report.server import Dashboard
 
 
 async def serve(watch: Watch, host: str, port: int) -> "Dashboard":
@@ -18,7 +18,7 @@ async def serve(watch: Watch, host: str, port: int) -> "Dashboard":
     script = plotly_script()
     if script is None or not all(map(importlib.util.find_spec, ("aiohttp", "prometheus_client"))):
         raise BadInput(f"The dashboard needs the plots extra. {INSTALL_PLOTS}")
-    from p2padmm.observer.server import Dashboard
+    from p2padmm.report.server import Dashboard
 
     dashboard = Dashboard(watch, _listen(host.strip("[]") or "127.0.0.1", port), script)
     await dashboard.start()

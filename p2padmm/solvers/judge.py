@@ -11,7 +11,7 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model
 from p2padmm.session.sums import Sums
-from p2padmm.solvers.lasso import lasso
+from p2padmm.solvers.subproblem import lasso
 
 # An optimum smaller than this part of the problem's own scale counts as zero, where no relative error exists.
 NEGLIGIBLE = 1e-7

@@ -6,9 +6,56 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
-from p2padmm.base.linalg import inverse, norm
+from p2padmm.base.linalg import inverse, norm, solve
 from p2padmm.models.local import Quadratic, Regulariser, Smooth
-from p2padmm.solvers.lasso import lasso
+from p2padmm.models.model import Model
+
+# --- An active-set method for a quadratic plus an L1 term. Its zeros are exact.
+
+
+def lasso(hessian: Floats, gradient: Floats, start: Floats, l1: Floats) -> tuple[Floats, bool]:
+    """Minimise gᵀd + ½dᵀHd + Σ l1_j·|x_j| over x = start + d. Also says whether it got there.
+
+    With the signs fixed the problem is a linear system. A step toward its solution stops where a
+    coefficient reaches zero. Once a whole step fits, the zeros whose slope beats their l1 come in.
+    """
+    x = start.copy()
+    free = l1 == 0
+    settled = False
+    for _ in range(100 + 20 * len(x)):
+        moved = x - start
+        slope = gradient + hessian @ moved
+        signs = np.sign(x)
+        entering = np.empty(0, dtype=np.intp)
+        if settled:
+            rounding = 1e-14 * (np.abs(gradient) + np.abs(hessian) @ np.abs(moved) + l1)
+            excess = np.where(free | (x != 0), 0.0, np.abs(slope) - l1 - rounding)
+            worst = np.argsort(-excess, kind="stable")[: 4 + np.count_nonzero(x) // 2]
+            entering = worst[excess[worst] > 0]
+            if not entering.size:
+                return x, True
+        while True:
+            signs[entering] = -np.sign(slope[entering])
+            active = np.flatnonzero(free | (signs != 0))
+            step = np.zeros_like(x)
+            step[active] = -solve(hessian[np.ix_(active, active)], (slope + l1 * signs)[active])
+            right_way = step[entering] * signs[entering] > 0
+            if right_way.all():
+                break
+            if entering.size == 1:
+                return x, True  # Only rounding can send a lone newcomer the wrong way.
+            signs[entering] = 0
+            entering = entering[right_way] if right_way.any() else entering[:1]
+        crossing = np.flatnonzero(~free & (x * step < 0))
+        reach = -x[crossing] / step[crossing]
+        length = float(reach.min(initial=1.0))
+        x += length * step
+        x[crossing[reach <= length]] = 0.0
+        settled = length == 1.0
+    return x, False
+
+
+# --- The local solve of a round.
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 80
@@ -119,3 +166,27 @@ class Subproblem:
             if not norm(self._x - self._anchor) <= radius:
                 return False
         return False
+
+
+# --- The local solve of Algorithm 1, in the user's units.
+
+
+class Argmin:
+    """Minimises f_i(x) + linearᵀx + quadratic·‖x‖², where f_i includes the site's share of the regulariser."""
+
+    def __init__(self, model: Model, quadratic: float) -> None:
+        self.model, coordinates = model, model.coordinates
+        to_user, zero = coordinates.to_user_matrix, np.zeros(coordinates.size)
+        penalty, share = 2 * quadratic * to_user.T @ to_user, model.regulariser * model.share
+        self._subproblem = Subproblem(model.smooth, share, penalty, coordinates.to_inner(zero), zero)
+        self.quick = self._subproblem.quick
+        # Where the answer is base + response·linear, as under least squares.
+        self._affine: tuple[Floats, Floats] | None = None
+        if linear := self._subproblem.linear:
+            self._affine = coordinates.to_user(linear[0]), -to_user @ linear[1] @ to_user.T
+
+    def argmin(self, linear: Floats) -> Floats:
+        if affine := self._affine:
+            return affine[0] + affine[1].dot(linear)  # type: ignore[no-any-return]
+        coordinates = self.model.coordinates
+        return coordinates.to_user(self._subproblem.solve(linear @ coordinates.to_user_matrix))

@@ -13,8 +13,7 @@ from p2padmm.results.model import PathPoint
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.solvers.wide.descent import MOST_DENSE, Descent
-from p2padmm.solvers.wide.questions import WHOLE, Weights
-from p2padmm.solvers.wide.steering import Plan, steer, together
+from p2padmm.solvers.wide.questions import WHOLE, Plan, Weights, steer, together
 
 # The path is scikit-learn's: from the least penalty that leaves no feature, down to this part of it.
 _LENGTH, _SPAN = 100, 1e-3

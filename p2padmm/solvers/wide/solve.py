@@ -16,10 +16,8 @@ from p2padmm.settings import SolverOptions
 from p2padmm.solvers.check import LOOSEST_SEPARABLE
 from p2padmm.solvers.endings import AT_FLOOR, FLOOR, finite
 from p2padmm.solvers.wide.curvature import Flat
-from p2padmm.solvers.wide.descent import Descended, Descent
-from p2padmm.solvers.wide.moves import refuse_vanished
-from p2padmm.solvers.wide.questions import WHOLE, Presence, SummaryFigures
-from p2padmm.solvers.wide.steering import Plan, ask, steer
+from p2padmm.solvers.wide.descent import Descended, Descent, refuse_vanished
+from p2padmm.solvers.wide.questions import WHOLE, Plan, Presence, SummaryFigures, ask, steer
 
 # Columns that no more rows have than this coincide by chance in any sparse table. That is no mistake in the model.
 _RARE = 10

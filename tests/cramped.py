@@ -3,8 +3,8 @@
 BUDGETS = {
     "data.grid._CELLS_IN_A_PART": 0,
     "data.grid._LEAST_ROWS": 37,
-    "data.buckets._RUN_BYTES": 5_000,
-    "data.series.KEPT_BYTES": 0,
+    "data.spool._RUN_BYTES": 5_000,
+    "data.spool.KEPT_BYTES": 0,
     "policy.subsets._KEPT_BYTES": 1,
     "policy.inspection.KEPT_BYTES": 0,
     "design.quantiles.KEPT_BYTES": 0,

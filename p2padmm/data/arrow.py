@@ -11,9 +11,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from p2padmm.data.column import Coded, Column, as_cell, coded
 from p2padmm.data.grid import ColumnRequest
-from p2padmm.data.records import SPACES
+from p2padmm.data.layout import SPACES
+from p2padmm.data.notation import Coded, Column, as_cell, coded
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 

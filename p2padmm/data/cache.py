@@ -10,10 +10,9 @@ from pathlib import Path
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput
-from p2padmm.data.column import Column, Selection
 from p2padmm.data.grid import ColumnRequest, Grid, Part
 from p2padmm.data.layout import Expected
-from p2padmm.data.notation import Notation
+from p2padmm.data.notation import Column, Notation, Selection
 from p2padmm.data.notes import Note
 from p2padmm.data.source import Columns, Source
 

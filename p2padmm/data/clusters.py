@@ -1,7 +1,7 @@
 """Whether sharing a table out by one column cuts through the clusters of another."""
 
+from p2padmm.data.frame import cells
 from p2padmm.data.reader import Reader
-from p2padmm.data.variables import cells
 
 
 def straddling(reader: Reader) -> int:

@@ -6,8 +6,8 @@ import numpy as np
 
 from p2padmm.base.text import fold, listing
 from p2padmm.data.frame import RowFrame
+from p2padmm.data.levels import are_alike
 from p2padmm.data.notation import MISSING, is_number
-from p2padmm.data.rival_levels import are_alike
 from p2padmm.formula.model import Formula
 
 # A column with more levels, or fewer rows for each, may name people. Nothing is said of what it holds.

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from p2padmm.base.errors import BadInput
-from p2padmm.data.column import Coded
 from p2padmm.data.grid import ColumnRequest, Grid
-from p2padmm.data.notation import Notation, marks_that_fit, unsigned
+from p2padmm.data.notation import Coded, Notation, marks_that_fit, unsigned
 
 Mark: TypeAlias = Literal[".", ","]
 

@@ -1,21 +1,129 @@
-"""Finding the header among a table's first rows, below any title."""
+"""Finding the table in a text file or a sheet: its header below any title, and its end above any footer."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
+from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold
-from p2padmm.data.cells import Row, filled_width, fits, is_empty, is_value
-from p2padmm.data.column import Cell
-from p2padmm.data.headings import is_heading, is_numbering, is_subheading, joined
 from p2padmm.data.levels import spelled
-from p2padmm.data.notation import MISSING, is_number, tidy
+from p2padmm.data.notation import MISSING, Cell, is_number, tidy
+
+# --- What a row's cells look like, before anything is known of the table's notation.
+
+Row: TypeAlias = Sequence[Cell]
+
+# As in <5 and 12 kg: no number, but surely a datum.
+_MEASURED = re.compile(r"\s*[<>≤≥~]?=?\s*-?[.,]?\d")
+# Enough rows to tell what a column holds.
+_TELLING_ROWS = 20
+
+
+def is_empty(cell: Cell) -> bool:
+    return isinstance(cell, str) and not tidy(cell)
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether a column of numbers may hold the cell."""
+    return is_number(cell) or fold(str(cell)) in MISSING
+
+
+def is_words(cell: Cell) -> bool:
+    return not is_value(cell) and not _MEASURED.match(str(cell))
+
+
+def filled_width(row: Row) -> int:
+    """The number of cells up to the last that holds something."""
+    return next((width for width in range(len(row), 0, -1) if not is_empty(row[width - 1])), 0)
+
+
+def fits(row: Row, width: int) -> bool:
+    return len(row) == width or filled_width(row) <= width < len(row)
+
+
+def holds_numbers(rows: Sequence[Row], position: int) -> bool:
+    """Whether the column has more numbers than other text."""
+    cells = [row[position] for row in rows[:_TELLING_ROWS] if position < len(row)]
+    return sum(map(is_number, cells)) > sum(not is_value(cell) for cell in cells)
+
+
+# --- A header of two rows: groups above the names, or units below them.
+
+# What pandas writes in a gap of such a header.
+_GAP = re.compile(r"Unnamed: \d+_level_\d+")
+_WIDEST_LOOK = 50
+# 1 and 2 may well be data.
+_FEWEST_NUMBERED = 3
+
+
+def is_subheading(row: Row, names: Sequence[str], below: Sequence[Row]) -> bool:
+    """Whether the row under a header has words wherever the table has numbers, and so is no data."""
+    looked = [at for at, cell in enumerate(row[:_WIDEST_LOOK]) if not is_empty(cell)]
+    if any(not is_words(row[at]) and holds_numbers(below, at) for at in looked):
+        return False
+    worded = [at for at in looked if holds_numbers(below, at)]
+    alone = len(worded) == len(looked) == 1 < len(names) and str(row[looked[0]]).strip()[0] in "(["
+    return len(worded) > 1 or alone or any(at >= len(names) or not names[at] for at in worded if at)
+
+
+def is_numbering(row: Row, below: Sequence[Row]) -> bool:
+    """Whether the row under a header numbers the columns, as forms do. It is no data if some hold words."""
+    counts = all(str(cell).strip().removesuffix(".0") == str(at) for at, cell in enumerate(row, 1))
+    return (
+        counts
+        and len(row) >= _FEWEST_NUMBERED
+        and any(all(each[at:] and is_words(each[at]) for each in below) for at in range(len(row)))
+    )
+
+
+def is_heading(upper: Sequence[str], names: Sequence[str], below: Sequence[Row]) -> bool:
+    """Whether the row above a header gives names that it lacks, or tells its repeated ones apart."""
+    if not all(is_words(name) for name in upper if name):
+        return False
+    named = [fold(name) for name in names if name and not _GAP.fullmatch(name)]
+    if sum(map(bool, upper)) > 1 and len(set(named)) < len(named):
+        return True
+    # A title stands over an unnamed index, but it stands alone.
+    return any(
+        above
+        and (not name or _GAP.fullmatch(name))
+        and any(not is_empty(row[at]) for row in below if row[at:])
+        for at, (above, name) in enumerate(zip_longest(upper, names))
+        if at or sum(map(bool, upper)) > 1
+    )
+
+
+def joined(upper: Sequence[str], lower: Sequence[str], wanted: set[str], *, units: bool) -> list[str]:
+    """One name for each column. With `units`, an upper name stands unless it spans several columns."""
+    pairs = [
+        ["" if _GAP.fullmatch(name) else name for name in pair]
+        for pair in zip_longest(upper, lower, fillvalue="")
+    ]
+    for at in range(1, len(pairs)):
+        if pairs[at][1] and not pairs[at][0]:
+            pairs[at][0] = pairs[at - 1][0]
+    groups, names = (Counter(fold(pair[row]) for pair in pairs) for row in (0, 1))
+
+    def name(group: str, own: str) -> str:
+        if not group or not own or fold(group) == fold(own):
+            return own or group
+        both, spans = f"{group} {own}", groups[fold(group)] > 1
+        usable = [both] + [own] * (names[fold(own)] == 1) + [group] * (not spans)
+        usual = group if units and not spans else own if own in usable else both
+        return next((each for each in usable if fold(each) in wanted), usual)
+
+    return [name(*pair) for pair in pairs]
+
+
+# --- Finding the header among a table's first rows, below any title.
 
 SAMPLE_ROWS = 120
+# As a separator, this stands for any run of spaces and tabs.
+SPACES = " "
 EMPTY = "is empty. Export the table again"
 # What pandas calls an index that it has saved and read again.
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
@@ -223,3 +331,90 @@ def _is_no_header(names: Sequence[str], below: Sequence[Row], keys: set[str]) ->
     at = found[0]
     recurs = len(found) == 1 and any(row[at : at + 1] == [names[at]] and row[0] != names[0] for row in below)
     return recurs or _is_data(filled)
+
+
+# --- Finding where a table's data ends, above any footer.
+
+# What no arithmetic can show: a total that is out of date, or one in a table with a single column.
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|sum)|mean|average|totaal|total[et]|summe|somme|suma|mittelwert"
+    r"|gesamt(summe|ergebnis)?|итого|合计|合計"
+)
+_LAST_ROWS = 4
+# Several words, a footnote's mark, or a caption such as `Source:`.
+_CAPTION = re.compile(r"[^\d:：]+[:：]")
+_PROSE = re.compile(
+    r"(?![<>≤≥]?\s*\d).*\S[ :：]+\S|\d+( +[^\W\d]\S*){2}|[*†(\[].*[^\W\d]|.*[:：]$", re.DOTALL
+)
+
+
+def data_rows(rows: Sequence[Row], width: int) -> int:
+    """How many of a table's last rows stand above its footer.
+
+    A footer begins with words that are out of place, and no row below them could be data. A row that
+    was cut short is no footer, and neither is one with a slip in it.
+    """
+    if not rows or (fits(rows[-1], width) and is_number(rows[-1][width - 1]) and not is_words(rows[-1][0])):
+        return len(rows)
+    # Footnotes may outnumber the rows of a small table, so only rows with some number have a say.
+    data = [row for row in rows if fits(row, width) and any(map(is_number, row))]
+    numeric = [position for position in range(width) if holds_numbers(data, position)]
+    end = len(rows)
+    for index in range(len(rows) - 1, 0, -1):
+        row = rows[index]
+        has_numbers = any(is_number(row[at]) for at in numeric if at < len(row))
+        captioned = 0 in numeric and _CAPTION.match(str(row[0]))
+        if not numeric or (has_numbers and fits(row, width) and not captioned):
+            break
+        if _is_remark(row, [other for other in data if other is not row], width, numeric):
+            end = index
+    return end
+
+
+def _is_remark(row: Row, data: Sequence[Row], width: int, numeric: Sequence[int]) -> bool:
+    filled = [at for at in range(filled_width(row)) if not is_empty(row[at])]
+    words = [at for at in filled if is_words(row[at])]
+    if not words:
+        return (
+            len(filled) == 1
+            and not is_value(cell := row[filled[0]])
+            and (len(row) < width or _is_prose(cell))
+        )
+    first = filled[0]
+    prose = _is_prose(row[first]) and not any(_is_prose(other[first]) for other in data if other[first:])
+    misplaced = sum(at in numeric for at in words)
+    if fits(row, width):
+        return prose or (misplaced > 0 and len(filled) < width)
+    return (
+        prose
+        or words[0] == first in numeric
+        or words == filled
+        or (misplaced > 0 and 2 * len(words) > len(filled))
+    )
+
+
+def _is_prose(cell: object) -> bool:
+    return isinstance(cell, str) and not is_value(cell) and bool(_PROSE.match(cell.strip()))
+
+
+def refuse_total(rows: Sequence[Row], places: Sequence[str]) -> None:
+    """Refuse a row that calls itself a total, among the last of a table's data."""
+    for index in range(max(1, len(rows) - _LAST_ROWS), len(rows)):
+        if _is_labelled(rows[index], rows[:index], rows[index + 1 :]):
+            raise BadInput(
+                f"{places[index]} looks like a row of totals, which would count as data. "
+                "Delete it. If it is data, reword its first cell."
+            )
+
+
+def _is_labelled(row: Row, above: Sequence[Row], below: Sequence[Row]) -> bool:
+    """Whether the row begins with a word such as Total that is not simply one of that column's values."""
+    position = next((position for position, cell in enumerate(row) if not is_empty(cell)), 0)
+
+    def word(other: Row) -> str:
+        return fold(str(other[position])).rstrip(": ") if position < len(other) else ""
+
+    if not _TOTAL.fullmatch(word(row)) or word(row) in map(word, above):
+        return False
+    # What follows a total is another summary or a footnote, and not a row as full as this one.
+    return all(_TOTAL.fullmatch(word(other)) or all(map(is_empty, other[position + 1 :])) for other in below)

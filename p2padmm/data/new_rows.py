@@ -10,9 +10,9 @@ import numpy as np
 from p2padmm.base.compact import numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.data.coding import open_grid
 from p2padmm.data.grid import Grid
 from p2padmm.data.layout import Expected
+from p2padmm.data.reader import open_grid
 from p2padmm.data.source import Columns, Source, in_memory, origin_of
 from p2padmm.formula.model import expand
 from p2padmm.formula.syntax import Name

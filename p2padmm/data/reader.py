@@ -1,22 +1,179 @@
-"""One site's share of a table, as numbers and levels."""
+"""One site's share of a table, as numbers and levels, under the study's names and codes."""
 
+import copy
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
-from p2padmm.data.advice import NO_REMEDY, bad_cell, why_no_number
-from p2padmm.data.coding import notations
-from p2padmm.data.column import Coded, Column, Selection
 from p2padmm.data.decimal_mark import decimal_mark
 from p2padmm.data.grid import ColumnRequest, Grid, Part
+from p2padmm.data.layout import Expected
 from p2padmm.data.levels import ordered
-from p2padmm.data.notation import Labels, Notation, unsigned
+from p2padmm.data.notation import Coded, Column, Labels, Notation, Selection, marks_that_fit, unsigned
 from p2padmm.data.roles import Header
-from p2padmm.data.source import Source
+from p2padmm.data.source import Columns, Source
+from p2padmm.settings import Reading
+
+# --- Saying why a cell is no number, and what would mend it.
+
+_MONTH = (
+    r"(jan|feb|f[ée]v|m[aäe]r|mrz|a[pvb]r|ma[iyg]|mei|j[uú][nli]|a[ug][go]|ao[uû]|se[pt]|o[ck]t|out|nov"
+    r"|d[eéi][czs]|ene)(t|[eiyz]|r?uary?|ch|il|ust|t?ember|ober)?\.?"
+)
+_DATE = (
+    rf"\d{{1,4}}([-/.]) ?\w{{1,3}}\1 ?\d{{1,4}}([T ].*)?|\d\d?:\d\d(:\d\d)?( ?[ap]m)?|\d\d?月\d\d?日"
+    rf"|\d\d?[-/. ]+{_MONTH}([-/. ]+\d{{2,4}})?|{_MONTH}[-/. ]+\d{{1,4}}(,? \d{{4}})?"
+)
+# As Python and pandas write one.
+_DURATION = r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(\.\d+)?"
+NO_REMEDY = "It must hold numbers"
+_MISSING = "name it with --missing if it stands for a missing value"
+# Cells that hold a number and something more. None of them is a level, though a column may be full of them.
+_NEAR_NUMBERS = (
+    (r"[<>≤≥]=? ?-?[\d.,]+", "is a limit, not a number. Put the value that should stand for it"),
+    (
+        r"\([\d.,' ]+\)|[\d.,' ]+-",
+        "is not a number as it stands. If it is negative, begin it with a minus sign",
+    ),
+    (
+        r"-?[\d.,' ]*\d ?[^\d\s.,][^\d]{0,9}|[A-Z][A-Za-z]{1,2}\.? -?[\d.,' ]+",
+        "is not a number: a unit or a mark stands beside it. Keep the number alone in the cell",
+    ),
+)
+
+
+def is_date(text: str) -> bool:
+    """Or a time of day."""
+    return any(map(str.isdigit, text)) and bool(re.fullmatch(_DATE, text, re.IGNORECASE))
+
+
+def bad_cell(place: str, cell: str | float, problem: str) -> BadInput:
+    """An error that shows the cell to its own site alone."""
+    shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
+    return BadInput(f"{place}: {shown} {problem}", f"{place}: the value {problem}")
+
+
+def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
+    """`alone` is true where the cell's column has mostly numbers. `remedy` is for one that has not."""
+    if marks_that_fit(cell):
+        return (
+            f"is not a number with the decimal mark {decimal!r}. Write all numbers one way, "
+            "and name the mark with --decimal."
+        )
+    if re.fullmatch(_DURATION, cell):
+        return "is a duration, not a number. Save it as a number of days, or of whatever unit all sites use."
+    if is_date(cell):
+        if alone:
+            return (
+                "is a date or a time among numbers. A spreadsheet may have made it of what was typed: "
+                "put the number back, or leave the cell empty to drop the row."
+            )
+        return f"is a date or a time, not a number. {remedy}."
+    for pattern, problem in _NEAR_NUMBERS:
+        if re.fullmatch(pattern, cell):
+            return (
+                f"{problem}, or {_MISSING}."
+                if alone or remedy == NO_REMEDY
+                else f"{problem}. Only if these are no measurements: {remedy}."
+            )
+    if alone:
+        return f"is not a number. Correct it, or {_MISSING}. If its row holds headings, units or a summary, delete it."
+    return f"is text, not a number. {remedy}. If it stands for a missing value, use --missing."
+
+
+# --- Bringing one site's names and codes to the study's: --rename, --recode, --exact-levels and --missing.
+
+
+def open_grid(source: Source, expected: Expected) -> Grid:
+    """The source's table, under the study's names. An old name that it lacks is another site's."""
+    return open_renamed(source, expected)[0]
+
+
+def open_renamed(source: Source, expected: Expected) -> tuple[Grid, set[str]]:
+    """The same, and the old names that it had, folded."""
+    rename = {fold(old): new for old, new in source.reading.rename.items()}
+    expected = structs.replace(expected, names=(*expected.names, *source.reading.rename))
+    grid = source.open(expected)
+    if isinstance(grid, Columns):
+        wanted = [*expected.names, *_coded_columns(source.reading), *(source.where or ())[:1]]
+        grid = grid.singling_out(
+            [name for name in wanted if fold(name) not in map(fold, rename.values())], source.most_dense
+        )
+    if not rename:
+        return grid, set()
+    grid, met = copy.copy(grid), rename.keys() & map(fold, grid.names)
+    object.__setattr__(grid, "names", tuple(rename.get(fold(name), name) for name in grid.names))
+    return grid, met
+
+
+def missing_codes(reading: Reading) -> dict[str, list[str]]:
+    """The codes of --missing by column. Those for every column are under ""."""
+    codes: dict[str, list[str]] = {"": []}
+    for entry in reading.missing:
+        column, _, code = entry.partition("=") if "=" in entry[1:] else ("", "", entry)
+        codes.setdefault(column.strip(), []).append(code.strip())
+    return codes
+
+
+def _coded_columns(reading: Reading) -> dict[str, str]:
+    """The columns that have a coding of their own, each with an option that names it."""
+    return (
+        dict.fromkeys(filter(None, missing_codes(reading)), "--missing")
+        | dict.fromkeys(reading.recode, "--recode")
+        | dict.fromkeys(reading.exact_levels, "--exact-levels")
+    )
+
+
+def _key(name: str, header: Header, reading: Reading) -> str:
+    """A column's name in the study. An option may use the one in the file instead."""
+    renamed = (new for old, new in reading.rename.items() if fold(old) == fold(name))
+    return name if header.positions(name) else next(renamed, name)
+
+
+def require_coded_columns(grid: Grid, reading: Reading, excluded: tuple[str, ...]) -> None:
+    """Refuse a coding for a column that the table lacks, unless the model does without it."""
+    for name, option in _coded_columns(reading).items():
+        header = Header(grid.label, grid.names)
+        if fold(name) not in map(fold, excluded):
+            header.find(_key(name, header, reading), f"for {option}")
+
+
+def notations(grid: Grid, reading: Reading, decimal: str) -> tuple[Notation, dict[int, Notation]]:
+    """The table's notation, and that of each column which has its own."""
+    codes, own = missing_codes(reading), {}
+    if names := _coded_columns(reading):
+        header = Header(grid.label, grid.names)
+        found = {name: header.positions(_key(name, header, reading)) for name in names}
+        for position in {position for positions in found.values() for position in positions}:
+            its = [name for name in names if position in found[name]]
+            own[position] = Notation(
+                decimal,
+                [code for name in ("", *its) for code in codes.get(name, ())],
+                {old: new for name in its for old, new in reading.recode.get(name, {}).items()},
+                exact=any(name in reading.exact_levels for name in its),
+            )
+    return Notation(decimal, codes[""]), own
+
+
+def unclear_codes(reading: Reading) -> str | None:
+    """A warning for `k=98,99`, in which 99 is a code for every column."""
+    for before, entry in zip(reading.missing, reading.missing[1:], strict=False):
+        if "=" in before[1:] and "=" not in entry[1:]:
+            column = before.partition("=")[0]
+            return (
+                f"In --missing, {entry} follows {before} but applies to every column. For that column alone, "
+                f"write {column}={entry}. To end this warning, put {entry} first."
+            )
+    return None
+
+
+# --- One site's share of a table, as numbers and levels.
 
 # The squares of anything larger, summed over the rows, would overflow.
 _LARGEST = 1e150

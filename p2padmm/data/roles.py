@@ -9,9 +9,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.bulk import require_plain_dot, singled_out
-from p2padmm.data.grid import Grid
-from p2padmm.data.matrix import refuse_width
-from p2padmm.formula.meaning import Use, uses
+from p2padmm.data.grid import Grid, refuse_width
+from p2padmm.formula.expressions import Use, uses
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Name, Place

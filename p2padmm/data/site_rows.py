@@ -12,13 +12,11 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.data.bulk import require_plain_dot, span_of, sparse_bulk
 from p2padmm.data.clusters import straddling
-from p2padmm.data.coding import open_renamed, require_coded_columns, unclear_codes
 from p2padmm.data.comparisons import Comparisons
-from p2padmm.data.conditions import Condition
-from p2padmm.data.frame import RowFrame
+from p2padmm.data.frame import Condition, RowFrame
 from p2padmm.data.layout import Expected
 from p2padmm.data.notes import Note
-from p2padmm.data.reader import Chunk, Reader
+from p2padmm.data.reader import Chunk, Reader, open_renamed, require_coded_columns, unclear_codes
 from p2padmm.data.roles import names_in, roles_in
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.storage import is_large
@@ -192,7 +190,7 @@ class SiteRows:
             yield from reader.chunks()
             self._audited = known
             return
-        from p2padmm.data.audit import Audit
+        from p2padmm.data.checks import Audit
 
         audit = Audit(self._grid, reader, self._reads.numbers, reader.levels, share=share)
         for chunk in reader.chunks():

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MOST_NARROW_SPARSE
-from p2padmm.data.column import Coded
-from p2padmm.data.formats.url import Database, origin_of
 from p2padmm.data.grid import Grid
 from p2padmm.data.layout import Expected
 from p2padmm.data.memory import Columns, in_memory
-from p2padmm.data.storage import stored, version_of
+from p2padmm.data.notation import Coded
+from p2padmm.data.storage import Database, origin_of, stored, version_of
 from p2padmm.settings import Reading
 
 if TYPE_CHECKING:
@@ -106,7 +105,7 @@ class Source:
 
 def modules_for(source: Source) -> tuple[str, ...]:
     """The modules that reading the source will import."""
-    origin, audit = source.origin, "p2padmm.data.audit"
+    origin, audit = source.origin, "p2padmm.data.checks"
     if isinstance(origin, Columns):
         return (audit,) if origin.audited is None else ()
     from p2padmm.data.formats import registry

@@ -8,11 +8,10 @@ from msgspec import structs
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
-from p2padmm.data.coding import open_grid
 from p2padmm.data.layout import Expected
 from p2padmm.data.levels import ordered
 from p2padmm.data.notes import Note
-from p2padmm.data.reader import Reader, block_bounds
+from p2padmm.data.reader import Reader, block_bounds, open_grid
 from p2padmm.data.roles import Header, names_in
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.table import SiteTable

@@ -1,20 +1,24 @@
 """Rows that are needed again, kept in memory up to a budget and on the disk beyond it."""
 
 import contextlib
+import math
 import os
 import pickle
 import tempfile
 import weakref
 from array import array
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
+
+# --- Rows that are needed again, kept in memory up to a budget and on the disk beyond it.
 
 T = TypeVar("T")
 
@@ -112,3 +116,114 @@ class Spool(Generic[T]):
             yield self._held.popleft()
         yield from self
         self._scratch, self._places = Scratch(), array("q")
+
+
+# --- The rows of a table of any length, sorted into numbered buckets.
+
+_RUN_BYTES = 12 * 2**20
+
+
+class Buckets:
+    """Rows gather in memory, and then go to the disk as a sorted run."""
+
+    def __init__(self) -> None:
+        self._fresh: list[tuple[Integers, Floats]] = []
+        self._scratch, self._width = Scratch(), 0
+        # For each run: the buckets that it has, and where each begins in the file.
+        self._runs: list[tuple[Integers, Integers]] = []
+
+    def add(self, buckets: Integers, rows: Floats) -> None:
+        self._fresh.append((buckets, rows))
+        if sum(each.nbytes for _, each in self._fresh) > _RUN_BYTES:
+            buckets, rows = map(np.concatenate, zip(*self._fresh, strict=True))
+            self._fresh, self._width, order = [], rows.shape[1], np.argsort(buckets, kind="stable")
+            present, starts = np.unique(buckets[order], return_index=True)
+            self._runs.append((present, self._scratch.size + rows[0].nbytes * np.append(starts, len(rows))))
+            self._scratch.append(rows[order].data)
+
+    def rows_in(self, bucket: int) -> Iterator[Floats]:
+        """In pieces of any length."""
+        for present, starts in self._runs:
+            if (at := int(present.searchsorted(bucket))) < len(present) and present[at] == bucket:
+                content = self._scratch.read(int(starts[at]), int(starts[at + 1] - starts[at]))
+                yield content.view(np.float64).reshape(-1, self._width)
+        yield from (rows[buckets == bucket] for buckets, rows in self._fresh)
+
+
+def regrouped(pieces: Iterable[Floats], rows: int) -> Iterator[Floats]:
+    """The same rows in pieces of this length. The last may be shorter, but is not empty."""
+    gathered: list[Floats] = []
+    room = rows
+    for piece in pieces:
+        while len(piece) >= room:
+            yield np.concatenate([*gathered, piece[:room]])
+            gathered, piece, room = [], piece[room:], rows
+        gathered.append(piece)
+        room -= len(piece)
+    if room < rows:
+        yield np.concatenate(gathered)
+
+
+# --- A number for each row, for any number of rows: it comes piece by piece, as often as it is needed.
+
+# So many bytes of a few columns stay in memory.
+KEPT_BYTES = 8 * 2**20
+_DIGIT_BITS = 16
+
+
+def counted_in(counts: NDArray[Any], codes: Integers, weights: Floats | None = None) -> NDArray[Any]:
+    """The counts with one more for each code, or its weight, and with room for codes that are new."""
+    more = np.bincount(codes, weights, minlength=len(counts))
+    more[: len(counts)] += counts
+    return more
+
+
+def _flipped(bits: Any) -> Any:
+    """Floats' bits as integers that are in the floats' order, and back."""
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+class Series:
+    def __init__(self, pieces: Callable[[], Iterable[NDArray[Any]]]) -> None:
+        self._pieces = pieces
+
+    @classmethod
+    def kept(cls, pieces: Iterable[NDArray[Any]]) -> "Series":
+        return cls(Spool(KEPT_BYTES, pieces).__iter__)
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return iter(self._pieces())
+
+    def map(self, each: Callable[..., NDArray[Any]], *others: "Series") -> "Series":
+        """`others` must come in pieces of the same lengths."""
+        return Series(lambda: map(each, self, *others))
+
+    def size(self) -> int:
+        return sum(map(len, self))
+
+    def max(self) -> float:
+        return float(np.max([piece.max(initial=-math.inf) for piece in self], initial=-math.inf))
+
+    def counts(self) -> Integers:
+        """Of each code."""
+        counts = np.zeros(0, np.int64)
+        for codes in self:
+            counts = counted_in(counts, codes.astype(np.int64))
+        return counts
+
+    def median(self) -> float:
+        size = self.size()
+        return sum(self._ranked(rank) / 2 for rank in ((size - 1) // 2, size // 2))
+
+    def _ranked(self, rank: int) -> float:
+        """The value with so many before it. Each pass settles one digit of its bits."""
+        known = 0
+        for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
+            counts = np.zeros(2**_DIGIT_BITS, np.int64)
+            for piece in self:
+                leading = (_flipped(piece.astype(np.float64).view(np.int64)).view(np.uint64) ^ 2**63) >> shift
+                digits = leading[leading >> _DIGIT_BITS == known] % 2**_DIGIT_BITS
+                counts = counted_in(counts, digits.astype(np.int64))
+            digit = int(counts.cumsum().searchsorted(rank, "right"))
+            known, rank = known << _DIGIT_BITS | digit, rank - int(counts[:digit].sum())
+        return float(_flipped(np.array([known ^ 2**63], np.uint64).view(np.int64)).view(np.float64)[0])

@@ -1,5 +1,6 @@
 """A site's table as batches of complete rows: the model's variables, its target and its further columns."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,19 +11,64 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
 from p2padmm.base.text import counted, listing
-from p2padmm.data.column import coded
-from p2padmm.data.frame import RowFrame, RowNumbers
+from p2padmm.data.frame import LevelRegister, RowFrame, RowNumbers, Variables, cells
+from p2padmm.data.levels import spelled
+from p2padmm.data.notation import Labels, Notation, coded
 from p2padmm.data.notes import Note
-from p2padmm.data.outcome import Classes
-from p2padmm.data.series import Series
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
-from p2padmm.data.variables import LevelRegister, Variables, cells
+from p2padmm.data.spool import Series
 from p2padmm.formula.model import Variable
 from p2padmm.formula.specification import ROLES
 from p2padmm.formula.syntax import Expression, Name, title
 from p2padmm.formula.transforms import Learned
 from p2padmm.settings import ModelOptions
+
+# --- A target whose values --positive sorts into those that count as 1 and the rest.
+
+_MOST_NEGATIVES = 8
+
+
+class Classes:
+    """`numbers` has the values of --positive if all are numbers. The target then must hold numbers too.
+
+    `seen` are those of them that have occurred, and `negatives` the first few values that count as 0.
+    """
+
+    def __init__(self, positive: tuple[str, ...]) -> None:
+        self._positive = positive
+        values = {word: Notation().number(word) for word in positive}
+        numbers = {
+            word: value for word, value in values.items() if value is not None and math.isfinite(value)
+        }
+        self.numbers = numbers if len(numbers) == len(values) else None
+        self.seen: set[str] = set()
+        self.negatives: dict[str, str] = {}
+
+    def of_numbers(self, values: Floats) -> Floats:
+        if not self.numbers:
+            return values.copy()
+        self.seen.update(word for word, value in self.numbers.items() if value in values)
+        events = np.isin(values, list(self.numbers.values()))
+        for value in sorted(set(values[~events].tolist()))[:_MOST_NEGATIVES]:
+            self._count_as_zero(repr(value), spelled(repr(value)))
+        return events.astype(np.float64)
+
+    def of_levels(self, labels: Labels, notation: Notation) -> Floats:
+        present = [labels.levels[code] or "" for code in np.flatnonzero(np.bincount(labels.codes)).tolist()]
+        seen, keys = {notation.key(level): level for level in present}, set(map(notation.key, self._positive))
+        self.seen.update(word for word in self._positive if notation.key(word) in seen)
+        for key, level in seen.items():
+            if key not in keys:
+                self._count_as_zero(key, level)
+        return labels.rows(lambda level: notation.key(level or "") in keys).astype(np.float64)
+
+    def _count_as_zero(self, key: str, value: str) -> None:
+        if len(self.negatives) < _MOST_NEGATIVES:
+            self.negatives.setdefault(key, value)
+
+
+# --- A site's table as batches of complete rows: the model's variables, its target and its further columns.
 
 _FOR_THE_TARGET = (
     "For a target of classes, name those that count as 1 with --positive, under --loss logistic or cox, "

@@ -9,14 +9,13 @@ from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing
-from p2padmm.data.levels import canonical
+from p2padmm.data.levels import canonical, two_codings
 from p2padmm.data.notation import is_number
-from p2padmm.data.rival_levels import two_codings
 from p2padmm.data.table import SiteTable
 from p2padmm.design.census import holders, values
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import level_term, term_key
-from p2padmm.formula.evaluation import TRUTHS
+from p2padmm.formula.expressions import TRUTHS
 from p2padmm.results.model import Coding, Term
 from p2padmm.session import wire
 from p2padmm.session.tally import MOST_HOLDERS, Tally

@@ -11,11 +11,10 @@ from msgspec import Struct
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
+from p2padmm.data.frame import cells
 from p2padmm.data.levels import level_key
-from p2padmm.data.series import counted_in
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import Spool, counted_in
 from p2padmm.data.table import SiteTable
-from p2padmm.data.variables import cells
 from p2padmm.design.census import SiteColumns, common_header, values
 from p2padmm.design.codings import coding_labels, common_coding
 from p2padmm.design.quantiles import Samples

@@ -16,7 +16,7 @@ from p2padmm.design.layout import DesignColumns, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import INTERCEPT, in_order, label, product_keys, term_key
 from p2padmm.families.family import Family, Target
-from p2padmm.formula.contrasts import droppable
+from p2padmm.formula.model import droppable
 from p2padmm.formula.transforms import Learned
 from p2padmm.models.local import Regulariser
 from p2padmm.results.model import Coding, Fit, Term

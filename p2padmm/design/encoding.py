@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.data.frame import RowNumbers
+from p2padmm.data.frame import RowNumbers, Variables, cells
 from p2padmm.data.levels import level_key
 from p2padmm.data.table import Batch, SiteTable
-from p2padmm.data.variables import Variables, cells
 from p2padmm.design.design import Design
 from p2padmm.design.terms import INTERCEPT, columns_of, placing, site_term
 from p2padmm.families.family import Family

@@ -10,7 +10,7 @@ import numpy as np
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop
 from p2padmm.base.text import counted
-from p2padmm.data.series import Series
+from p2padmm.data.spool import Series
 from p2padmm.data.table import SiteTable
 from p2padmm.design.quantiles import FEWEST_ROWS, Samples, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.formula.syntax import Expression

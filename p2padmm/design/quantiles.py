@@ -14,8 +14,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
-from p2padmm.data.series import KEPT_BYTES
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import KEPT_BYTES, Spool
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 

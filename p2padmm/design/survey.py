@@ -11,8 +11,7 @@ from p2padmm.base.arrays import Integers
 from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import listing
-from p2padmm.data.series import counted_in
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import Spool, counted_in
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.census import SPANS, SiteColumns
 from p2padmm.design.codings import coding_labels, indicator_labels

@@ -9,9 +9,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_LEVELS
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.levels import level_key, ordered
-from p2padmm.formula.contrasts import coded_terms
-from p2padmm.formula.evaluation import natural_levels
-from p2padmm.formula.model import Formula, Variable
+from p2padmm.formula.expressions import natural_levels
+from p2padmm.formula.model import Formula, Variable, coded_terms
 from p2padmm.formula.transforms import Learned
 from p2padmm.results.model import Term
 

@@ -1,19 +1,147 @@
 """A model's target, terms and further columns, whether a formula names them or the options do."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.limits import MAX_COLUMNS, MAX_FORMULA_ORDER
 from p2padmm.base.text import fold
-from p2padmm.formula.algebra import TermExpander
-from p2padmm.formula.arguments import bind, unnamed
-from p2padmm.formula.meaning import FACTORS, Kind, Use, kind_of, text_test, uses, variable_uses
+from p2padmm.formula.expressions import FACTORS, Kind, Use, kind_of, text_test, uses, variable_uses
 from p2padmm.formula.parser import parse
 from p2padmm.formula.specification import ROLES, Specification
-from p2padmm.formula.syntax import Call, Chain, Dot, Expression, Name, Place, title
+from p2padmm.formula.syntax import (
+    Call,
+    Chain,
+    Dot,
+    Expression,
+    Name,
+    Number,
+    Place,
+    Unary,
+    bind,
+    title,
+    unnamed,
+    whole_number,
+)
 from p2padmm.formula.transforms import Transform, transform_of
+
+# --- The right side of a formula, multiplied out into terms as R's `terms` does it.
+
+# A term has a bit for each variable in it. _TermBits are a set with an order.
+_TermBits: TypeAlias = dict[int, None]
+
+# This many products take about a tenth of a second. (a + b + ...)^2 needs 4,000 at the most.
+_MOST_PRODUCTS = 500_000
+
+
+class TermExpander:
+    """`variable(node)` numbers the variables, and `dot` gives those that the dot stands for."""
+
+    def __init__(self, variable: Callable[[Expression], int], dot: Callable[[], Sequence[int]]) -> None:
+        self._variable, self._dot = variable, dot
+        self._products = 0
+        self.intercept = True
+
+    def terms(self, node: Expression) -> list[list[int]]:
+        """Each as its variables' numbers. Main effects come first, then the pairs, and so on."""
+        return [_members(term) for term in sorted(self._of(node, True), key=int.bit_count)]
+
+    def _of(self, node: Expression, added: bool) -> _TermBits:
+        match node:
+            case Number(value=0 | 1, word=""):
+                self.intercept = bool(node.value) == added
+                return {}
+            case Number():
+                raise node.place.mistake(
+                    "only 0 and 1 stand among terms. Put arithmetic in I(), as in I(2 * x)."
+                )
+            case Dot():
+                return self._bounded(node, (1 << each for each in self._dot()))
+            case Call(function="", arguments=(inner,)) | Unary(sign="+", operand=inner):
+                return self._of(inner, added)
+            case Call(function="offset") if not added:
+                raise node.place.mistake(
+                    "an offset cannot be taken away. To subtract it, write + offset(-x)."
+                )
+            case Unary(sign="-"):
+                self._of(node.operand, not added)
+                return {}
+            case Chain(signs=("^",), operands=(base, power)):
+                return self._power(node, self._of(base, added), power)
+            case Chain(signs=("|", *_)):
+                raise node.operands[1].place.mistake(
+                    "there are no random effects. See --site-intercepts and --cluster, or put a condition in I()."
+                )
+            case Chain() if node.signs[0] in ("+", "-", "*", "/", ":", "%in%"):
+                terms = self._of(node.operands[0], added)
+                for sign, operand in node.rest:
+                    terms = self._joined(operand, sign, terms, self._of(operand, added != (sign == "-")))
+                return terms
+        return {1 << self._variable(node): None}
+
+    def _joined(self, node: Expression, sign: str, left: _TermBits, right: _TermBits) -> _TermBits:
+        self._spend(node, len(right) * (len(left) if sign in "*:" else 1) + len(left) * (sign not in "+-"))
+        if sign == "-":
+            for term in right:
+                left.pop(term, None)
+        if sign == "+":
+            left |= right
+        if sign in "+-":
+            return left if len(left) <= MAX_COLUMNS else self._bounded(node, left)
+        if sign == "/":
+            return self._bounded(node, (*left, *map(_union(left).__or__, right)))
+        if sign == "%in%":
+            return self._bounded(node, map(_union(right).__or__, left))
+        products = [one | other for one in left for other in right]
+        return self._bounded(node, (*left, *right, *products) if sign == "*" else products)
+
+    def _power(self, node: Expression, base: _TermBits, power: Expression) -> _TermBits:
+        order = whole_number(
+            power, "a power of terms (for a column's own, write I(x^0.5))", 1, MAX_FORMULA_ORDER
+        )
+        if len(base) == 1 and not any(isinstance(each, Dot) for each in node.walk()):
+            raise node.place.mistake(
+                f"among terms, ^ crosses those of a sum. For the power, write I({node})."
+            )
+        terms = base
+        for _ in range(order - 1):
+            terms = self._joined(node, ":", base, terms)
+        return terms
+
+    def _spend(self, node: Expression, products: int) -> None:
+        self._products += products
+        if self._products > _MOST_PRODUCTS:
+            raise node.place.mistake(f"this multiplies out to too many terms. The limit is {MAX_COLUMNS:,}.")
+
+    def _bounded(self, node: Expression, found: Iterable[int]) -> _TermBits:
+        terms = dict.fromkeys(found)
+        self._spend(node, len(terms))
+        if len(terms) > MAX_COLUMNS:
+            raise node.place.mistake(f"this makes more than {MAX_COLUMNS:,} terms, which is the limit.")
+        if max(map(int.bit_count, terms), default=0) > MAX_FORMULA_ORDER:
+            raise node.place.mistake(f"a term may cross {MAX_FORMULA_ORDER} variables at the most.")
+        return terms
+
+
+def _union(terms: _TermBits) -> int:
+    union = 0
+    for term in terms:
+        union |= term
+    return union
+
+
+def _members(term: int) -> list[int]:
+    members = []
+    while term:
+        members.append((term & -term).bit_length() - 1)
+        term &= term - 1
+    return members
+
+
+# --- A model's target, terms and further columns, whether a formula names them or the options do.
 
 
 class Variable(Struct, frozen=True, dict=True):
@@ -247,3 +375,57 @@ def expand(specification: Specification, dot: tuple[str, ...] = ()) -> Formula:
     )
     _require_distinct(formula)
     return formula
+
+
+# --- Which levels get a column in each term: R's treatment coding.
+
+
+class CodedTerm(NamedTuple):
+    """A term, with the levels that get columns, for each of its variables that has levels.
+
+    `aliased` says that its columns add up to a constant which the model has already, so that the last must go.
+    """
+
+    variables: tuple[Variable, ...]
+    levels: tuple[Sequence[str], ...]
+    aliased: bool
+
+
+def coded_terms(
+    formula: Formula, levels: Mapping[str, Sequence[str]], with_baseline: Collection[str]
+) -> Iterator[CodedTerm]:
+    """`levels` begin with the baseline. The variables in `with_baseline` had theirs chosen by the user.
+
+    A variable's baseline is left out where the rest of its term lies within an earlier term. With no intercept to
+    stand for it, the first variable that has levels keeps its baseline.
+    """
+    earlier: dict[Variable, list[set[Variable]]] = {}
+    has_constant, spare = formula.intercept, not formula.intercept
+    for term in formula.terms:
+        whole = {each for each in term if each.levelled and not _is_within(set(term) - {each}, earlier)}
+        if spare and (first := next((each for each in term if each.levelled), None)):
+            spare = False
+            if first.name not in with_baseline:
+                whole.add(first)
+        is_constant = len(whole) == len(term)
+        chosen = tuple(levels[each.name][each not in whole :] for each in term if each.levelled)
+        yield CodedTerm(term, chosen, is_constant and has_constant)
+        has_constant |= is_constant
+        for each in term:
+            earlier.setdefault(each, []).append(set(term))
+
+
+def _is_within(rest: set[Variable], terms: dict[Variable, list[set[Variable]]]) -> bool:
+    return not rest or any(rest <= term for term in terms.get(next(iter(rest)), ()))
+
+
+def droppable(formula: Formula) -> list[tuple[Variable, ...]]:
+    """The terms that lie within no other, which are those that R's `drop1` tests."""
+    later: dict[Variable, list[set[Variable]]] = {}
+    found = []
+    for term in reversed(formula.terms):
+        if not _is_within(set(term), later):
+            found.append(term)
+        for each in term:
+            later.setdefault(each, []).append(set(term))
+    return found[::-1]

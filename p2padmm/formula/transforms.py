@@ -12,8 +12,19 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.text import fold
-from p2padmm.formula.arguments import ascending, bind, is_list, is_truth, items, number, truth, whole_number
-from p2padmm.formula.syntax import Call, Expression, Text
+from p2padmm.formula.syntax import (
+    Call,
+    Expression,
+    Text,
+    ascending,
+    bind,
+    is_list,
+    is_truth,
+    items,
+    number,
+    truth,
+    whole_number,
+)
 
 Figures: TypeAlias = tuple[float, ...]
 # By the text of the call.

@@ -7,7 +7,7 @@ from msgspec import structs
 
 from p2padmm.base.errors import Stop
 from p2padmm.data.cache import CachedSource
-from p2padmm.data.coding import open_grid
+from p2padmm.data.reader import open_grid
 from p2padmm.graphs.graph import Graph
 from p2padmm.node.request import Request
 from p2padmm.policy.file import Policy

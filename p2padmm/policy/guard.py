@@ -8,9 +8,9 @@ from msgspec import Struct
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, listing
-from p2padmm.data.series import Series
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
+from p2padmm.data.spool import Series
 from p2padmm.data.table import SiteTable
 from p2padmm.design.counts import OwnColumns
 from p2padmm.design.layout import Width

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2padmm.data.series import KEPT_BYTES, Series, counted_in
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import KEPT_BYTES, Series, Spool, counted_in
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.counts import OwnColumns
 from p2padmm.design.encoding import Encoder, slices

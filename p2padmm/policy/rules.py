@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.text import listing
-from p2padmm.data.series import Series
+from p2padmm.data.spool import Series
 from p2padmm.families.family import Family
 from p2padmm.formula.syntax import Expression, Name
 from p2padmm.policy.file import Policy

@@ -21,7 +21,7 @@ from p2padmm.base.files import (
     write_atomically,
 )
 from p2padmm.base.text import counted
-from p2padmm.data.conditions import Condition
+from p2padmm.data.frame import Condition
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
 from p2padmm.policy.file import Policy

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.data import delimited
+from p2padmm.data.formats import text as delimited
 from p2padmm.data.source import Source, in_memory
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions, Reading

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 import p2padmm
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.main import main
-from p2padmm.data.rival_levels import two_codings
+from p2padmm.data.levels import two_codings
 from p2padmm.settings import Reading
 from tests.data.tables import read, refusal
 

@@ -8,8 +8,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import p2padmm
-from p2padmm.data.buckets import Buckets, regrouped
-from p2padmm.data.series import Series
+from p2padmm.data.spool import Buckets, Series, regrouped
 from p2padmm.models.regression.hazards.timeline import Timeline
 from tests.cramped import BUDGETS, cramp
 from tests.references import distance, vector

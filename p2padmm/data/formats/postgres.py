@@ -11,11 +11,11 @@ import pyarrow as pa
 from p2padmm.base.errors import BadInput
 from p2padmm.base.extras import require
 from p2padmm.data.arrow import whole_column
-from p2padmm.data.column import Column
 from p2padmm.data.formats.database import DatabaseGrid, quoted
-from p2padmm.data.formats.typed import Slab, chosen_table
-from p2padmm.data.formats.url import Database
+from p2padmm.data.grid import Slab, chosen_table
 from p2padmm.data.layout import column_name
+from p2padmm.data.notation import Column
+from p2padmm.data.storage import Database
 from p2padmm.settings import Reading
 
 _SETTINGS = {

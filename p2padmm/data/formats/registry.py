@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import marked_encoding
 from p2padmm.base.text import listing
-from p2padmm.data.delimited import TextGrid
-from p2padmm.data.formats.url import Database
+from p2padmm.data.formats.text import TextGrid
 from p2padmm.data.grid import Grid
 from p2padmm.data.layout import Expected
-from p2padmm.data.storage import is_large, unpacked
+from p2padmm.data.storage import Database, is_large, unpacked
 from p2padmm.settings import Reading
 from p2padmm.settings.option import flag
 
@@ -63,7 +62,7 @@ _FORMATS: tuple[Read | Refused, ...] = (
         "r",
         "RGrid",
     ),
-    Read(rb"SQLite format 3\0", "sqlite", "SqliteGrid"),
+    Read(rb"SQLite format 3\0", "database", "SqliteGrid"),
     _LIBSVM,
     Refused(rb"PARE[^\x20-\x7e]", "encrypted Parquet", "Decrypt it first"),
     Refused(rb"\0{12}\xc2\xea\x81\x63", "a SAS catalog of formats", "Name the sas7bdat file instead"),
@@ -108,7 +107,7 @@ _USED_BY = {
     "encoding": {"text", "readstat", "r"},
     "skip_lines": {"text", "workbook"},
     "sheet": {"workbook"},
-    "table": {"sqlite", "postgres", "r"},
+    "table": {"database", "postgres", "r"},
 }
 _LIKELY_MODULES = {
     ".parquet .pq .feather .arrow": ["p2padmm.data.formats.columnar"],

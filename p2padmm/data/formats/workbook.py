@@ -15,14 +15,20 @@ from python_calamine import CalamineError, PasswordError
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing, suggestion
-from p2padmm.data.cells import filled_width, is_empty
-from p2padmm.data.column import Cell, Column, Selection, coded
-from p2padmm.data.footer import data_rows, refuse_total
-from p2padmm.data.formats.excel import excel_tabs
-from p2padmm.data.formats.ods import ods_tabs
-from p2padmm.data.formats.sheet import UNSAVED, Sheet, Tab, letters
+from p2padmm.data.formats.sheets import UNSAVED, Sheet, Tab, excel_tabs, letters, ods_tabs
 from p2padmm.data.grid import ColumnRequest, Grid, Part, rows_in_a_part
-from p2padmm.data.layout import EMPTY, SAMPLE_ROWS, Expected, Layout, find_layout
+from p2padmm.data.layout import (
+    EMPTY,
+    SAMPLE_ROWS,
+    Expected,
+    Layout,
+    data_rows,
+    filled_width,
+    find_layout,
+    is_empty,
+    refuse_total,
+)
+from p2padmm.data.notation import Cell, Column, Selection, coded
 from p2padmm.data.storage import unpacked
 from p2padmm.settings import Reading
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.linalg import norm
-from p2padmm.data.series import Series
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import Series, Spool
 from p2padmm.models.local import Proximal, Regulariser
 from p2padmm.models.regression.kinked_rows import Basis, KinkedBlock, KinkedRows, l1_rows
 

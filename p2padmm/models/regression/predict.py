@@ -14,18 +14,15 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
-from p2padmm.data.advice import bad_cell
 from p2padmm.data.bulk import sparse_bulk
-from p2padmm.data.coding import require_coded_columns
 from p2padmm.data.comparisons import Comparisons
-from p2padmm.data.frame import RowFrame
+from p2padmm.data.frame import RowFrame, Variables
 from p2padmm.data.grid import Grid
 from p2padmm.data.levels import canonical, level_key
 from p2padmm.data.new_rows import open_new_rows
-from p2padmm.data.reader import Reader
+from p2padmm.data.reader import Reader, bad_cell, require_coded_columns
 from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
 from p2padmm.data.source import Source
-from p2padmm.data.variables import Variables
 from p2padmm.design.encoding import Encoder, slices
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from p2padmm.base.arrays import Floats, Integers, Precise
-from p2padmm.data.buckets import Buckets
+from p2padmm.data.spool import Buckets
 from p2padmm.models.local import Expansion, Smooth
 from p2padmm.models.regression.hazards.cohort import CLUSTER, CONSTANT, EVENT, HOME, OFFSET, WEIGHT
 from p2padmm.models.regression.hazards.cover import Risks, Scaled

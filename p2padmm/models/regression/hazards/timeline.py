@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.data.buckets import Buckets, regrouped
-from p2padmm.data.spool import Spool
+from p2padmm.data.spool import Buckets, Spool, regrouped
 from p2padmm.models.regression.hazards.cohort import (
     ALWAYS,
     ENTRY,

@@ -14,7 +14,7 @@ from p2padmm.design.matrix import gathered, standardised
 from p2padmm.design.survey import Survey
 from p2padmm.design.terms import label
 from p2padmm.families.family import Family
-from p2padmm.formula.contrasts import droppable
+from p2padmm.formula.model import droppable
 from p2padmm.models.model import Model, Site
 from p2padmm.models.regression.wide import model
 from p2padmm.models.regression.wide.scales import agree_on_scales, scales_of

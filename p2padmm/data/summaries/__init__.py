@@ -1,1 +1,0 @@
-"""Finding by arithmetic the rows of a table that summarise others."""

@@ -111,7 +111,7 @@ class TableSite(Site):
             tally = survey.tally(session.me, self._source.reading)
             design = yield from self.agree(session, tally, plan, _DESIGN, if_wide)
         if isinstance(design, DesignColumns):
-            from p2padmm.models.regression.wide.set_up import wide_model
+            from p2padmm.models.wide import wide_model
 
             return (yield from wide_model(session, self, survey, design, options))
         own = Moments.from_products(tally.products.matrix(product_keys(design.terms)))

@@ -15,7 +15,10 @@ from p2padmm.base.errors import Stop
 
 # From here on, two terms of Stirling's series are more exact than a difference of logarithms.
 _STIRLING = 200
-_WIDE_MODELS = {"glm.Regression": "WideRegression", "shaped.ShapedRegression": "WideShapedRegression"}
+_WIDE_MODELS = {
+    "regression.glm.Regression": "WideRegression",
+    "regression.shaped.ShapedRegression": "WideShapedRegression",
+}
 
 
 class Target(NamedTuple):
@@ -52,7 +55,7 @@ class Family(ABC):
     """A kind of regression: what it takes, where its fit starts, and how its result is read."""
 
     # The class that fits it, in the package `models`.
-    model = "glm.Regression"
+    model = "regression.glm.Regression"
     # The model's options that the constructor takes, by name. They are refused under any other loss.
     takes: ClassVar[tuple[str, ...]] = ()
     # The model's options that mean nothing under it, each with the reason.
@@ -89,7 +92,7 @@ class Family(ABC):
 
     @property
     def wide_model(self) -> str | None:
-        """The class in `models.regression.wide.model` that fits it on many columns, if one does."""
+        """The class in `models.wide` that fits it on many columns, if one does."""
         return _WIDE_MODELS.get(self.model)
 
     @property
@@ -175,7 +178,7 @@ class RowFamily(Family):
 class Shaped(RowFamily):
     """A family with a shape θ that is estimated too. `at_infinity` says what it means if θ has no finite optimum."""
 
-    model = "shaped.ShapedRegression"
+    model = "regression.shaped.ShapedRegression"
     nuisances = 1
     theta = 1.0
     at_infinity: str

@@ -8,7 +8,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.models.model import Model
-from p2padmm.models.regression.rows import LeastSquares
+from p2padmm.models.row_loss import LeastSquares
 from p2padmm.policy.guard import Guard
 from p2padmm.results.merged import with_every_variable
 from p2padmm.results.result import Result

@@ -9,7 +9,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import p2padmm
 from p2padmm.data.spool import Buckets, Series, regrouped
-from p2padmm.models.regression.hazards.timeline import Timeline
+from p2padmm.models.risk_sets import Timeline
 from tests.cramped import BUDGETS, cramp
 from tests.references import distance, vector
 

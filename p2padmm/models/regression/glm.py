@@ -12,9 +12,8 @@ from p2padmm.base.linalg import symmetric
 from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily
 from p2padmm.models.model import Model
-from p2padmm.models.regression.rows import HeldRows, LeastSquares, held
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.models.row_loss import RowParts, Rows
+from p2padmm.models.row_loss import HeldRows, LeastSquares, RowParts, Rows, held
 from p2padmm.models.summary import Summary
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -62,7 +61,7 @@ class Regression(TableModel):
     def _folded(self) -> RowParts:
         family, size, typical = self.family, self.coordinates.size, self.design.curvature * self.design.weight
         if family.quadratic:
-            from p2padmm.models.regression.folds import condensed
+            from p2padmm.models.row_loss import condensed
 
             few = condensed(self._read(), self.folds, size)
         elif len(few := [Rows.of(*block) for block in islice(self._read(), 2)]) > 1:

@@ -266,5 +266,5 @@ def _finite(figure: float) -> float | None:
 def model_for(family: Family) -> type[TableModel]:
     """It loads on first use."""
     module, _, name = family.model.rpartition(".")
-    kind: type[TableModel] = getattr(import_module(f"p2padmm.models.regression.{module}"), name)
+    kind: type[TableModel] = getattr(import_module(f"p2padmm.models.{module}"), name)
     return kind

@@ -16,9 +16,8 @@ from p2padmm.base.linalg import solve, symmetric
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design
 from p2padmm.families.family import Kinked
+from p2padmm.models.active_set import Basis, KinkedBlock, NearestRows, kinked
 from p2padmm.models.model import Model, Offer, Solution
-from p2padmm.models.regression.kinked_rows import Basis, KinkedBlock, kinked
-from p2padmm.models.regression.nearest_rows import NearestRows
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable

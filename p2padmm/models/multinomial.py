@@ -1,15 +1,85 @@
-"""A site's loss over rows that each belong to one of several classes."""
+"""A target of several classes: a linear predictor for each but the baseline, whose own is 0."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers, Precise
+from p2padmm.base.errors import BadInput, JointStop
+from p2padmm.base.limits import MAX_COLUMNS
+from p2padmm.base.linalg import symmetric
 from p2padmm.data.spool import Spool
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design, normal_equations
 from p2padmm.design.encoding import Block, slices
+from p2padmm.design.terms import require_distinct
 from p2padmm.models.local import Expansion, Smooth
+from p2padmm.models.model import Model
+from p2padmm.models.regression.table_model import OwnRows, TableModel
+from p2padmm.models.row_loss import held
+from p2padmm.results.model import Fit, Term, name_in_class
+from p2padmm.session.session import Session
+from p2padmm.session.steps import Steps
+from p2padmm.settings import ModelOptions
+
+# --- The design's coordinates, once for each class.
+
+
+class ByClass(Coordinates, kw_only=True, dict=True):
+    """One class's coefficients follow another's. Each class has its own entry of `shifts`."""
+
+    each: Coordinates
+    shifts: Floats
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], each: Coordinates, shifts: Floats) -> "ByClass":
+        return cls(
+            names,
+            np.tile(each.centre, len(shifts)),
+            np.tile(each.scale, len(shifts)),
+            each=each,
+            shifts=shifts,
+        )
+
+    def _for_each(self, change: Callable[[Floats], Floats], vector: Floats) -> Floats:
+        return np.concatenate([change(part) for part in vector.reshape(len(self.shifts), -1)])
+
+    @cached_property
+    def _origin(self) -> Floats:
+        return np.outer(self.shifts, np.arange(self.each.size) < self.each.intercepts).ravel()
+
+    @property
+    def intercept_columns(self) -> list[int]:
+        return [
+            start + j for start in range(0, self.size, self.each.size) for j in self.each.intercept_columns
+        ]
+
+    @cached_property
+    def to_user_matrix(self) -> Floats:
+        return np.asarray(np.kron(np.eye(len(self.shifts)), self.each.to_user_matrix), np.float64)
+
+    @property
+    def to_inner_matrix(self) -> Floats:
+        return np.asarray(np.kron(np.eye(len(self.shifts)), self.each.to_inner_matrix), np.float64)
+
+    def user_move(self, move: Floats) -> Floats:
+        return self._for_each(self.each.user_move, move)
+
+    def to_user(self, x: Floats) -> Floats:
+        return self.user_move(x) + self._origin
+
+    def to_inner(self, coefficients: Floats) -> Floats:
+        return self._for_each(self.each.to_inner, coefficients - self._origin)
+
+    def user_gradient(self, gradient: Floats) -> Floats:
+        return self._for_each(self.each.user_gradient, gradient)
+
+
+# --- A site's loss over rows that each belong to one of several classes.
 
 # Up to about this many operations, a local solve is over in a moment.
 _QUICK_OPERATIONS = 3e6
@@ -123,3 +193,56 @@ class ClassRows(Smooth):
             gained += float(lead[lead > 0].sum())
             lost -= float(lead[lead < 0].sum())
         return gained, lost
+
+
+# --- A regression with a set of coefficients for each class but the baseline.
+
+
+def _terms(design: Design) -> tuple[Term, ...]:
+    if len(design.classes) < 2:
+        raise BadInput(
+            "The target has one class in all rows, so there is nothing to tell apart. Check --target."
+        )
+    if (size := (len(design.classes) - 1) * len(design.terms)) > MAX_COLUMNS:
+        raise BadInput(
+            f"With {len(design.classes):,} classes the model has {size:,} coefficients, and the limit is "
+            f"{MAX_COLUMNS:,}. Merge classes with --recode, or use fewer features."
+        )
+    terms = tuple(
+        structs.replace(term, name=name_in_class(term, outcome))
+        for outcome in design.classes[1:]
+        for term in design.terms
+    )
+    require_distinct(terms)
+    return terms
+
+
+class ClassRegression(TableModel):
+    def __init__(self, design: Design, options: ModelOptions, rows: OwnRows, terms: tuple[Term, ...]) -> None:
+        each = design.coordinates
+        weights = design.class_weights if each.intercepts else np.ones(len(design.classes))
+        shifts, shares = np.log(weights[1:] / weights[0]), weights[1:] / weights.sum()
+        coordinates = ByClass.of(tuple(term.name for term in terms), each, shifts)
+        super().__init__(design, options, rows.moments.weight, terms, coordinates)
+        curvature = np.diag(shares) - np.outer(shares, shares)
+        self.metric, own = (
+            np.asarray(np.kron(curvature, gram), np.float64)
+            for gram in (symmetric(design.metric, each.size), normal_equations(rows.moments, each, 0.0)[0])
+        )
+        self.local = self._rows = ClassRows(held(rows.read()), shifts, own)
+        self.guess = np.zeros(len(terms))
+
+    @classmethod
+    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+        yield from ()
+        try:
+            terms = _terms(design)
+        except BadInput as stop:
+            raise JointStop(stop.status, stop.public) from None
+        return cls(design, options, rows, terms)
+
+    def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
+        return self._rows.scores(point)
+
+    def stored(self) -> Fit:
+        return structs.replace(super().stored(), terms=self.design.terms, classes=self.design.classes)

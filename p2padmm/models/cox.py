@@ -1,0 +1,256 @@
+"""Cox's proportional hazards over all sites' rows, with a baseline hazard for each site or one for all."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from p2padmm.base.arrays import Finite, Floats, Integers, nothing
+from p2padmm.base.errors import BadInput, JointStop, PeerFault, Stop
+from p2padmm.base.linalg import dependent_columns, solve, symmetric, triangle, triangle_size
+from p2padmm.base.text import listing
+from p2padmm.data.spool import Spool
+from p2padmm.design.coordinates import Coordinates
+from p2padmm.design.design import Design, ridge_for
+from p2padmm.models.model import Model, Offer
+from p2padmm.models.partial_likelihood import Evaluation, PartialLikelihood, Ties, Weighed
+from p2padmm.models.regression.table_model import OwnRows, TableModel
+from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
+from p2padmm.session.session import Session
+from p2padmm.session.steps import Steps
+from p2padmm.session.sums import Bounded, Sums, gram
+from p2padmm.session.tally import held_by
+from p2padmm.settings import ModelOptions
+
+# --- One baseline hazard for all sites, whose risk sets are then added up at each point that is tried.
+
+# The event times, and the sums that go by them, must fit into a message even when they are masked.
+_MOST_TIMES = 50_000
+_MOST_SUMS = 1_000_000
+# A bound for a row's inner columns, which are of size 1 as a rule.
+_FARTHEST = 1e9
+_TOO_MANY = "Round the times, to days or weeks say, or leave out --common-baseline."
+
+
+class CommonBaseline(PartialLikelihood):
+    """Its timeline is one window. It knows its value at 0, and all else at the point that it last approached."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        super().__init__(timeline)
+        (self._window,) = timeline.windows
+        # Sites must scale their sums alike. The last point's totals keep the next one's near 1.
+        self._scale: Floats = np.zeros(self._window.times)
+        self._start_value, self._event_sums = math.nan, nothing()
+
+    def agree_on_ties(self, session: Session) -> Steps[None]:
+        counts, own = (
+            self.over_events(self._window, lambda spells: spells.cohort.table[:, column])  # noqa: B023
+            for column in (EVENT, WEIGHT)
+        )
+        total = yield from session.total({"counts": counts, "weights": own})
+        if not ((total["counts"] >= 1) & (total["counts"] < 2**31) & (total["weights"] > 0)).all():
+            raise PeerFault("an event time with no event")
+        self._ties = Ties(total["counts"].round().astype(np.int64), total["weights"], own)
+
+    def approach(self, session: Session, x: Floats, direction: Floats | None) -> Steps[None]:
+        window, counts, factors = self._window, self._ties.counts, 1 + self.size
+        sums, _ = self.own_sums(window, self.weighed(window, x, True), factors)
+        # D has no effect at a lone event, and would show that row.
+        at_risk, tied = np.hsplit(sums.at(self._scale), 2)
+        stacked = np.vstack([at_risk, tied[counts > 1]])
+        risk = stacked[:, :1]
+        own: Sums = {"risk": risk, "moment": Bounded(stacked[:, 1:], lambda total: _FARTHEST * total, risk)}
+        if direction is not None:
+            changes = self.over_events(window, lambda spells: spells.cohort.design @ direction)
+            own["events"] = Bounded(changes, lambda _: _FARTHEST * counts)
+        total = yield from session.total(own)
+        at_risk, tied = np.hstack([total["risk"], total["moment"]]), np.zeros_like(tied)
+        at_risk, tied[counts > 1] = at_risk[: window.times], at_risk[window.times :]
+        self._pooled, self._point = Scaled(self._scale, np.hstack([at_risk, tied])), x.tobytes()
+        self._event_sums, self._last = total.get("events", nothing()), None
+        if (at_risk[:, 0] > 0).all():
+            self._scale = self._scale + math.log(2) * np.frexp(at_risk[:, 0])[1]
+        if not x.any():
+            self._start_value = super().value(x)
+
+    def sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+        return self._pooled, self._ties
+
+    def evaluate(self, x: Floats, *, wide: bool, careful: bool = False) -> Evaluation:
+        assert self._point == x.tobytes()
+        return super().evaluate(x, wide=True, careful=careful)
+
+    def value(self, x: Floats) -> float:
+        return super().value(x) if x.any() else self._start_value
+
+    def event_means(self, window: Window, direction: Floats) -> Floats:
+        return self._event_sums / self._ties.counts
+
+
+def _refuse_too_many(own: EventTimes) -> None:
+    if len(own.times) > _MOST_TIMES:
+        raise BadInput(
+            f"It has more than {_MOST_TIMES:,} distinct event times, which is the limit. {_TOO_MANY}"
+        )
+
+
+def _unite_times(
+    session: Session, own: EventTimes, strata: Sequence[Sequence[str]]
+) -> Steps[tuple[EventTimes, Integers]]:
+    """All sites' event times, and their number for each of this site's strata."""
+    names = [json.dumps(levels) for levels in strata]
+    yield from session.attempt(lambda: _refuse_too_many(own))
+    pairs = zip(own.strata.tolist(), own.times.tolist(), strict=True)
+    labels = {"event times": dict.fromkeys(json.dumps([names[stratum], time]) for stratum, time in pairs)}
+    united = yield from session.union(held_by(session.me, labels))
+    try:
+        pooled = sorted(
+            msgspec.json.decode(key, type=tuple[str, Finite]) for key in united.get("event times", ())
+        )
+    except msgspec.DecodeError:
+        raise PeerFault("a malformed event time") from None
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(name for name, _ in pooled))}
+    renumbered = np.array([numbers.get(name, -1) for name in names], np.int64)
+    times = EventTimes(
+        np.array([numbers[name] for name, _ in pooled], np.int64), np.array([time for _, time in pooled])
+    )
+    return times, renumbered
+
+
+def common_baseline(
+    session: Session, cohorts: Spool[Cohort], size: int, strata: Sequence[Sequence[str]]
+) -> Steps[CommonBaseline]:
+    """`strata` has the levels behind each of the cohorts' codes."""
+    own = EventTimes.united((cohort.event_times() for cohort in cohorts), _MOST_TIMES)
+    times, numbers = yield from _unite_times(session, own, strata)
+    if len(times.times) > (most := min(_MOST_TIMES, _MOST_SUMS // (2 * size + 2))):
+        raise JointStop(
+            "bad_input",
+            f"The sites have {len(times.times):,} distinct event times, and for this model the limit is {most:,}. "
+            + _TOO_MANY,
+        )
+
+    def renumbered(cohort: Cohort) -> Cohort:
+        cohort.table[:, STRATUM] = numbers[cohort.codes(STRATUM)]
+        return cohort
+
+    likelihood = CommonBaseline(Timeline.over(times, map(renumbered, cohorts.drain()), size))
+    yield from likelihood.agree_on_ties(session)
+    yield from likelihood.approach(session, np.zeros(size), None)
+    return likelihood
+
+
+# --- A proportional-hazards regression over all sites' rows.
+
+# A column whose variance within risk sets is under this part of its mean square there has none but rounding.
+_NO_VARIANCE = 1e-11
+_UNSORTED_BYTES = 16 * 2**20
+
+
+class _Start(Struct):
+    """The triangle of the pooled Hessian at 0, and what follows from it."""
+
+    metric: Floats
+    guess: Floats
+    ridge: Finite
+    events: Finite
+
+
+class Hazards(TableModel):
+    """The design's intercept has done its work in coding and centring the columns, and is left out."""
+
+    def __init__(
+        self, design: Design, options: ModelOptions, weight: float, local: PartialLikelihood
+    ) -> None:
+        whole, own = design.coordinates, slice(design.coordinates.intercepts, None)
+        coordinates = Coordinates(whole.names[own], whole.centre[own], whole.scale[own])
+        super().__init__(design, options, weight, design.terms[own], coordinates)
+        self.local = self._likelihood = local
+
+    @classmethod
+    def offered(cls, options: ModelOptions) -> Offer:
+        return Offer.HESSIAN if options.common_baseline else super().offered(options)
+
+    @classmethod
+    def reveals(cls, options: ModelOptions) -> list[str]:
+        shared = [
+            "the time and the stratum of every event, since the baseline hazard is common",
+            "sums over the rows at risk at each such time: from one to the next these can differ by one patient's values",
+        ]
+        return shared * options.common_baseline
+
+    @classmethod
+    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+        columns = slice(design.coordinates.intercepts, len(design.terms))
+        if columns.start == columns.stop:
+            raise JointStop(
+                "bad_input", "A model of hazards has no intercept, so it needs a feature. Add one."
+            )
+        size, blocks = columns.stop - columns.start, (block for block in rows.read() if len(block.target))
+        cohorts = Spool(_UNSORTED_BYTES, (Cohort.of(block, columns, _event_code(design)) for block in blocks))
+        if options.common_baseline:
+            local: PartialLikelihood = yield from common_baseline(session, cohorts, size, rows.strata)
+        else:
+            local = PartialLikelihood(Timeline.of(cohorts, size))
+        model = cls(design, options, rows.moments.weight, local)
+        yield from model._agree_on_start(session)
+        return model
+
+    def _agree_on_start(self, session: Session) -> Steps[None]:
+        """The set-up's sums say nothing of the risk sets, so this takes one more."""
+        local, size = self._likelihood, self.coordinates.size
+        here = local.evaluate(np.zeros(size), wide=True)
+        own = {
+            "hessian": gram(here.hessian),
+            "gradient": here.gradient.astype(np.float64),
+            "squares": here.squares.diagonal(),
+            "events": local.timeline.event_weight,
+        }
+        start = yield from session.decide(own, self._start, _Start)
+        if (len(start.metric), len(start.guess)) != (triangle_size(size), size):
+            raise PeerFault("a start of the wrong shape")
+        self.metric, self.guess = symmetric(start.metric, size), start.guess
+        self.ridge, self.events = start.ridge, start.events
+
+    def _start(self, total: Sums) -> _Start:
+        if not all(np.isfinite(each).all() for each in total.values()):
+            raise Stop(
+                "bad_input",
+                "The hazards overflow. The offset is on the log scale: check it, and the weights.",
+            )
+        metric = symmetric(total["hessian"], self.coordinates.size)
+        constant = metric.diagonal() <= _NO_VARIANCE * total["squares"]
+        metric[constant] = metric[:, constant] = 0.0
+        held, sparse = metric + np.diag(self.regulariser.l2), self.regulariser.sparse
+        if not sparse and (dependent := dependent_columns(held)):
+            raise self.singular(dependent)
+        guess = np.zeros(len(held)) if sparse else -solve(held, total["gradient"])
+        return _Start(
+            triangle(metric), guess, ridge_for(held, total["events"]) if sparse else 0.0, total["events"]
+        )
+
+    def singular(self, columns: list[int]) -> Stop:
+        names = listing([self.terms[j].name for j in columns], most=12)
+        cause, remedy = f"Column {names} has one value", "Leave it out, or add or raise --l2."
+        if len(columns) > 1:
+            cause, remedy = (
+                f"Columns {names} are constant or collinear",
+                "Leave one out, or add or raise --l2.",
+            )
+        if not self.options.common_baseline:
+            remedy += " What differs only between sites needs --common-baseline."
+        return Stop("singular", f"{cause} among the rows at risk at each event. {remedy}")
+
+    def approach(self, session: Session, point: Floats, direction: Floats | None) -> Steps[None]:
+        if isinstance(self._likelihood, CommonBaseline):
+            yield from self._likelihood.approach(session, point, direction)
+
+    def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
+        return self._likelihood.scores(point)
+
+
+def _event_code(design: Design) -> float:
+    return 2.0 if design.target_mean > 1 + 1e-12 else 1.0

@@ -9,7 +9,7 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
-from p2padmm.links import stream
+from p2padmm.links import epoch as stream
 from p2padmm.network import state
 
 # Steps made before a link is up reach the neighbour from the log, so the first few are kept.

@@ -1,17 +1,118 @@
-"""`connect`: a standing study, from Python."""
+"""Asking a standing study, as both `ask` and `connect` do."""
 
 import logging
 import os
 import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from p2padmm.api.asking import Asker
-from p2padmm.api.outcome import Outcome
+from msgspec import structs
+
+from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.node.messages import Update
-from p2padmm.results.result import Result
+from p2padmm.base.text import counted
+from p2padmm.job.names import member_name
+from p2padmm.job.read import read_job
+from p2padmm.network.config import own_keys
+from p2padmm.node.local import Client, local_endpoint, require_keys
+from p2padmm.node.messages import MAX_ROUNDS, Answer, Update, encode
+from p2padmm.results.inference import add_inference
+from p2padmm.results.result import Result, Trace
+from p2padmm.session import wire
+from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
+from p2padmm.settings.commands import FIT_WAIT_SECONDS, INQUIRY_WAIT_SECONDS, AskOptions
+from p2padmm.settings.option import fields
+from p2padmm.study.assemble import job_graph, setting_of
+
+# --- A question to a standing study, as both `ask` and `connect` put it.
+
+# Each of these says by itself which columns are meant, so it takes the place of a job's own model.
+_WHOLE_MODELS = ("formula", "describe")
+_FEWEST_MASKED = 3
+
+
+def names_a_model(options: Mapping[str, Any]) -> bool:
+    return any(name in fields(ModelOptions) or name in fields(SolverOptions) for name in options)
+
+
+class Asker:
+    """Someone at a site who can read its key. Raises `BadInput` for a job, a name or a key that will not do."""
+
+    def __init__(self, job: Path, name: str, key: Path | None) -> None:
+        self._job = read_job(job)
+        require_keys(self._job)
+        if (name := member_name(self._job, name)) not in self._job.agents:
+            raise BadInput(f"{name} has no data, and takes no requests. Ask at a site of the study.")
+        keys = own_keys(self._job, name, key, [])
+        assert keys
+        self._graph = job_graph(self._job)
+        self._client = Client(name, local_endpoint(self._job, keys), keys, self._job.network.timeout)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def inquire(self, options: Mapping[str, Any], on_update: Callable[[Update], None]) -> Answer:
+        wait = AskOptions.among(options).wait
+        return self._client.call(None, INQUIRY_WAIT_SECONDS if wait is None else wait, on_update)
+
+    def fit(self, options: Mapping[str, Any], started: float, on_update: Callable[[Update], None]) -> Outcome:
+        """Raises `Stop` for an unusable `out`."""
+        out = prepare(options)
+        try:
+            job, wait = self._job_for(options, on_update), AskOptions.among(options).wait
+            request = encode(job.model, job.solver)
+            answer = self._client.call(request, FIT_WAIT_SECONDS if wait is None else wait, on_update)
+        except Stop as stop:
+            return Outcome.of(stop, out)
+        except KeyboardInterrupt:
+            return Outcome.of(
+                Stop("interrupted", "Interrupted. The request is withdrawn, and the nodes stay up."), out
+            )
+        return Outcome(_completed(answer, started), out, job, self._graph)
+
+    def _job_for(self, options: Mapping[str, Any], on_update: Callable[[Update], None]) -> Job:
+        job, masked = self._job, self._masked(options)
+        if any(name in options for name in _WHOLE_MODELS):
+            job = structs.replace(job, model=ModelOptions(columns=job.model.columns))
+        job = job.updated({**options, "masked": masked, "on_loss": "stop"})
+        if job.solver.max_rounds > MAX_ROUNDS:
+            on_update(Update([f"warning: A node makes {MAX_ROUNDS:,} rounds at most, so that is the limit."]))
+            job = job.updated({"max_rounds": MAX_ROUNDS})
+        setting_of(job, self._graph)
+        return job
+
+    def _masked(self, options: Mapping[str, Any]) -> bool:
+        masked = SolverOptions.among(options).masked if "masked" in options else None
+        unmasked = AskOptions.among(options).unmasked
+        if masked and unmasked:
+            raise BadInput("--masked and --unmasked contradict each other. Leave one out.")
+        if unmasked or masked is False:
+            return False
+        if len(self._graph) < _FEWEST_MASKED:
+            raise BadInput(
+                f"A request is masked, which takes three sites, and this study has {counted(len(self._graph), 'site')}. "
+                "If the sites may see each other's sums, each starts its node with a --policy file that has "
+                "masked = false. Then ask with --unmasked."
+            )
+        return True
+
+
+def _completed(answer: Answer, started: float) -> Result:
+    result, now = answer.result, time.time()
+    add_inference(result)
+    if answer.trace:
+        errors, rates, estimated = answer.trace
+        result._attach(Trace(wire.vector_from(errors).copy(), wire.vector_from(rates).copy(), estimated))
+    waited = max(0.0, now - started - result.seconds.total)
+    result.seconds = structs.replace(
+        result.seconds, startup=result.seconds.startup + waited, total=now - started
+    )
+    return result
+
+
+# --- `connect`: a standing study, from Python.
 
 _log = logging.getLogger("p2padmm")
 

@@ -1,17 +1,128 @@
-"""The Python functions: `run`, `simulate` and `run_agent`."""
+"""`run` and `simulate`, as both the commands and the Python functions perform them.
 
+Imports wait until they are needed, so that `run`'s fork server loads its own meanwhile.
+"""
+
+import contextlib
 import logging
 import os
 import sys
 import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from p2padmm.api.local import in_processes, in_this_process
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import Stop
+from p2padmm.base.limits import MAX_PROCESSES, MAX_SIMULATED_AGENTS
+from p2padmm.base.text import counted
 from p2padmm.results.result import Result
+from p2padmm.settings import Output, SiteOptions
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
+
+if TYPE_CHECKING:
+    from p2padmm.launcher.fork_server import ForkServer
+    from p2padmm.observer.snapshot import Progress
+    from p2padmm.study.assemble import Study
+
+
+# --- `run` and `simulate`, as both the commands and the Python functions perform them.
+#
+# Imports wait until they are needed, so that `run`'s fork server loads its own meanwhile.
+
+T = TypeVar("T")
+
+
+def _study(
+    data: Any, options: Mapping[str, Any], most_agents: int, on_note: Callable[[str], None]
+) -> "Study":
+    from p2padmm.study.assemble import study_from
+    from p2padmm.study.unused import unused_by_network, unused_by_sites, unused_by_synthetic
+
+    if data is None and "objective" not in options:
+        unused_by_synthetic(options)
+        return study_from(data, options, most_agents)
+    study = study_from(data, options, most_agents)
+    site_inputs = dict(zip(study.job.agents, study.site_inputs, strict=True))
+    for warning in unused_by_sites(study.job, options, site_inputs) + unused_by_network(study.job, options):
+        on_note(f"warning: {warning}")
+    return study
+
+
+def in_processes(
+    data: Any,
+    options: Mapping[str, Any],
+    started: float,
+    conclude: Callable[[Outcome], T],
+    on_note: Callable[[str], None],
+    on_progress: Callable[["Progress", int], None] = lambda progress, agents: None,
+    fork_server: "ForkServer | None" = None,
+) -> T:
+    """`conclude` is given the outcome while the dashboard is still up. Raises `Stop` for an unusable `out`.
+
+    A `fork_server` that was started sooner is used, and closed.
+    """
+    from p2padmm.launcher.fork_server import ForkServer
+
+    with contextlib.closing(fork_server or ForkServer()) as fork_server:
+        from p2padmm.launcher.supervisor import Supervisor
+        from p2padmm.launcher.tasks import launch_from
+
+        out = prepare(options)
+        try:
+            study = _study(data, options, MAX_PROCESSES, on_note)
+            graph = study.setting.graph
+            launch = launch_from(options, study, started)
+            links = counted(sum(map(len, graph.neighbours)) // 2, "link")
+            on_note(f"starting {counted(len(graph), 'agent')} with {links}, and an observer")
+            supervisor = Supervisor(
+                study,
+                launch,
+                fork_server,
+                on_progress=lambda now: on_progress(now, len(graph)),
+                on_note=on_note,
+            )
+            result, snapshot = supervisor.run()
+        except Stop as stop:
+            return conclude(Outcome.of(stop, out))
+        concluded = conclude(Outcome(result, out, study.job, graph, snapshot))
+        supervisor.await_dashboard()
+    supervisor.clear_states()
+    return concluded
+
+
+def in_this_process(
+    data: Any,
+    options: Mapping[str, Any],
+    started: float,
+    on_note: Callable[[str], None],
+    on_round: Callable[[int], None] | None = None,
+    on_rows: Callable[[int], None] | None = None,
+) -> Outcome:
+    """Raises `Stop` for an unusable `out`."""
+    from p2padmm.observer.reference import reference_from
+    from p2padmm.simulator.simulate import simulate_study
+    from p2padmm.study.unused import unused_in_simulation
+
+    out = prepare(options)
+    try:
+        study = _study(data, options, MAX_SIMULATED_AGENTS, on_note)
+        for warning in unused_in_simulation(options):
+            on_note(f"warning: {warning}")
+        result = simulate_study(
+            study,
+            started=started,
+            reference=reference_from(Output.among(options).reference),
+            min_rows=SiteOptions.among(options).min_rows,
+            on_round=on_round,
+            on_rows=on_rows,
+        )
+    except Stop as stop:
+        return Outcome.of(stop, out)
+    return Outcome(result, out, study.job, study.setting.graph)
+
+
+# --- The Python functions: `run`, `simulate` and `run_agent`.
 
 _log = logging.getLogger("p2padmm")
 
@@ -67,9 +178,9 @@ async def run_agent(job: str | os.PathLike[str], name: str, *, data: Any = None,
 
     Cancelling it tells the neighbours. Warnings go to the logger "p2padmm".
     """
-    from p2padmm.api.site import listening, member_from
+    from p2padmm.api.agent import listening, member_from
     from p2padmm.job.names import member_name
-    from p2padmm.network.hooks import Hooks
+    from p2padmm.network.member import Hooks
     from p2padmm.results.inference import add_inference
     from p2padmm.study.assemble import read_job_with
 

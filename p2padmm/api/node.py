@@ -13,13 +13,12 @@ from p2padmm.data.source import Source
 from p2padmm.data.storage import stored
 from p2padmm.graphs.graph import Graph
 from p2padmm.joining.reception import Reception
-from p2padmm.network.membership import transport_config
-from p2padmm.network.transport import Transport
+from p2padmm.network.config import transport_config
+from p2padmm.network.member import Transport
 from p2padmm.node import audit
-from p2padmm.node.config import NodeConfig
 from p2padmm.node.local import require_keys
-from p2padmm.node.member import Member
-from p2padmm.node.node import Node
+from p2padmm.node.node import Member, Node
+from p2padmm.node.part import NodeConfig
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.settings.commands import NodeOptions
 from p2padmm.study.assemble import job_graph, job_input

@@ -10,19 +10,18 @@ import os
 import sys
 from pathlib import Path
 
+from p2padmm.api.agent import JobMember, listening, member_from
 from p2padmm.api.outcome import Outcome, prepare
-from p2padmm.api.site import JobMember, listening, member_from
 from p2padmm.base.errors import Stop
 from p2padmm.base.text import listing
 from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import warn
 from p2padmm.cli.progress import Ticker, reading
-from p2padmm.cli.signals import on_interrupt
 from p2padmm.job.names import member_name, name_from_rank
-from p2padmm.network.background import run_loop
+from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.driver import Driver
-from p2padmm.network.hooks import Hooks
+from p2padmm.network.member import Hooks
 from p2padmm.observer.news import Pulse
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result

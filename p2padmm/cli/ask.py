@@ -9,7 +9,7 @@ from pathlib import Path
 
 from msgspec import to_builtins
 
-from p2padmm.api.asking import Asker, names_a_model
+from p2padmm.api.connection import Asker, names_a_model
 from p2padmm.base.text import printable
 from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options

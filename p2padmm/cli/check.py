@@ -4,24 +4,147 @@ import argparse
 import json
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import structs
 
-from p2padmm.api.site import JobMember, member_from
-from p2padmm.base.errors import EXIT_CODES, BadInput
+from p2padmm.api.agent import JobMember, member_from
+from p2padmm.base.errors import EXIT_CODES, BadInput, Status, Stop
 from p2padmm.base.text import counted, listing, printable
 from p2padmm.cli.agent import add_agent_arguments
-from p2padmm.cli.check_data import data_lines
-from p2padmm.cli.check_line import CheckLine
-from p2padmm.cli.check_links import link_lines
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.job.names import member_name
-from p2padmm.links.terms import Terms, job_terms
-from p2padmm.network.membership import require_reachable
+from p2padmm.job.terms import Terms, job_terms
+from p2padmm.models.model import Preview
+from p2padmm.network.background import run_loop
+from p2padmm.network.config import OBSERVER, AgentConfig, TransportConfig, dialable, require_reachable
+from p2padmm.network.probe import Finding, LinkCheck, loopback_warning
+from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
+from p2padmm.solvers.solver import Reveals, Solver, choose_solver
 from p2padmm.study.assemble import job_graph, read_job_with
+from p2padmm.study.program import open_site
 from p2padmm.study.unused import refuse
+
+# --- One finding of `p2padmm check`.
+
+
+class CheckLine(NamedTuple):
+    subject: str
+    outcome: str
+    detail: str
+    failure: Status | None = None
+
+
+# --- What `p2padmm check` says will leave a site, under the method that the job will run.
+
+
+def _of_the_method(config: AgentConfig, solver: Solver | None) -> str:
+    if not solver:
+        return "nothing else"
+    if Reveals.ITERATES in solver.reveals:
+        return f"its iterates, to {listing(config.audience, 40) or 'nobody'}"
+    if Reveals.ROUND_TOTALS in solver.reveals:
+        return (
+            "its iterates, within a total that opens in every round of ADMM. Those totals tell more than the pooled "
+            "function does, since they depend on how it is shared among the sites"
+        )
+    return f"nothing else under --method {solver.method}"
+
+
+def what_leaves(config: AgentConfig, preview: Preview, solver: Solver | None) -> list[str]:
+    lines = [*preview.reveals, _of_the_method(config, solver) + "; never a row" * (not preview.event_times)]
+    if not config.setting.solver.masked:
+        return lines
+    return [
+        "under --masked, names of columns and coefficients are sent as they are. All else below leaves only within "
+        f"a total or a union over all {len(config.setting.graph):,} sites, which does not say who gave what",
+        *lines,
+        "that some site has a warning or a fault, if this one has; but not which site, or what it is",
+        "the totals still show this site's own sums for a level or a variable that no other site has, and all its "
+        "sums if every other site with rows colludes",
+    ]
+
+
+# --- What `p2padmm check` says of a site's own data, and of what will leave it.
+
+
+def data_lines(config: AgentConfig) -> list[CheckLine]:
+    warnings: list[str] = []
+    setting, guard = config.setting, structs.replace(config.guard, warn=warnings.append)
+    try:
+        preview = open_site(
+            setting.graph.names[config.me], config.site_input, setting.model, guard, setting.solver
+        ).preview()
+        solver = None if setting.model.describe else choose_solver(preview.offers, setting.solver)
+    except Stop as stop:
+        if stop.status == "refused":
+            return [CheckLine("policy", "failed", stop.message, "refused")]
+        return [CheckLine("data", "failed", stop.message, "bad_input")]
+    return [
+        CheckLine("data", "ok", preview.summary),
+        *(
+            [CheckLine("policy", "ok", f"it allows this model: {guard.policy.summary()}")]
+            if isinstance(guard, PolicyGuard)
+            else []
+        ),
+        *(CheckLine("data", "warning", line) for line in [*preview.warnings, *warnings]),
+        *(CheckLine("reveals", "note", line) for line in what_leaves(config, preview, solver)),
+    ]
+
+
+# --- What `p2padmm check` says of a site's port and links.
+
+_FAILURES: dict[str, Status | None] = {
+    **dict.fromkeys(("ok", "detour", "untested")),
+    "closed_port": "peer_lost",
+    "silent": "peer_lost",
+}
+
+
+def _port_lines(config: TransportConfig, inspection: LinkCheck) -> list[CheckLine]:
+    if inspection.port_problem:
+        return [CheckLine("port", "failed", inspection.port_problem, "bad_input")]
+    if not config.listen:
+        return []
+    if warning := loopback_warning(config):
+        return [CheckLine("port", "warning", warning)]
+    state = "its own agent is listening" if inspection.running else "this agent can listen"
+    return [
+        CheckLine(
+            "port",
+            "ok",
+            f"{state} on {config.listen}. Only another site's `check` shows if a firewall hides it",
+        )
+    ]
+
+
+def _link_line(config: TransportConfig, number: int, finding: Finding, *, needed: bool) -> CheckLine:
+    peer, failure = config.peers[number], _FAILURES.get(finding.outcome, "bad_input")
+    subject = f"link to {peer.name} at {peer.address}" if peer.address else f"link to {peer.name}"
+    if needed or not failure:
+        return CheckLine(subject, finding.outcome, finding.detail, failure)
+    return CheckLine(subject, finding.outcome, f"{finding.detail} The run does not need it.")
+
+
+def link_lines(job: Job, config: TransportConfig, wait: float) -> list[CheckLine]:
+    inspection = LinkCheck(config, dialable(job, config.mesh))
+    run_loop(inspection.run(wait))
+    findings = inspection.findings
+    spare = {number for number in findings if config.peers[number].name in job.relays}
+    # Hosts that only relay are spare when one of them answers, or when no link needs them.
+    if not any(findings[number].outcome == "ok" for number in spare) and any(
+        finding.outcome != "ok" for number, finding in findings.items() if number not in (*spare, OBSERVER)
+    ):
+        spare = set()
+    return _port_lines(config, inspection) + [
+        _link_line(config, number, finding, needed=number not in (*spare, OBSERVER))
+        for number, finding in findings.items()
+    ]
+
+
+# --- Before a run: test the job, this site's data and key, and each of its links, and say what it will reveal.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ from p2padmm.data.source import Database, Source
 from p2padmm.data.table import SiteTable
 from p2padmm.graphs.spec import source_file
 from p2padmm.job.write import job_file_at, render_job
-from p2padmm.joining.founding import with_sites
+from p2padmm.joining.shared import with_sites
 from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from p2padmm.base.text import listing
 from p2padmm.cli.output import say, warn
-from p2padmm.joining.invitation import spelled_time
-from p2padmm.joining.inviting import DEFAULT_DAYS, Invited, invite
+from p2padmm.joining.invitation import DEFAULT_DAYS, Invited, invite, spelled_time
 from p2padmm.joining.shared import fingerprint
 
 

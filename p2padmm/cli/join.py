@@ -12,8 +12,7 @@ from p2padmm.base.files import marked_encoding
 from p2padmm.cli.output import say
 from p2padmm.job.address import parse_address
 from p2padmm.job.write import job_file_at
-from p2padmm.joining.caller import Caller
-from p2padmm.joining.guest import Guest
+from p2padmm.joining.guest import Caller, Guest
 from p2padmm.joining.invitation import MAX_TEXT, read_invitation
 from p2padmm.joining.shared import fingerprint
 from p2padmm.network.proxy import parse_proxy

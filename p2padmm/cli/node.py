@@ -11,9 +11,8 @@ from typing import Any
 from p2padmm.api.node import standing
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import say
-from p2padmm.cli.signals import on_interrupt
 from p2padmm.job.names import member_name
-from p2padmm.network.background import run_loop
+from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.node.node import Node
 from p2padmm.study.assemble import read_job_with
 

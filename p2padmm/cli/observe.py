@@ -12,11 +12,10 @@ from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import warn
 from p2padmm.cli.progress import Ticker, describe
-from p2padmm.cli.signals import on_interrupt
-from p2padmm.links.terms import job_terms
-from p2padmm.network.background import run_loop
-from p2padmm.network.listening import Observer
-from p2padmm.network.membership import listening_address, own_keys, public_key
+from p2padmm.job.terms import job_terms
+from p2padmm.network.background import on_interrupt, run_loop
+from p2padmm.network.config import listening_address, own_keys, public_key
+from p2padmm.network.observer import Observer
 from p2padmm.observer.reference import reference_from
 from p2padmm.observer.watch import Watch
 from p2padmm.results.inference import add_inference

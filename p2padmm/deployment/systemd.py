@@ -14,7 +14,7 @@ from p2padmm.base.text import listing
 from p2padmm.deployment.files import fill, no_variables
 from p2padmm.deployment.plan import FINAL_CODES, RESTARTS, Bundle, Deployment, Process
 from p2padmm.job.names import OBSERVER
-from p2padmm.network.membership import require_reachable
+from p2padmm.network.config import require_reachable
 
 # --- The paths that a program runs from, which a sandbox must leave in sight.
 #

@@ -1,19 +1,149 @@
 """Admitting invited sites at a member's open port, beside its links."""
 
+import hmac
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.base.files import alone_with
 from p2padmm.base.text import listing
-from p2padmm.job.address import parse_address
+from p2padmm.job.address import Address, parse_address
+from p2padmm.job.amend import amended_text, rewrite
+from p2padmm.job.keys import KeyPair
+from p2padmm.job.names import members
+from p2padmm.job.read import check_distinct, read_job
+from p2padmm.job.write import render_job
 from p2padmm.joining import messages
-from p2padmm.joining.messages import MAX_CALL_BYTES, JoinCall, Reply
-from p2padmm.joining.register import Register
-from p2padmm.joining.shared import fingerprint
-from p2padmm.network.transport import Transport
+from p2padmm.joining.invitation import Stub, book_path, read_book, write_book
+from p2padmm.joining.messages import MAX_CALL_BYTES, Claim, JoinCall, Reply, proof
+from p2padmm.joining.shared import fingerprint, shared_job
+from p2padmm.network.member import Transport
+from p2padmm.settings import Job
+
+# --- The inviter's answer to a guest. All that it knows is in the book and the job, so a restart loses nothing.
+
+T = TypeVar("T")
+
+
+class _Watched(Generic[T]):
+    """What `read` makes of a file. It is read again only once it has changed, so that a call costs little."""
+
+    def __init__(self, path: Path, read: Callable[[Path], T]) -> None:
+        self.path, self._read = path, read
+        self._last: tuple[object, T] | None = None
+
+    def __call__(self) -> T:
+        try:
+            status = os.stat(self.path)
+            stamp = (status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size)
+        except OSError:
+            stamp = None
+        if not self._last or self._last[0] != stamp:
+            self._last = stamp, self._read(self.path)
+        return self._last[1]
+
+    def forget(self) -> None:
+        self._last = None
+
+
+class Register:
+    """Its methods raise `BadInput` for a fault in this site's files, and `PeerFault` for one in a claim."""
+
+    def __init__(self, path: Path, keys: KeyPair) -> None:
+        self._keys = keys
+        self.job = _Watched(path, read_job)
+        self._guests = _Watched(book_path(path), self._by_guest)
+
+    def _by_guest(self, path: Path) -> dict[str, tuple[str, Stub]]:
+        anywhere = Address("", 0)  # A guest's key does not depend on it.
+        return {
+            stub.invitation(self._keys, anywhere).keys.public.decode(): (site, stub)
+            for site, stub in read_book(path).items()
+        }
+
+    def knows(self, guest: str) -> bool:
+        """A used or expired invitation is known too, so that its holder can be told."""
+        return guest in self._guests()
+
+    def answer(self, guest: str, claim: Claim | None, now: float) -> Reply:
+        reply = self._standing(guest, claim, now)
+        if not claim or reply.state not in ("open", "joined") or not self._changes(reply.site, claim):
+            return reply
+        with alone_with(self.job.path):
+            self._forget()  # `invite` may have had the lock.
+            if (reply := self._standing(guest, claim, now)).state in ("open", "joined"):
+                if objection := self._enter(reply.site, claim):
+                    return Reply("declined", reply.site, reason=objection)
+                self._forget()
+        return self._standing(guest, claim, now)
+
+    def _forget(self) -> None:
+        self.job.forget()
+        self._guests.forget()
+
+    def _standing(self, guest: str, claim: Claim | None, now: float) -> Reply:
+        if claim and not hmac.compare_digest(claim.proof, proof(self._keys, claim.key, guest)):
+            raise PeerFault("a claim to a key that the guest does not hold")
+        job, guests = self.job(), self._guests()
+        sites = job.agents | job.relays
+        site, stub = guests.get(guest, ("", None))
+        if not stub or site not in sites:
+            return Reply("declined", site, reason="the invitation has been withdrawn. Ask for a new one.")
+        holder = sites[site].key or stub.used_by
+        if holder and not (claim and claim.key == holder):
+            return Reply("used", site)
+        if not sites[site].key and stub.expires <= now:
+            return Reply("expired", site)
+        invited = {name for name, each in guests.values() if each.expires > now}
+        lapsed = [name for name, entry in sites.items() if not entry.key and name not in invited]
+        return Reply("joined" if sites[site].key else "open", site, render_job(shared_job(job)), lapsed)
+
+    def _changes(self, site: str, claim: Claim) -> dict[str, str]:
+        entry, changes = members(self.job())[site], {"key": claim.key}
+        if claim.address:
+            try:
+                address = parse_address(claim.address)
+            except BadInput:
+                raise PeerFault("a malformed message (an address that is none)") from None
+            if address.is_wildcard:
+                raise PeerFault("a malformed message (an address that nobody can dial)")
+            changes["address"] = str(address)
+        return {setting: value for setting, value in changes.items() if value != getattr(entry, setting)}
+
+    def _enter(self, site: str, claim: Claim) -> str | None:
+        """Write the site in, or say why not. The book goes first, so that a crash leaves the invitation spent."""
+        job, changes = self.job(), self._changes(site, claim)
+        if "address" in changes and all(entry.key for entry in (job.agents | job.relays).values()):
+            return "all sites have joined, so an address can no longer change. Leave out --address."
+        if objection := _clash(job, site, changes):
+            return objection
+        text, stubs = amended_text(job, self.job.path, {site: changes}), read_book(self._guests.path)
+        write_book(self._guests.path, stubs | {site: structs.replace(stubs[site], used_by=claim.key)})
+        rewrite(self.job.path, text)
+        return None
+
+
+def _clash(job: Job, site: str, changes: dict[str, str]) -> str | None:
+    sites = job.agents | job.relays
+    remedies = {
+        "key": "another site has that key. Move this site's key file away, and join again.",
+        "address": "another site has that address. Give --address one of this site's own.",
+    }
+    for setting, value in changes.items():
+        entry = structs.replace(sites[site], **{setting: value})
+        try:
+            check_distinct(structs.replace(job, agents=sites | {site: entry}, relays={}))
+        except BadInput:
+            return remedies[setting]
+    return None
+
+
+# --- Admitting invited sites at a member's open port, beside its links.
 
 
 class Reception:

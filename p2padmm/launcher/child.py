@@ -24,19 +24,16 @@ from p2padmm.design.design import Design
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
-from p2padmm.launcher.rehearsal import Fault
-from p2padmm.launcher.unreliable import UnreliableBoard
+from p2padmm.job.terms import Terms
+from p2padmm.launcher.rehearsal import Fault, UnreliableBoard
 from p2padmm.links.control import End, Hello
-from p2padmm.links.terms import Terms
 from p2padmm.network.background import run_loop
 from p2padmm.network.config import AgentConfig, TransportConfig
 from p2padmm.network.driver import Driver
-from p2padmm.network.hooks import Hooks
-from p2padmm.network.listening import Observer
-from p2padmm.network.relay import Relay
+from p2padmm.network.member import Hooks, Relay, Transport
+from p2padmm.network.observer import Observer
 from p2padmm.network.reporter import Beacon
 from p2padmm.network.switchboard import Switchboard
-from p2padmm.network.transport import Transport
 from p2padmm.observer.reference import Reference
 from p2padmm.observer.watch import Watch
 from p2padmm.results.result import Result

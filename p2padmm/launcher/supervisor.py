@@ -13,7 +13,7 @@ from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer
 from p2padmm.launcher.tasks import Launch, Tasks
 from p2padmm.links.endings import is_verdict
 from p2padmm.network.config import OBSERVER
-from p2padmm.network.listening import telling
+from p2padmm.network.observer import telling
 from p2padmm.observer.snapshot import Progress, Snapshot
 from p2padmm.results.inference import add_inference
 from p2padmm.results.merged import with_every_variable

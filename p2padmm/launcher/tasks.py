@@ -13,12 +13,11 @@ from p2padmm.data.source import Source, modules_for
 from p2padmm.job.address import Address
 from p2padmm.job.keys import new_keys
 from p2padmm.job.names import usable_name
+from p2padmm.job.terms import job_terms
 from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
 from p2padmm.launcher.rehearsal import Fault, FaultKind, parse_faults
-from p2padmm.links.terms import job_terms
 from p2padmm.models.regression.table_model import model_for
-from p2padmm.network.config import OBSERVER, AgentConfig, Peer, TransportConfig
-from p2padmm.network.membership import job_mesh
+from p2padmm.network.config import OBSERVER, AgentConfig, Peer, TransportConfig, job_mesh
 from p2padmm.network.state import StateFolder
 from p2padmm.objectives.objective import Objective
 from p2padmm.observer.reference import Reference, reference_from

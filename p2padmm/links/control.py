@@ -1,15 +1,19 @@
-"""The messages that keep a run going, beside the program's steps."""
+"""The messages that keep a run going beside the program's steps, and the news that they spread."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 from typing import Annotated, TypeAlias
 
 from msgspec import Meta, Struct
 
 from p2padmm.base.arrays import Count
-from p2padmm.links.terms import Terms
+from p2padmm.graphs.graph import Graph
+from p2padmm.job.terms import Terms
 from p2padmm.results.result import Result
 from p2padmm.session import wire
+
+# --- The messages that keep a run going, beside the program's steps.
 
 NONCE_BYTES = 16
 
@@ -57,3 +61,83 @@ def run_id(nonces: Iterable[bytes], lost: Iterable[str] = ()) -> bytes:
     """What marks a frame as this link's, in this run and this epoch."""
     names = b"".join(name.encode() + b"\0" for name in sorted(lost))
     return hashlib.sha256(b"".join(sorted(nonces)) + names).digest()[: wire.RUN_BYTES]
+
+
+# --- How agents learn that something holds at all of them, such as having come or having ended.
+#
+# Each tells its neighbours a radius r: the thing holds at every agent that is fewer than r hops away.
+
+EVERYWHERE = 2**30
+
+
+class Wave:
+    """`radius` is 0 until the first `advance`, which says that the thing holds here."""
+
+    def __init__(self, neighbours: Iterable[int]) -> None:
+        self.heard = dict.fromkeys(neighbours, 0)
+        self.radius = 0
+
+    @property
+    def complete(self) -> bool:
+        return self.radius == EVERYWHERE
+
+    def hear(self, peer: int, radius: int) -> None:
+        self.heard[peer] = max(self.heard[peer], min(radius, EVERYWHERE))
+
+    def advance(self, awaited: Iterable[int], farthest: int) -> bool:
+        """Whether the radius grew. Only `awaited` neighbours count, and no agent is over `farthest` hops away."""
+        radii = [self.heard[peer] for peer in awaited]
+        radius = min(radii, default=EVERYWHERE) + 1
+        if radius > farthest or EVERYWHERE in radii:
+            radius = EVERYWHERE
+        grew, self.radius = radius > self.radius, max(radius, self.radius)
+        return grew
+
+
+# --- Which of the job's links are detoured, as every agent comes to know from its neighbours' hellos.
+
+# Any hello may be lost, and a short run may be over before the next beat.
+_TELLINGS = 3
+
+
+class MissingLinks:
+    """`known` maps an agent to a serial number and the neighbours that it reaches by a detour.
+
+    `news` counts how often that is still to be sent out of turn. While all links are up, it is empty.
+    """
+
+    def __init__(self, graph: Graph, me: int) -> None:
+        self._graph, self._name = graph, graph.names[me]
+        self.own: set[str] = set()
+        self.known: dict[str, tuple[int, list[str]]] = {}
+        self.news = 0
+
+    @cached_property
+    def _names(self) -> frozenset[str]:
+        return frozenset(self._graph.names)
+
+    def note(self, peer: int, *, detoured: bool) -> None:
+        (self.own.add if detoured else self.own.discard)(self._graph.names[peer])
+        self._publish()
+
+    def merge(self, theirs: Mapping[str, tuple[int, list[str]]]) -> None:
+        for name, (serial, peers) in theirs.items():
+            entry = serial, sorted(self._names.intersection(peers))
+            if name in self._names and entry > self.known.get(name, (0, [])):
+                self.known[name], self.news = entry, _TELLINGS
+        # What this agent said before a restart may have come back.
+        self._publish()
+
+    def _publish(self) -> None:
+        serial, peers = self.known.get(self._name, (0, []))
+        if set(peers) != self.own:
+            self.known[self._name], self.news = (serial + 1, sorted(self.own)), _TELLINGS
+
+    def pairs(self, absent: Collection[str], also: Collection[tuple[str, str]] = ()) -> list[tuple[str, str]]:
+        """In the job's order, and but for the links of `absent` agents.
+
+        `also` are those in a neighbour's result, which is all that it knows of them if it has restarted since.
+        """
+        said = {*also, *((name, peer) for name, (_, peers) in self.known.items() for peer in peers)}
+        links = ((self._graph.names[i], self._graph.names[j]) for i, j in self._graph.edges()) if said else ()
+        return [(a, b) for a, b in links if said & {(a, b), (b, a)} and a not in absent and b not in absent]

@@ -1,4 +1,4 @@
-"""What a participant is given by its driver."""
+"""What a participant is given by its driver, and what it keeps there for a restart."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -6,12 +6,40 @@ from typing import Any, Protocol
 from msgspec import Struct
 
 from p2padmm.graphs.graph import Graph
-from p2padmm.links.saved import SavedState
-from p2padmm.links.terms import Terms
+from p2padmm.job.terms import Terms
+from p2padmm.links.control import End, Nonce
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Program
 from p2padmm.settings import NetworkOptions
+
+# --- What an agent keeps for a restart.
+
+STATE_FORMAT = 2
+SECRET_BYTES = 32
+
+
+class SavedState(Struct, kw_only=True):
+    """`job` and `data` are digests. `peers` are the neighbours' nonces, kept once it has met them all.
+
+    `begun` is false until every agent is known to have come. `result` is this agent's own, and `end` what it
+    tells the others. `secret` is drawn with the nonce, never sent, and erased once there is a result. Format 1 has
+    no `secret`, `begun` or `end`, and nothing in its results is private.
+    """
+
+    format: int = STATE_FORMAT
+    job: str
+    nonce: Nonce
+    secret: bytes = b""
+    data: str
+    peers: dict[str, Nonce] = {}
+    begun: bool = True
+    result: Result | None = None
+    end: End | None = None
+    delivered: bool = False
+
+
+# --- What a participant is given by its driver.
 
 
 class Journal(Protocol):

@@ -1,16 +1,17 @@
-"""What an agent says to its neighbours beside its steps, and how long it listens for them."""
+"""What an agent says to its neighbours beside its steps, what it makes of their hellos, and how long it waits."""
 
 from msgspec import structs
 
+from p2padmm.base.errors import BadInput
+from p2padmm.job.terms import differences
 from p2padmm.links import endings
-from p2padmm.links.control import End, Hello, run_id
+from p2padmm.links.control import EVERYWHERE, End, Hello, MissingLinks, Wave, run_id
 from p2padmm.links.epoch import Epoch, reach
-from p2padmm.links.host import Host, RunConfig
-from p2padmm.links.missing import MissingLinks
+from p2padmm.links.host import Host, RunConfig, SavedState
 from p2padmm.links.neighbour import Neighbour, beat_seconds
-from p2padmm.links.saved import SavedState
-from p2padmm.links.wave import EVERYWHERE, Wave
 from p2padmm.session import wire
+
+# --- What an agent says to its neighbours beside its steps, and how long it listens for them.
 
 
 class Messenger:
@@ -152,3 +153,80 @@ class Messenger:
         enough = 1 if self._interrupted else EVERYWHERE
         answered = all(self.ends.heard[peer] >= enough for peer in awaited)
         return answered or self.now > self._all_ended_at + 2 * self.beat
+
+
+# --- What an agent makes of a neighbour's hello.
+
+
+class Handshake:
+    def __init__(self, config: RunConfig, saved: SavedState, messenger: Messenger) -> None:
+        self._terms, self._nonce, self._messenger = config.terms, saved.nonce, messenger
+        self._data_changed = saved.data != config.data
+
+    def hear(self, peer: int, hello: Hello) -> bool:
+        """Answer it, and say whether it tells of agents newly lost. It raises `Stop` if the run cannot go on."""
+        messenger = self._messenger
+        neighbour, epoch = messenger.neighbours[peer], messenger.epoch
+        if (
+            messenger.end
+            and neighbour.nonce
+            and hello.nonce not in (neighbour.nonce, *neighbour.former_nonces)
+        ):
+            # It has begun another run, which this one's ending must not stop, here or at those yet to come.
+            for each in messenger.neighbours.values():
+                each.gone |= each is neighbour or not each.met
+            return False
+        renewed = neighbour.take_nonce(hello.nonce)
+        neighbour.greeted = hello.heard == self._nonce
+        neighbour.heard_at, neighbour.met, neighbour.away = messenger.now, True, False
+        in_step = neighbour.greeted and set(hello.lost) == epoch.lost and peer in epoch.streams
+        if messenger.end:
+            if hello.ask or renewed:
+                self._serve(peer, hello, replay=hello.ask and in_step and messenger.end.made is not None)
+        elif peer not in epoch.streams:
+            if neighbour.name not in hello.lost and set(hello.lost) <= epoch.lost:
+                messenger.hello(peer, ask=False)
+        else:
+            self._admit(peer, hello)
+            if in_step:
+                self._synchronise(peer, hello, renewed=renewed)
+            elif neighbour.greeted and set(hello.lost) - epoch.lost:
+                return True
+            else:
+                if renewed:
+                    epoch.streams[peer].run = None
+                messenger.hello(peer, ask=True)
+        return False
+
+    def _admit(self, peer: int, hello: Hello) -> None:
+        me, neighbour = self._messenger.name, self._messenger.neighbours[peer]
+        if neighbour.doubled:
+            raise endings.doubled(me, neighbour.name)
+        if hello.terms is not None and (
+            objection := differences(me, self._terms, neighbour.name, hello.terms)
+        ):
+            raise BadInput(objection)
+
+    def _synchronise(self, peer: int, hello: Hello, *, renewed: bool) -> None:
+        messenger = self._messenger
+        stream = messenger.epoch.streams[peer]
+        first = stream.run is None or renewed
+        if first:
+            stream.open(messenger.link_id(peer, messenger.epoch.lost))
+        stream.hear(hello)
+        messenger.epoch.level &= stream.level
+        if stream.contradicted or (first and hello.have and self._data_changed):
+            raise endings.changed(messenger.name)
+        messenger.missing.merge(hello.detours)
+        messenger.arrivals.hear(peer, hello.arrived)
+        if first or hello.ask or stream.behind():
+            messenger.hello(peer, ask=first or stream.behind(), resend=hello.ask)
+
+    def _serve(self, peer: int, hello: Hello, *, replay: bool) -> None:
+        messenger = self._messenger
+        if replay:
+            stream = messenger.epoch.streams[peer]
+            stream.open(messenger.link_id(peer, messenger.epoch.lost))
+            stream.hear(hello)
+        messenger.hello(peer, ask=False, resend=replay)
+        messenger.tell(peer, in_full=not hello.informed)

@@ -1,10 +1,7 @@
-"""One agent's part in one run: frames and time go in, and frames and one result come out.
-
-What arrives becomes an `Event`, and the table in `states` says what is done about it. The program knows nothing
-of this. It is deterministic, so a restarted agent simply runs it again on the steps that its neighbours replay.
-"""
+"""One agent's part in one run: frames and time go in, and frames and one result come out."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -16,15 +13,166 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.links import endings
 from p2padmm.links.control import End, Hello
 from p2padmm.links.epoch import Epoch, reach
-from p2padmm.links.handshake import Handshake
-from p2padmm.links.host import Host, RunConfig, Store
-from p2padmm.links.messenger import Messenger
-from p2padmm.links.runner import Runner
-from p2padmm.links.saved import SavedState
-from p2padmm.links.states import TRANSITIONS, Action, Event, State
+from p2padmm.links.host import Host, RunConfig, SavedState, Store
+from p2padmm.links.messenger import Handshake, Messenger
 from p2padmm.results.result import Result
 from p2padmm.session import wire
-from p2padmm.session.steps import Program
+from p2padmm.session.steps import Exchange, Program
+
+# --- The states of an agent's part in a run, and the table of what moves it between them.
+#
+# An event that a state does not list is ignored there.
+
+
+class State(Enum):
+    RUNNING = auto()
+    # A neighbour's program has returned. This one goes on, and holds that result to fall back on.
+    FINISHING = auto()
+    # It has a result that a program returned, and replays its steps for those who have none yet.
+    SERVING = auto()
+    # It passes on why the run stopped.
+    STOPPED = auto()
+    CLOSED = auto()
+
+
+class Event(Enum):
+    PROGRAM_RETURNED = auto()
+    # Its own program, its disk or the handshake raised a `Stop`.
+    FAILED = auto()
+    NEIGHBOUR_RETURNED = auto()
+    NEIGHBOUR_STOPPED = auto()
+    # A step that the program needs will never come.
+    STARVED = auto()
+    LOST_MINORITY = auto()
+    # An agent is lost, and the job or their number does not let the rest go on.
+    LOST_RUN = auto()
+    INTERRUPTED = auto()
+    # Every agent has ended, or has been waited for long enough.
+    RELEASED = auto()
+
+
+class Action(Enum):
+    NONE = auto()
+    END = auto()
+    HOLD = auto()
+    FALL_BACK = auto()
+    NEW_EPOCH = auto()
+
+
+TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
+    State.RUNNING: {
+        Event.PROGRAM_RETURNED: (Action.END, State.SERVING),
+        Event.NEIGHBOUR_RETURNED: (Action.HOLD, State.FINISHING),
+        Event.LOST_MINORITY: (Action.NEW_EPOCH, State.RUNNING),
+        Event.FAILED: (Action.END, State.STOPPED),
+        Event.NEIGHBOUR_STOPPED: (Action.END, State.STOPPED),
+        Event.LOST_RUN: (Action.END, State.STOPPED),
+        Event.INTERRUPTED: (Action.END, State.STOPPED),
+    },
+    State.FINISHING: {
+        Event.PROGRAM_RETURNED: (Action.END, State.SERVING),
+        Event.STARVED: (Action.FALL_BACK, State.SERVING),
+        Event.FAILED: (Action.FALL_BACK, State.SERVING),
+        Event.NEIGHBOUR_STOPPED: (Action.FALL_BACK, State.SERVING),
+        Event.LOST_MINORITY: (Action.FALL_BACK, State.SERVING),
+        Event.LOST_RUN: (Action.FALL_BACK, State.SERVING),
+        Event.INTERRUPTED: (Action.END, State.STOPPED),
+    },
+    State.SERVING: {
+        Event.RELEASED: (Action.NONE, State.CLOSED),
+        Event.INTERRUPTED: (Action.NONE, State.CLOSED),
+    },
+    State.STOPPED: {
+        Event.RELEASED: (Action.NONE, State.CLOSED),
+        Event.INTERRUPTED: (Action.NONE, State.CLOSED),
+    },
+    State.CLOSED: {},
+}
+
+
+# --- Runs an epoch's program as far as its neighbours' steps allow, and sends what it makes.
+
+
+class Runner:
+    """It runs the messenger's epoch, until that has a successor or the messenger an ending.
+
+    `done` is given what ends the program. `starved` is called when it waits for a step that will never come.
+    """
+
+    def __init__(
+        self,
+        messenger: Messenger,
+        host: Host,
+        store: Store,
+        done: Callable[[Result | Stop | PeerFault], None],
+        starved: Callable[[], None],
+    ) -> None:
+        self._messenger, self._host, self._store = messenger, host, store
+        self._done, self._starved = done, starved
+
+    def proceed(self) -> None:
+        messenger = self._messenger
+        epoch = messenger.epoch
+        while not messenger.end and epoch is messenger.epoch and (frames := epoch.take()) is not None:
+            if epoch.slow:
+                epoch.busy = True
+                self._host.work(partial(epoch.resume, frames), partial(self._worked, epoch))
+            else:
+                self._stepped(epoch, epoch.resume(frames))
+        if messenger.informed and epoch.starved():
+            self._starved()
+
+    def mind_gap(self, peer: int) -> None:
+        """A frame came that may show this neighbour to be ahead."""
+        epoch = self._messenger.epoch
+        epoch.level &= epoch.streams[peer].level
+        if epoch.streams[peer].behind():
+            self._messenger.hello(peer, ask=True)
+
+    def _worked(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault, now: float) -> None:
+        self._messenger.now, epoch.busy = now, False
+        if epoch is self._messenger.epoch and not self._messenger.end:
+            self._stepped(epoch, made)
+            self.proceed()
+
+    def _stepped(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault) -> None:
+        if not isinstance(made, Exchange):
+            self._done(made)
+            return
+        messenger = self._messenger
+        if messenger.missing.news:
+            messenger.spread_news()
+        try:
+            if epoch.program.write_ahead and not self._pinned(epoch, made):
+                self._done(endings.changed(messenger.name))
+                return
+            epoch.dispatch(made, self._host.send)
+        except Stop as stop:
+            self._done(endings.unwritable(messenger.name, stop))
+            return
+        if not epoch.level:
+            self._catch_up(epoch)
+
+    def _catch_up(self, epoch: Epoch) -> None:
+        messenger = self._messenger
+        for peer, stream in epoch.streams.items():
+            stream.compare()
+            if stream.contradicted:
+                self._done(endings.changed(messenger.name))
+            elif stream.behind() and not messenger.end:
+                messenger.hello(peer, ask=True)
+        epoch.level = all(stream.level for stream in epoch.streams.values())
+
+    def _pinned(self, epoch: Epoch, exchange: Exchange) -> bool:
+        """Whether the disk now says that this step is this one, and has never said otherwise."""
+        key, digest = epoch.fingerprint(exchange)
+        return self._store.pin(key, digest) == digest
+
+
+# --- One agent's part in one run: frames and time go in, and frames and one result come out.
+#
+# What arrives becomes an `Event`, and the table in `states` says what is done about it. The program knows nothing
+# of this. It is deterministic, so a restarted agent simply runs it again on the steps that its neighbours replay.
 
 _CONTROL = frozenset({"hello", "end"})
 

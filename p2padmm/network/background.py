@@ -1,12 +1,15 @@
-"""Blocking work beside an event loop, on threads that never hold up the process's exit."""
+"""The event loop: running it, interrupting it, and blocking work beside it on threads that never hold up an exit."""
 
 import asyncio
 import contextlib
 import queue
+import signal
 import sys
 import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
+
+# --- Blocking work beside an event loop, on threads that never hold up the process's exit.
 
 T = TypeVar("T")
 
@@ -61,3 +64,15 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
         from uvloop import new_event_loop as factory
     with asyncio.Runner(loop_factory=factory) as runner:
         return runner.run(main)
+
+
+# --- Ctrl-C and SIGTERM as a call on the running event loop.
+
+
+def on_interrupt(callback: Callable[[], object]) -> None:
+    loop = asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        try:
+            loop.add_signal_handler(number, callback)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(callback))

@@ -9,20 +9,16 @@ from msgspec import structs
 
 from p2padmm.base.errors import Stop
 from p2padmm.graphs.graph import Graph
+from p2padmm.job.terms import terms_digest
 from p2padmm.links.endings import is_verdict
 from p2padmm.links.host import RunConfig
 from p2padmm.links.participant import Participant
-from p2padmm.links.terms import terms_digest
 from p2padmm.network.background import Worker, off_loop
-from p2padmm.network.config import OBSERVER, AgentConfig
-from p2padmm.network.diagnosis import Diagnosis
-from p2padmm.network.hooks import Hooks, Warner
-from p2padmm.network.identity import identity_of
-from p2padmm.network.meter import Meter
-from p2padmm.network.reporting import Reporting
-from p2padmm.network.transport import Transport
+from p2padmm.network.config import OBSERVER, AgentConfig, identity_of
+from p2padmm.network.member import Diagnosis, Hooks, Transport, Warner
+from p2padmm.network.reporter import Meter, Reporting
 from p2padmm.results.result import Result
-from p2padmm.routing.ports import Recipient
+from p2padmm.routing.mesh import Recipient
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.steps import Program
 from p2padmm.study.assemble import fingerprint

@@ -9,9 +9,9 @@ from functools import partial
 from p2padmm.base.errors import Stop
 from p2padmm.base.text import counted, listing
 from p2padmm.network.background import in_background
-from p2padmm.node.attendance import Attendance
-from p2padmm.node.config import NodeConfig
+from p2padmm.node.agenda import Attendance
 from p2padmm.node.messages import Answer, Inquiry, Profile, SiteState
+from p2padmm.node.part import NodeConfig
 from p2padmm.results.result import Result
 
 # However short the wait, a node that is up gets this long to look at its file.

@@ -1,4 +1,4 @@
-"""A site's node on real sockets: it joins the agenda, the fits and its own askers to one lasting transport."""
+"""A site's node: it joins the agenda, the fits and its own askers to one member's lasting links."""
 
 import asyncio
 import gc
@@ -8,19 +8,70 @@ import time
 from collections.abc import Callable
 
 from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.job.terms import job_terms
 from p2padmm.links.endings import is_verdict
-from p2padmm.links.terms import job_terms
-from p2padmm.network.transport import Transport
+from p2padmm.network.member import Diagnosis, Transport, Warner
 from p2padmm.node import messages
 from p2padmm.node.agenda import Agenda
-from p2padmm.node.config import NodeConfig
 from p2padmm.node.inquiries import Inquiries
 from p2padmm.node.local import LocalServer, local_endpoint
-from p2padmm.node.member import Member
-from p2padmm.node.messages import NONCE_BYTES, Answer, Ask, Inquiry, Notice, Profile, Turn, Update
-from p2padmm.node.part import SitePart
-from p2padmm.node.request import decode
+from p2padmm.node.messages import NONCE_BYTES, Answer, Ask, Inquiry, Notice, Profile, Turn, Update, decode
+from p2padmm.node.part import NodeConfig, SitePart
 from p2padmm.results.result import Result
+from p2padmm.routing.mesh import Recipient
+
+# --- A member that stays up until it is stopped. As it stands it only forwards, and a site's node adds the rest.
+
+# A warning is given once in this time, and only so many are.
+_WARNING_SECONDS = 3600.0
+
+
+class Member(Recipient):
+    """Make it inside the running loop, and await `run`. `say` takes a line for the site's own output."""
+
+    def __init__(self, transport: Transport, say: Callable[[str], None]) -> None:
+        self.transport, self.say, self.loop = transport, say, asyncio.get_running_loop()
+        self._stopped = asyncio.Event()
+        self._renew_warnings()
+
+    def _renew_warnings(self) -> None:
+        self._warn, self._renewed_at = Warner(lambda line: self.say(f"warning: {line}")), time.monotonic()
+
+    def warn(self, line: str) -> None:
+        if time.monotonic() > self._renewed_at + _WARNING_SECONDS:
+            self._renew_warnings()
+        self._warn(line)
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    async def run(self) -> None:
+        """The transport must be listening, and is left open."""
+        self.transport.router.recipient = self
+        self.transport.start()
+        self.begun()
+        # A link that cannot work now is warned of. The other end may yet be mended, so the member stays.
+        diagnosis = self.loop.create_task(Diagnosis(self.transport).watch(lambda peer, why: None))
+        stopped = self.loop.create_task(self._stopped.wait())
+        try:
+            while not stopped.done():
+                self.tick(time.monotonic())
+                await asyncio.wait([stopped], timeout=self.transport.router.beat / 2)
+        finally:
+            diagnosis.cancel()
+            stopped.cancel()
+
+    def begun(self) -> None:
+        """The transport has started."""
+
+    def tick(self, now: float) -> None:
+        """Twice in each beat."""
+
+    async def close(self) -> None:
+        """Call this last, whether or not it ran."""
+
+
+# --- A site's node on real sockets: it joins the agenda, the fits and its own askers to one lasting transport.
 
 # An asker that has left is found out by an update that cannot be sent, so this is how soon Ctrl-C takes effect.
 _UPDATE_SECONDS = 0.1

@@ -2,26 +2,193 @@
 
 import asyncio
 import hashlib
+import os
 import time
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 from msgspec import structs
 
+from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput, InternalError, Stop
-from p2padmm.links.terms import Terms
+from p2padmm.data.cache import CachedSource
+from p2padmm.data.reader import open_grid
+from p2padmm.graphs.graph import Graph
+from p2padmm.job.terms import Terms
+from p2padmm.links.control import NONCE_BYTES
+from p2padmm.links.host import SECRET_BYTES, SavedState
 from p2padmm.network.config import AgentConfig
-from p2padmm.network.hooks import Hooks
-from p2padmm.network.transport import Transport
+from p2padmm.network.driver import Driver
+from p2padmm.network.member import Hooks, Transport
+from p2padmm.network.state import FileJournal, StateFolder
 from p2padmm.node.audit import Entry
-from p2padmm.node.config import NodeConfig
-from p2padmm.node.driver import NodeDriver, NoState
-from p2padmm.node.messages import Objection, Turn
-from p2padmm.node.request import Request, decode
-from p2padmm.node.tracker import Tracker
+from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode
 from p2padmm.node.wording import reworded
-from p2padmm.observer.news import Pulse
+from p2padmm.observer.news import Outline, Pulse
+from p2padmm.observer.watch import Watch
+from p2padmm.policy.file import Policy
+from p2padmm.policy.policy_guard import PolicyGuard
+from p2padmm.policy.request import judge_asker, judge_naming
 from p2padmm.results.result import Result
+from p2padmm.session import wire
+from p2padmm.session.steps import Program
+from p2padmm.settings import Job, NetworkOptions
 from p2padmm.study.assemble import setting_of
+
+# --- What a node is given, and what that makes of each request.
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    """All of it is the site's own, and nothing in a request changes it."""
+
+    job: Job
+    graph: Graph
+    name: str
+    source: CachedSource
+    guard: PolicyGuard
+    audit: Path
+    max_seconds: float
+
+    @property
+    def policy(self) -> Policy:
+        return self.guard.policy
+
+    def refusal(self, reason: str) -> Stop:
+        return Stop("refused", f"Site {self.name} refuses: {reason}")
+
+    def admit(self, asker: str, request: Request) -> None:
+        """The rules that only a node has. The guard applies the others."""
+        with self.guard.refusing():
+            judge_asker(self.policy, asker)
+            judge_naming(self.policy, self.source.expected.columns, request.model.columns)
+
+    def columns(self) -> list[str]:
+        """Those that the policy allows. It opens the file."""
+        names = open_grid(self.source, self.source.expected).names
+        return [name for name in names if name and self.policy.allows_column(name)]
+
+    def columns_for(self, asker: str) -> list[str]:
+        with self.guard.refusing():
+            judge_asker(self.policy, asker)
+            return self.columns()
+
+    def job_for(self, request: Request) -> Job:
+        """Totals with and without a site would show its share, so no fit goes on without one."""
+        network = structs.replace(self.job.network, on_loss="stop", start_timeout=self.job.network.timeout)
+        return structs.replace(self.job, model=request.model, solver=request.solver, network=network)
+
+
+# --- The driver of a node's fits. Such a fit ends with its process, so nothing of it is kept for a restart.
+
+
+class NoState(StateFolder):
+    """Each fit draws a new secret that is never stored, so no mask can be used twice."""
+
+    def __init__(self) -> None:
+        super().__init__(Path())
+
+    def recall(self, job: str, data: str, network: NetworkOptions) -> SavedState:
+        nonce, secret = os.urandom(NONCE_BYTES), os.urandom(SECRET_BYTES)
+        return SavedState(job=job, nonce=nonce, secret=secret, data=data, begun=False)
+
+    def journal(self, *, saved: bool = False) -> FileJournal:
+        return FileJournal(None)
+
+    def pin(self, key: bytes, digest: bytes) -> bytes:
+        return digest
+
+    def keep(self, state: SavedState) -> None:
+        pass
+
+    def touch(self) -> None:
+        pass
+
+    def clear(self) -> None:
+        pass
+
+
+class NodeDriver(Driver):
+    """It runs `wrap(the program)`. `reports`, if given, gets the outline and the iterates."""
+
+    def __init__(
+        self,
+        config: AgentConfig,
+        transport: Transport,
+        hooks: Hooks,
+        wrap: Callable[[Program], Program],
+        reports: deque[Outline | Floats | Result] | None,
+    ) -> None:
+        super().__init__(config, transport, hooks, alone=True)
+        self._wrap, self._reports = wrap, reports
+        # A solve cannot be stopped, so it may outlast a fit that was abandoned.
+        self.idle = asyncio.Event()
+        self.idle.set()
+
+    def program(self, graph: Graph, me: int, lost: tuple[str, ...], secret: bytes) -> Program:
+        program = super().program(graph, me, lost, secret)
+        self.meter.reports = self._reports
+        # No step is ever made twice, so none needs to be pinned.
+        return self._wrap(program._replace(write_ahead=False))
+
+    def work(self, task: Callable[[], Any], then: Callable[[Any, float], None]) -> None:
+        def worked(value: Any, now: float) -> None:
+            self.idle.set()
+            then(value, now)
+
+        self.idle.clear()
+        super().work(task, worked)
+
+
+# --- The progress and the trace of a fit, from the iterates of the asker's own node. No other site reports to it.
+
+
+class Tracker:
+    """The driver appends to `reports`, from any thread."""
+
+    def __init__(self, job: Job, name: str) -> None:
+        self._watch = Watch(Graph.from_edges([name], []), job)
+        self.reports: deque[Outline | Floats | Result] = deque()
+        self.notes: list[str] = []
+        self._rounds, self._step = 0, -1
+        self._awaited: tuple[str, ...] = ()
+
+    def pulse(self, pulse: Pulse, now: float) -> None:
+        self._awaited, self._step = pulse.waiting_for if pulse.step == self._step else (), pulse.step
+        self._watch.pulse(0, pulse, now)
+        self._take()
+
+    def _take(self) -> None:
+        rows = []
+        for _ in range(len(self.reports)):
+            if isinstance(report := self.reports.popleft(), Outline):
+                self._watch.outline(0, report)
+            elif isinstance(report, np.ndarray):
+                rows.append(report)
+        if rows:
+            self._watch.iterates(0, self._rounds + 1, np.array(rows))
+            self._rounds += len(rows)
+
+    def update(self, now: float) -> Update:
+        notes, self.notes = self.notes, []
+        progress = self._watch.progress(now)
+        return Update(notes, progress=structs.replace(progress, waiting_for=self._awaited))
+
+    def answer(self, result: Result) -> Answer:
+        """The last use of this tracker."""
+        self._take()
+        trace = self._watch.finish(result)
+        self._watch.close()
+        if trace is None:
+            return Answer(result)
+        return Answer(result, (wire.raw(trace.relative_error), wire.raw(trace.rate), trace.estimated))
+
+
+# --- A node's part in one request: it judges it, logs it and fits.
 
 
 class SitePart(Hooks):

@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from p2padmm.base.errors import PeerFault
-from p2padmm.routing.link import DOWN_AFTER, Link
-from p2padmm.routing.mesh import shortest_path
+from p2padmm.routing.mesh import DOWN_AFTER, Carrier, Link, RouterConfig, shortest_path
 from p2padmm.routing.packets import Blocked, Sealed, pack
-from p2padmm.routing.ports import Carrier, RouterConfig
 
 if TYPE_CHECKING:
     from p2padmm.routing.channel import Channel

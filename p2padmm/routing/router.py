@@ -5,10 +5,19 @@ from collections.abc import Callable
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.routing.detours import Detours
-from p2padmm.routing.link import FIRST_DETOUR, Link, beat_seconds
-from p2padmm.routing.packets import BEATS, HEAD, Beat, Blocked, Piece, Sealed, unpack
-from p2padmm.routing.pieces import PIECE_BYTES, Assembler, split
-from p2padmm.routing.ports import Carrier, Recipient, RouterConfig
+from p2padmm.routing.mesh import FIRST_DETOUR, Carrier, Link, Recipient, RouterConfig, beat_seconds
+from p2padmm.routing.packets import (
+    BEATS,
+    HEAD,
+    PIECE_BYTES,
+    Assembler,
+    Beat,
+    Blocked,
+    Piece,
+    Sealed,
+    split,
+    unpack,
+)
 
 
 class Router:

@@ -19,9 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from p2padmm.results.result import Result, Seconds
 from p2padmm.settings import Job, ModelOptions, NetworkOptions, SolverOptions
-from p2padmm.simulator.audited import AuditedWorld, own_part
-from p2padmm.simulator.cables import Conditions
-from p2padmm.simulator.faults import Faults, Firewalls, draw_firewalls
+from p2padmm.simulator.chaos import Conditions
+from p2padmm.simulator.faults import AuditedWorld, Faults, Firewalls, draw_firewalls, own_part
 from p2padmm.simulator.lockstep import run_lockstep
 from p2padmm.simulator.record import Record
 from p2padmm.study.assemble import Division, Study, from_data, setting_of

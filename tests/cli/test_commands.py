@@ -12,7 +12,7 @@ import pytest
 
 import p2padmm
 from p2padmm.cli.main import COMMANDS, main
-from p2padmm.links.saved import SavedState
+from p2padmm.links.host import SavedState
 from tests.agents import timeless
 from tests.support import COMMAND
 

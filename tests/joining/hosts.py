@@ -8,12 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 from p2padmm.cli.main import main
 from p2padmm.job.read import read_job
-from p2padmm.joining.caller import Caller
-from p2padmm.joining.guest import Guest
-from p2padmm.joining.inviting import invite
+from p2padmm.joining.guest import Caller, Guest
+from p2padmm.joining.invitation import invite
 from p2padmm.joining.reception import Reception
-from p2padmm.network.membership import transport_config
-from p2padmm.network.transport import Transport
+from p2padmm.network.config import transport_config
+from p2padmm.network.member import Transport
 from p2padmm.settings import SiteOptions
 from p2padmm.study.assemble import job_graph
 

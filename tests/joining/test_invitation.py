@@ -10,8 +10,7 @@ import pytest
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address
 from p2padmm.job.keys import read_keys
-from p2padmm.joining.book import read_book
-from p2padmm.joining.invitation import Invitation, read_invitation
+from p2padmm.joining.invitation import Invitation, read_book, read_invitation
 
 SAMPLES = Path(__file__).parent / "samples"
 ONE = Invitation(Address("porto.example", 7100), b"0" * 40, 1_800_000_000, bytes(range(16)))

@@ -11,7 +11,7 @@ from p2padmm.base.errors import BadInput, Stop
 from p2padmm.job.keys import new_keys, read_keys
 from p2padmm.job.read import read_job
 from p2padmm.joining import messages
-from p2padmm.joining.book import book_path
+from p2padmm.joining.invitation import book_path
 from p2padmm.joining.messages import Claim, JoinCall, Reply, proof
 from p2padmm.joining.shared import fingerprint
 from p2padmm.network.probe import Prober

@@ -5,9 +5,9 @@ from functools import partial
 
 import pytest
 
-from p2padmm.links.states import TRANSITIONS, Event, State
-from p2padmm.links.wave import Wave
-from p2padmm.simulator.audited import AuditedWorld, own_part
+from p2padmm.links.control import Wave
+from p2padmm.links.participant import TRANSITIONS, Event, State
+from p2padmm.simulator.faults import AuditedWorld, own_part
 from tests.agents import timeless
 from tests.links.worlds import endings, undisturbed, world_of
 

@@ -9,8 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from p2padmm.base.errors import PeerFault
-from p2padmm.links.stream import Stream
-from p2padmm.network.journal import FileJournal
+from p2padmm.links.epoch import Stream
+from p2padmm.network.state import FileJournal
 from p2padmm.session import wire
 from p2padmm.simulator.schedules import run_schedule
 from tests.agents import timeless

@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from p2padmm.simulator.cables import Conditions
-from p2padmm.simulator.chaos import World
+from p2padmm.simulator.chaos import Conditions, World
 from p2padmm.simulator.simulate import simulate_study
 from p2padmm.study.assemble import study_from
 from tests.agents import timeless

@@ -8,7 +8,7 @@ import pytest
 import p2padmm
 from p2padmm.job.keys import new_keys
 from p2padmm.job.read import read_job
-from p2padmm.network import diagnosis
+from p2padmm.network import member as diagnosis
 from p2padmm.settings import NetworkOptions
 from tests.deployment.study import free_ports, make_study
 from tests.network.test_routes import copy_with

@@ -11,16 +11,15 @@ import pytest
 from msgspec.structs import replace
 
 import p2padmm
-from p2padmm.api.site import member_from
+from p2padmm.api.agent import member_from
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address
 from p2padmm.job.amend import enrol
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
 from p2padmm.network.driver import Driver
-from p2padmm.network.hooks import Hooks
+from p2padmm.network.member import Hooks, Transport
 from p2padmm.network.proxy import ProxyTrouble, parse_proxy
-from p2padmm.network.transport import Transport
 from p2padmm.results.inference import add_inference
 from p2padmm.settings import NetworkOptions
 from tests.agents import timeless, until

@@ -10,7 +10,7 @@ import pytest
 from msgspec import structs
 
 import p2padmm
-from p2padmm.network.listening import telling
+from p2padmm.network.observer import telling
 from p2padmm.network.state import StateFolder
 from p2padmm.results.result import Result
 from p2padmm.settings import NetworkOptions

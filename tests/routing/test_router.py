@@ -10,13 +10,11 @@ import pytest
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.routing import packets
-from p2padmm.routing.link import Link
-from p2padmm.routing.mesh import dials_first, mesh_of
-from p2padmm.routing.pieces import MAX_FRAME_BYTES, PIECE_BYTES, Assembler
-from p2padmm.routing.ports import Recipient, RouterConfig
+from p2padmm.routing.mesh import Link, Recipient, RouterConfig, dials_first, mesh_of
+from p2padmm.routing.packets import MAX_FRAME_BYTES, PIECE_BYTES, Assembler
 from p2padmm.routing.router import Router
 from p2padmm.session import wire
-from p2padmm.simulator.cables import Cables, Conditions
+from p2padmm.simulator.chaos import Cables, Conditions
 from tests.links.worlds import mangled
 
 

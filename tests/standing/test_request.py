@@ -9,7 +9,7 @@ import pytest
 
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.node import messages
-from p2padmm.node.request import MAX_REQUEST_BYTES, decode, encode
+from p2padmm.node.messages import MAX_REQUEST_BYTES, decode, encode
 from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.settings.catalogue import OPTIONS, taken_by
 from p2padmm.settings.option import fields

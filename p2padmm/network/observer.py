@@ -10,10 +10,10 @@ from msgspec import Struct
 from p2padmm.base.errors import PeerFault
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
+from p2padmm.job.terms import Terms, terms_digest
 from p2padmm.links.endings import is_verdict, require_sound
-from p2padmm.links.terms import Terms, terms_digest
 from p2padmm.network.config import Peer
-from p2padmm.network.hooks import Warner
+from p2padmm.network.member import Warner
 from p2padmm.network.probe import answer
 from p2padmm.network.reporter import Beacon, Iterates, Want
 from p2padmm.network.switchboard import Switchboard
@@ -21,7 +21,7 @@ from p2padmm.observer.news import Outline
 from p2padmm.observer.watch import Watch
 from p2padmm.results.result import Result
 from p2padmm.routing import packets
-from p2padmm.routing.pieces import Assembler
+from p2padmm.routing.packets import Assembler
 from p2padmm.session import wire
 
 # Once the run has ended, an agent that has been silent for this long has nothing more to report.

@@ -8,14 +8,11 @@ from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.graphs.graph import Graph
-from p2padmm.links.terms import job_terms
-from p2padmm.network.config import AgentConfig, TransportConfig
+from p2padmm.job.terms import job_terms
+from p2padmm.network.config import AgentConfig, TransportConfig, transport_config
 from p2padmm.network.driver import Driver
-from p2padmm.network.hooks import Hooks
-from p2padmm.network.membership import transport_config
-from p2padmm.network.relay import Relay
+from p2padmm.network.member import Hooks, Relay, Transport
 from p2padmm.network.state import DEFAULT_FOLDER, StateFolder
-from p2padmm.network.transport import Transport
 from p2padmm.policy.guard import Guard
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS

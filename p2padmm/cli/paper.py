@@ -10,11 +10,9 @@ from pathlib import Path
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.cli.output import say
 from p2padmm.graphs.drawing import NEEDS_MATPLOTLIB, can_draw
-from p2padmm.paper import reproduce as summary
-from p2padmm.paper import tasks as workers
-from p2padmm.paper.reproduce import FORMAT, reproduce
+from p2padmm.paper.reproduce import FORMAT, conclusion_table, reproduce, table_three
 from p2padmm.paper.studies import STUDIES
-from p2padmm.paper.tasks import Progress, Row
+from p2padmm.paper.tasks import Progress, Row, available_cores, cluster, processes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,8 +33,8 @@ def execute(args: argparse.Namespace) -> int:
     folder = args.out or Path("out", "paper-quick" if args.quick else "paper")
     if not can_draw():
         say(f"warning: only the numbers will be written. {NEEDS_MATPLOTLIB}")
-    count = workers.available_cores() if args.workers is None else args.workers
-    pool = workers.cluster(args.scheduler) if args.scheduler else workers.processes(count)
+    count = available_cores() if args.workers is None else args.workers
+    pool = cluster(args.scheduler) if args.scheduler else processes(count)
     try:
         with pool as executor, _progress(args.quiet) as progress:
             reports = reproduce(
@@ -49,8 +47,8 @@ def execute(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(_document(reports, args, folder), indent=2))
     else:
-        table = summary.table_three(reports["penalty"]["rows"]) if "penalty" in reports else ""
-        print(f"{table}\n\n{summary.conclusion_table(reports)}".strip())
+        table = table_three(reports["penalty"]["rows"]) if "penalty" in reports else ""
+        print(f"{table}\n\n{conclusion_table(reports)}".strip())
     if not args.quiet:
         say(f"wrote {folder / 'summary.md'}, with each study's files beside it")
     return 0

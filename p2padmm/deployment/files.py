@@ -11,7 +11,7 @@ from p2padmm.base.files import shipped, unreadable, write_atomically
 from p2padmm.deployment.plan import FINAL_CODES, NOTICE, RESTARTS, Bundle
 from p2padmm.job.write import quoted
 
-# --- Filling in the templates of deploy/templates.
+# Filling in the templates of deploy/templates.
 #
 # A field is written `@{name}`, since every engine has a meaning of its own for `$`.
 
@@ -60,7 +60,7 @@ def no_variables(text: str) -> str:
     return text.replace("$", "$$")
 
 
-# --- Putting an engine's files on disk without harming any of the user's own.
+# Putting an engine's files on disk without harming any of the user's own.
 
 
 def _is_generated(path: Path) -> bool:

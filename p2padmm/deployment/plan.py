@@ -24,7 +24,7 @@ from p2padmm.node.audit import DEFAULT_AUDIT
 from p2padmm.settings import Endpoint, Job
 from p2padmm.study.assemble import job_graph
 
-# --- One member as an engine runs it.
+# One member as an engine runs it.
 
 
 def plain_file_name(path: Path) -> str:
@@ -73,7 +73,7 @@ class Process:
         return f"/data/{plain_file_name(self.data)}" if self.data else ""
 
 
-# --- What every engine needs to know of a job: who runs, with which files, and under which name.
+# The plan, and the files that an engine makes of it.
 
 NOTICE = "Written by `p2padmm deploy`, which replaces this file when it is run again."
 FINAL_CODES = sorted(set(EXIT_CODES.values()))
@@ -130,7 +130,9 @@ class Deployment:
         words = process.arguments(
             job=CONTAINER_JOB, data=process.container_data, key=key, work="/work", policy=policy
         )
-        return words + ["--bind", f"*:{CONTAINER_PORT}"] * bool(self.published_port(process))
+        if self.published_port(process):
+            words = [*words, "--bind", f"*:{CONTAINER_PORT}"]
+        return words
 
     def asking(self, entering: Callable[[Process], list[str]], key: str) -> str | None:
         """The command that asks through the first node, given the words that run one in its container."""
@@ -195,7 +197,7 @@ def read_bytes(path: Path, what: str) -> bytes:
         raise unreadable(path, error, what) from None
 
 
-# --- From a job to a plan: it checks what an engine could only report later, and names the processes.
+# From a job to a plan: it checks what an engine could only report later, and names the processes.
 
 
 @dataclass(frozen=True)

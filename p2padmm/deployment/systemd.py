@@ -16,7 +16,7 @@ from p2padmm.deployment.plan import FINAL_CODES, RESTARTS, Bundle, Deployment, P
 from p2padmm.job.names import OBSERVER
 from p2padmm.network.config import require_reachable
 
-# --- The paths that a program runs from, which a sandbox must leave in sight.
+# The paths that a program runs from, which a sandbox must leave in sight.
 #
 # A Python is often reached through links: a virtual environment's to pyenv's or uv's, or pipx's command in
 # ~/.local/bin. Each of them must be there, as well as what they lead to.
@@ -79,7 +79,7 @@ def installation(program: str) -> list[Path]:
     return list(dict.fromkeys(needed + (_this_python() if program == sys.executable else [])))
 
 
-# --- systemd: a unit for each member, to install on that member's machine. It runs the job as it stands.
+# The units.
 
 # What ProtectHome= and DynamicUser= hide by themselves, and what no service can do without.
 _HIDDEN = [Path(each) for each in ("/home", "/root", "/run/user", "/tmp", "/var/tmp")]

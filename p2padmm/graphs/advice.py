@@ -17,7 +17,7 @@ from p2padmm.graphs.edges import Edges
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.theory import DENSE_AGENTS, spectrum
 
-# --- A connected graph's shape: its diameter, degrees, balance and weak points.
+# A connected graph's shape: its diameter, degrees, balance and weak points.
 
 _SEARCHES_AT_ONCE = 256
 _SWEEPS = 24
@@ -105,7 +105,7 @@ def _farthest(adjacency: Any, sources: Integers) -> int:
     return hops
 
 
-# --- Which new links lower κ_G most.
+# Which new links lower κ_G most.
 #
 # A link raises λ_2, which helps, and λ_max, which hurts. So the best link can still make κ_G worse: on a
 # ring or a star no single one lowers it.
@@ -235,7 +235,7 @@ def _widest_gap(edges: Edges) -> Link:
     return link
 
 
-# --- All that the theory says of one topology, for someone planning a network.
+# The advice, which puts these together with the theory.
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ import re
 from typing import TypeAlias
 
 from p2padmm.base.text import fold, spreadsheet_text
-from p2padmm.graphs import naming as doubts
 from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.naming import Malformed
+from p2padmm.graphs.naming import Malformed, direction_warnings, lookalikes, merged
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -49,8 +48,10 @@ def _graph(links: list[list[str]], *, directed: bool) -> Graph:
     number = {key: i for i, key in enumerate(order)}
     edges = [(number[link[0]], number[link[-1]]) for link in keys if link]
     names = [_whole(next(iter(spellings[key]))) for key in order]
-    warnings = doubts.merged(spellings.values()) + doubts.lookalikes(names)
-    return Graph.from_edges(names, edges).warning_of(warnings + (doubts.directed(edges) if directed else []))
+    warnings = merged(spellings.values()) + lookalikes(names)
+    return Graph.from_edges(names, edges).warning_of(
+        warnings + (direction_warnings(edges) if directed else [])
+    )
 
 
 def write(graph: Graph) -> str:

@@ -16,7 +16,7 @@ from p2padmm.graphs import edgelist
 from p2padmm.graphs.graph import Graph
 from p2padmm.graphs.naming import Malformed, named_graph
 
-# --- GML, read leniently: published maps have parallel edges and repeated labels, which networkx rejects.
+# GML, read leniently: published maps have parallel edges and repeated labels, which networkx rejects.
 
 Block: TypeAlias = list[tuple[str, "str | Block"]]
 
@@ -98,7 +98,7 @@ def _required(block: Block, key: str, owner: str) -> str:
     return value
 
 
-# --- GraphML: the nodes, their labels and the edges. Other attributes are ignored, whatever their type.
+# GraphML: the nodes, their labels and the edges. Other attributes are ignored, whatever their type.
 
 _NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -129,7 +129,7 @@ def _read_graphml(text: str) -> Graph:
         if node.find("{*}graph") is None
     ]
     edges = root.findall(".//{*}edge")
-    links = [(_attribute(edge, "source"), _required(edge, "target")) for edge in edges]
+    links = [(_attribute(edge, "source"), _attribute(edge, "target")) for edge in edges]
     usually = "true" if graphs[0].get("edgedefault") == "directed" else "false"
     directed = any(edge.get("directed", usually) in ("true", "1") for edge in edges)
     return named_graph(nodes, links, directed=directed)
@@ -163,7 +163,7 @@ def _attribute(element: ElementTree.Element, attribute: str) -> str:
     return value
 
 
-# --- Node-link JSON, as networkx and D3 write it.
+# Node-link JSON, as networkx and D3 write it.
 
 _SHAPE = 'Node-link JSON is {"nodes": [{"id": "a"}, ...], "edges": [{"source": "a", "target": "b"}, ...]}.'
 
@@ -213,14 +213,14 @@ def _node(entry: Any, place: int) -> tuple[str, str | None]:
 
 def _ends(edge: Any, place: int) -> tuple[str, str]:
     if isinstance(edge, list) and len(edge) >= 2:
-        return _as_name(edge[0]), _text(edge[1])
+        return _as_name(edge[0]), _as_name(edge[1])
     for one, other in (("source", "target"), ("from", "to")):
         if isinstance(edge, dict) and one in edge and other in edge:
-            return _as_name(edge[one]), _text(edge[other])
+            return _as_name(edge[one]), _as_name(edge[other])
     raise Malformed(f'edge {place} lacks "source" or "target". {_SHAPE}')
 
 
-# --- Graph files: read in the format that their content shows, and written in the one that their name shows.
+# Any of these, or an edge list.
 
 WRITERS: dict[str, Callable[[Graph], str]] = {
     ".graphml": _write_graphml,

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 
 from msgspec import Struct
 
-# --- The graph as agents see it: names and neighbours, with no library behind it.
-
 
 @dataclass(frozen=True)
 class Graph:
@@ -58,7 +56,7 @@ class Graph:
         return Graph.from_edges([self.names[i] for i in nodes], edges)
 
 
-# --- The spanning tree that every agent derives alike from the graph, and sums over.
+# The spanning tree that every agent derives alike from the graph, and sums over.
 
 # The exact search keeps L² bits. Only the simulator goes beyond this size.
 _EXACT_CENTRE_NODES = 2_000

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.graphs.graph import Graph
 
-# --- Warnings for a topology that can be used, but may not be the one that its author meant.
+# Warnings for a topology that can be used, but may not be the one that its author meant.
 #
 # They name no file, since they go into results.
 
@@ -71,7 +71,7 @@ def misplaced(graph: Graph, names: Sequence[str], nodes: Sequence[int]) -> list[
     return [f"In the topology, {listing(missed, _MOST_SHOWN)}. {advice}"] if missed else []
 
 
-def directed(arcs: Collection[tuple[int, int]]) -> list[str]:
+def direction_warnings(arcs: Collection[tuple[int, int]]) -> list[str]:
     pairs = set(arcs)
     one_way = sum((head, tail) not in pairs for tail, head in pairs)
     which = f", including the {counted(one_way, 'link')} given in one direction only" if one_way else ""
@@ -81,7 +81,7 @@ def directed(arcs: Collection[tuple[int, int]]) -> list[str]:
     ]
 
 
-# --- From a file's ids, labels and links to a graph whose nodes have distinct names.
+# Names for the nodes.
 
 
 class Malformed(Exception):
@@ -105,7 +105,7 @@ def named_graph(
         raise Malformed(f"an edge leads to {key!r}, which is the id of no node.{remedy}") from None
     graph = Graph.from_edges(_distinct_names(nodes), edges)
     warnings = lookalikes(key if label in (None, "") else label for key, label in nodes)
-    return graph.warning_of(warnings + (directed(edges) if directed else []))
+    return graph.warning_of(warnings + (direction_warnings(edges) if directed else []))
 
 
 def _distinct_names(nodes: Sequence[tuple[str, object]]) -> list[str]:

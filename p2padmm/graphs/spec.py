@@ -13,10 +13,9 @@ from p2padmm.base.files import shipped
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.graphs import families
-from p2padmm.graphs import naming as doubts
 from p2padmm.graphs.edges import Edges
 from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.naming import named_graph
+from p2padmm.graphs.naming import misplaced, named_graph
 
 if TYPE_CHECKING:
     import networkx
@@ -107,7 +106,7 @@ def seat(graph: Graph, names: Sequence[str]) -> Graph:
         return replace(graph, names=tuple(names))
     rest = iter(sorted(set(range(len(graph))).difference(nodes)))
     seats = [next(rest) if node is None else node for node in nodes]
-    warnings = doubts.misplaced(graph, names, seats) if None in nodes else []
+    warnings = misplaced(graph, names, seats) if None in nodes else []
     return Graph(tuple(names), graph.keeping(seats).neighbours, (*graph.warnings, *warnings))
 
 

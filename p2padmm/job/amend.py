@@ -20,8 +20,6 @@ from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
 from p2padmm.settings import Job
 
-# --- Changing members' keys and addresses in a job file, with all else left as its owner wrote it.
-
 # By member, then by setting. None takes the setting out.
 Amendments: TypeAlias = Mapping[str, Mapping[str, str | None]]
 
@@ -73,7 +71,7 @@ def rewrite(path: Path, text: str) -> None:
         path.chmod(mode)
 
 
-# --- Giving a job's members their keys: the secret half in a file, the public half in the job.
+# Giving a job's members their keys: the secret half in a file, the public half in the job.
 
 
 @dataclass(frozen=True)

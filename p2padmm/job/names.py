@@ -8,7 +8,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.settings import Endpoint, Job
 
-# --- What an agent may be called. Its name becomes a file name and a word on a command line.
+# A name becomes a file name and a word on a command line.
 
 OBSERVER = "observer"
 
@@ -63,7 +63,7 @@ def member_name(job: Job, typed: str) -> str:
     )
 
 
-# --- Which agent a process is, when a cluster's launcher started it and no name was given.
+# Which agent a process is, when a cluster's launcher started it and no name was given.
 
 
 class _Launcher(NamedTuple):

@@ -30,7 +30,7 @@ from p2padmm.settings import (
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import Field, Group, fields, flag, shown
 
-# --- A job file's sections as settings, with messages that speak of its keys.
+# One section.
 
 S = TypeVar("S", bound=Group)
 
@@ -101,7 +101,7 @@ def settings_from(kind: type[S], values: Mapping[str, object], where: str) -> S:
         raise BadInput(f"{where}: a number is too large. Choose a smaller one.") from None
 
 
-# --- Reading a job file.
+# The whole file.
 
 __all__ = ["check_distinct", "job_from_text", "read_job", "settings_from"]
 

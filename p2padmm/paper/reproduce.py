@@ -20,7 +20,7 @@ from p2padmm.paper.studies import SIGNIFICANCE, STUDIES, Measurements
 from p2padmm.paper.table3 import PUBLISHED_COLUMNS
 from p2padmm.paper.tasks import Progress, Row, run_tasks
 
-# --- The summary page, in Markdown that also reads well in a terminal.
+# The summary page, in Markdown that also reads well in a terminal.
 
 
 def page(reports: dict[str, Row], figures: Sequence[str], *, quick: bool, seed: int) -> str:
@@ -121,7 +121,7 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {line} |" for line in lines)
 
 
-# --- Run studies and write their numbers, figures and summary.
+# Running the studies.
 
 FORMAT = 1
 
@@ -155,7 +155,7 @@ def reproduce(
     reports = {name: _write(name, STUDIES[name].analyse(tables), folder, run) for name in names}
     so_far = {name: report for name in STUDIES if (report := _earlier(folder / f"{name}.json", run))}
     figures = [name for name, report in so_far.items() if report["figures"]]
-    write_atomically(folder / "md", page(so_far, figures, quick=quick, seed=seed))
+    write_atomically(folder / "summary.md", page(so_far, figures, quick=quick, seed=seed))
     return reports
 
 

@@ -8,13 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from p2padmm.graphs import advice as measures
 from p2padmm.graphs import theory
+from p2padmm.graphs.advice import diameter_bounds, geometric_degree
 from p2padmm.graphs.spec import generate
 from p2padmm.models.synthetic import synthetic_problem
 from p2padmm.paper import table3
-from p2padmm.paper import table3 as rates
-from p2padmm.paper.table3 import AGENTS, RATIOS
+from p2padmm.paper.table3 import AGENTS, RATIOS, admm_errors, steady_rate
 from p2padmm.paper.tasks import Row, Tables, Task
 
 THETAS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.75, 1.0)
@@ -59,20 +58,20 @@ def measure(trial: Trial) -> Row:
     problem = synthetic_problem(trial.agents, kappa_f=trial.kappa_f, seed=trial.seed)
     spectrum, m_f = theory.spectrum(edges), 1 / trial.kappa_f
     c_t = theory.best_penalty(spectrum, m_f, 1)
-    runs = rates.admm_errors(edges, problem, [theta * c_t for theta in trial.thetas])
+    runs = admm_errors(edges, problem, [theta * c_t for theta in trial.thetas])
     return {
         "topology": trial.topology,
         "agents": trial.agents,
         "seed": trial.seed,
         "kappa_f": trial.kappa_f,
         "p": edges.count / math.comb(trial.agents, 2),
-        "diameter": measures.diameter_bounds(edges)[0] if trial.agents == AGENTS else None,
-        "geometric_degree": measures.geometric_degree(edges),
+        "diameter": diameter_bounds(edges)[0] if trial.agents == AGENTS else None,
+        "geometric_degree": geometric_degree(edges),
         "kappa_g": spectrum.kappa_g,
         "c_t": c_t,
         "rho_t": theory.rate_bound(spectrum, m_f, 1, c_t),
         "rounds": len(runs[-1]),
-    } | {theta_column(theta): rates.steady_rate(run) for theta, run in zip(trial.thetas, runs, strict=True)}
+    } | {theta_column(theta): steady_rate(run) for theta, run in zip(trial.thetas, runs, strict=True)}
 
 
 def measure_all(table: str, trials: tuple[Trial, ...]) -> Tables:

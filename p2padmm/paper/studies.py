@@ -14,7 +14,7 @@ from p2padmm.paper.samples import GRIDS, IMBALANCES, THETAS, theta_column
 from p2padmm.paper.table3 import AGENTS, RATIOS
 from p2padmm.paper.tasks import Row, Tables, averaged, by_kappa_g, column, where
 
-# --- The seven conclusions of the paper's Table II, each put to a statistical test.
+# The seven conclusions of the paper's Table II, each put to a statistical test.
 
 Verdict: TypeAlias = Literal["holds", "holds in part", "does not hold", "undecided"]
 
@@ -117,7 +117,7 @@ def imbalance(rows: Sequence[Row]) -> Conclusion:
     return Conclusion(verdict, test, share, p_value, 2 * len(wins), note)
 
 
-# --- The eight studies: the samples that each reads, and what it makes of them.
+# The eight studies: the samples that each reads, and what it makes of them.
 
 # The paper's classes, each by its name and its upper end.
 DIAMETERS = {"D ≤ 2": 2, "D = 3 or 4": 4, "D ≥ 5": math.inf}

@@ -14,7 +14,7 @@ from p2padmm.settings import SolverOptions
 from p2padmm.simulator.engine import DgdEngine, PenaltySweep
 from p2padmm.simulator.lockstep import iterates
 
-# --- Errors and rates of runs on the paper's problem, by the paper's definitions.
+# Errors and rates of runs on the paper's problem, by the paper's definitions.
 
 MAX_ROUNDS = 4_000
 # The paper stops at 1e-15, where rounding has already flattened the error and would bias ρ̄.
@@ -61,7 +61,7 @@ def rounds_to(errors: Floats, level: float) -> int | None:
     return int(within[0]) + 1 if len(within) else None
 
 
-# --- Table III: one random graph for each connectivity ratio, at c_t, at the best c, and with `auto`.
+# Table III: one random graph for each connectivity ratio, at c_t, at the best c, and with `auto`.
 
 AGENTS = 200
 RATES = ("rate_at_c_t", "rate_at_c_best", "rho_t")

@@ -31,7 +31,7 @@ from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.files import write_atomically
 from p2padmm.base.text import listing
 
-# --- Units of work: run on any executor, kept on disk as they finish, and merged in a fixed order.
+# Units of work: run on any executor, kept on disk as they finish, and merged in a fixed order.
 
 Row: TypeAlias = dict[str, Any]
 Tables: TypeAlias = dict[str, list[Row]]
@@ -103,7 +103,7 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-# --- Selecting, grouping and averaging the rows of a table.
+# Selecting, grouping and averaging the rows of a table.
 
 GROUPS = 20
 
@@ -133,7 +133,7 @@ def averaged(rows: Sequence[Row], rate: str = "rate") -> Row:
     }
 
 
-# --- The executors that the command offers: local processes, or a Dask cluster.
+# The executors that the command offers: local processes, or a Dask cluster.
 
 # Windows can wait on no more.
 MAX_WORKERS = 61

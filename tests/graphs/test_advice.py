@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 
 from p2padmm.cli.main import main
-from p2padmm.graphs import advice as measures
-from p2padmm.graphs import advice as planning
-from p2padmm.graphs.advice import advise
+from p2padmm.graphs.advice import advise, diameter_bounds
 from p2padmm.graphs.spec import build, generate
 from tests.support import cli_json
 
@@ -55,9 +53,9 @@ def test_the_figures_equal_networkx(spec, agents):
 
 def test_a_diameter_too_costly_to_settle_is_given_as_bounds(monkeypatch):
     edges = generate("random:0.003", 3000)
-    exact, _ = measures.diameter_bounds(edges)
-    monkeypatch.setattr(measures, "_SEARCH_BUDGET", 0)
-    least, most = measures.diameter_bounds(edges)
+    exact, _ = diameter_bounds(edges)
+    monkeypatch.setattr("p2padmm.graphs.advice._SEARCH_BUDGET", 0)
+    least, most = diameter_bounds(edges)
     assert least <= exact <= most and least < most
 
 
@@ -162,6 +160,6 @@ def test_a_grid_of_100_000_agents():
 )
 def test_the_search_for_larger_graphs_comes_close_to_the_best(spec, agents, count, monkeypatch):
     best = advise(build(spec, agents), suggest=count).suggestion
-    monkeypatch.setattr(planning, "is_exhaustive", lambda *_: False)
+    monkeypatch.setattr("p2padmm.graphs.advice.is_exhaustive", lambda *_: False)
     assert best.exhaustive
     assert advise(build(spec, agents), suggest=count).suggestion.kappa_g < 1.03 * best.kappa_g

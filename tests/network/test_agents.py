@@ -70,7 +70,7 @@ def in_mid_run(agent):
     assert agent.process.poll() is None
 
 
-@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="no IPv6")
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this platform has no IPv6")
 def test_names_ipv6_and_no_address_in_any_order_with_an_observer(tmp_path, start):
     ports = free_ports(8)[5:]
     addresses = [f"localhost:{ports[0]}", None, f"[::1]:{ports[1]}", f"127.0.0.1:{ports[2]}"]

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from p2padmm.paper import studies as conclusions
 from p2padmm.paper.samples import THETAS, theta_column
+from p2padmm.paper.studies import half_of_c_t, imbalance, objective, trend
 from p2padmm.paper.table3 import RATIOS
 
 
@@ -14,13 +14,12 @@ def test_a_trend(slope, verdict):
         {"x": x, "rate": slope * x + noise}
         for x, noise in enumerate(np.random.default_rng(0).normal(size=50))
     ]
-    assert conclusions.trend(rows, "x", slower=True).verdict == verdict
+    assert trend(rows, "x", slower=True).verdict == verdict
 
 
 def test_a_factor_that_never_varies_decides_nothing():
     assert (
-        conclusions.trend([{"x": 2, "rate": rate} for rate in (0.1, 0.2, 0.3)], "x", slower=True).verdict
-        == "undecided"
+        trend([{"x": 2, "rate": rate} for rate in (0.1, 0.2, 0.3)], "x", slower=True).verdict == "undecided"
     )
 
 
@@ -31,7 +30,7 @@ def test_half_of_c_t(good, verdict):
         | {theta_column(theta): 0.5 if theta == (0.5 if i < good else 0.1) else 0.9 for theta in THETAS}
         for i in range(100)
     ]
-    found = conclusions.half_of_c_t(rows)
+    found = half_of_c_t(rows)
     assert (found.verdict, found.value) == (verdict, good / 100)
 
 
@@ -51,7 +50,7 @@ def test_the_objective_is_judged_for_each_ratio(rising, verdict):
         for graph in range(5)
         for k in range(5)
     ]
-    assert conclusions.objective(rows).verdict == verdict
+    assert objective(rows).verdict == verdict
 
 
 @pytest.mark.parametrize(
@@ -64,4 +63,4 @@ def test_imbalance_is_judged_at_equal_kappa_g(effect, kappa_g_shift, verdict):
         for imbalance in (0, 1)
         for kappa_g in np.linspace(2, 4, 100) + kappa_g_shift * imbalance
     ]
-    assert conclusions.imbalance(rows).verdict == verdict
+    assert imbalance(rows).verdict == verdict

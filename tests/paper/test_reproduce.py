@@ -11,9 +11,9 @@ import pytest
 from p2padmm.cli.main import main
 from p2padmm.paper import reproduce as module
 from p2padmm.paper import samples
-from p2padmm.paper import tasks as workers
 from p2padmm.paper.reproduce import reproduce
 from p2padmm.paper.studies import STUDIES
+from p2padmm.paper.tasks import cluster, processes
 from tests.support import COMMAND, cli_json
 
 
@@ -32,9 +32,9 @@ def numbers(folder, **options):
 
 def test_the_numbers_depend_on_the_seed_and_not_on_the_workers(small, tmp_path):
     alone = numbers(tmp_path / "alone")
-    with ThreadPoolExecutor(3) as threads, workers.processes(2) as processes:
+    with ThreadPoolExecutor(3) as threads, processes(2) as pool:
         assert numbers(tmp_path / "threads", executor=threads) == alone
-        assert numbers(tmp_path / "processes", executor=processes) == alone
+        assert numbers(tmp_path / "processes", executor=pool) == alone
     assert numbers(tmp_path / "alone", seed=1) != alone
 
 
@@ -44,7 +44,7 @@ def test_a_dask_cluster_gives_the_same_numbers(small, tmp_path):
 
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local,
-        workers.cluster(local.scheduler_address) as executor,
+        cluster(local.scheduler_address) as executor,
     ):
         assert numbers(tmp_path / "dask", executor=executor) == numbers(tmp_path / "alone")
 

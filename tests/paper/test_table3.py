@@ -5,8 +5,8 @@ from p2padmm.graphs import theory
 from p2padmm.graphs.spec import generate
 from p2padmm.models.synthetic import synthetic_problem
 from p2padmm.paper import table3
-from p2padmm.paper import table3 as rates
 from p2padmm.paper.samples import FULL, QUICK
+from p2padmm.paper.table3 import FLOOR, MAX_ROUNDS, admm_errors, steady_rate
 
 
 @pytest.mark.parametrize(("seed", "size"), [(0, FULL), (1, QUICK), (2, QUICK)])
@@ -35,13 +35,13 @@ def test_auto_needs_fewer_rounds_than_the_best_scalar():
 def test_the_steady_rate_is_the_iterations_spectral_radius(spec):
     edges, problem = generate(spec, 60), synthetic_problem(60)
     c = theory.best_penalty(theory.spectrum(edges), 1, 1)
-    (errors,) = rates.admm_errors(edges, problem, [c])
+    (errors,) = admm_errors(edges, problem, [c])
     # With H_i = I and α eliminated, (I + 2cD)·x⁺ = (I + 2c(D + A))·x − c(D + A)·x⁻.
     signless, identity = np.diag(edges.degrees) + edges.dense(), np.eye(60)
     top = np.hstack([identity + 2 * c * signless, -c * signless]) / (1 + 2 * c * edges.degrees[:, None])
     moduli = np.sort(np.abs(np.linalg.eigvals(np.vstack([top, np.eye(60, 120)]))))
-    assert len(errors) < rates.MAX_ROUNDS
-    assert np.log(rates.steady_rate(errors)) == pytest.approx(np.log(moduli[-2]), rel=0.08)
+    assert len(errors) < MAX_ROUNDS
+    assert np.log(steady_rate(errors)) == pytest.approx(np.log(moduli[-2]), rel=0.08)
 
 
 @pytest.mark.parametrize(
@@ -49,5 +49,5 @@ def test_the_steady_rate_is_the_iterations_spectral_radius(spec):
 )
 def test_rounding_does_not_flatten_the_error_above_the_floor(spec, penalties):
     for seed in range(3):
-        runs = rates.admm_errors(generate(spec, 200, seed), synthetic_problem(200, seed=seed), penalties)
-        assert max(errors[-1] for errors in runs) <= rates.FLOOR
+        runs = admm_errors(generate(spec, 200, seed), synthetic_problem(200, seed=seed), penalties)
+        assert max(errors[-1] for errors in runs) <= FLOOR

@@ -110,14 +110,6 @@ def matrix_of(data: Any, names: Sequence[str]) -> Matrix:
 
 # --- What every kind of table looks like to the reader: names, then runs of rows whose cells it may ask for.
 
-_CELLS_IN_A_PART = 2**18
-# Each column of a part costs as much as some hundred cells, so a wide table has larger parts.
-_LEAST_ROWS, _MOST_CELLS = 128, 2**22
-
-
-def rows_in_a_part(columns: int) -> int:
-    return max(1, _CELLS_IN_A_PART // max(columns, 4), min(_LEAST_ROWS, _MOST_CELLS // max(columns, 4)))
-
 
 class ColumnRequest(NamedTuple):
     """The positions of the columns to read. They come back in this order, `numbers` first.

@@ -10,16 +10,8 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold
-from p2padmm.data.grid import (
-    ColumnRequest,
-    Grid,
-    Matrix,
-    Part,
-    is_matrix,
-    matrix_of,
-    refuse_width,
-    rows_in_a_part,
-)
+from p2padmm.data.budget import rows_in_a_part
+from p2padmm.data.grid import ColumnRequest, Grid, Matrix, Part, is_matrix, matrix_of, refuse_width
 from p2padmm.data.layout import column_name
 from p2padmm.data.notation import Coded, Column, Selection, as_cell, coded
 from p2padmm.data.notes import Note

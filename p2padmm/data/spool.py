@@ -1,4 +1,8 @@
-"""Rows that are needed again, kept in memory up to a budget and on the disk beyond it."""
+"""Rows that are needed again, kept in memory up to a budget and on the disk beyond it.
+
+A `Spool` gives its items back in the order in which they came, and `Buckets` give rows back by a key. Both write to
+a `Scratch` file. A `Series` holds nothing: it is a view of one number for each row, with the usual reductions.
+"""
 
 import contextlib
 import math
@@ -17,8 +21,7 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-
-# --- Rows that are needed again, kept in memory up to a budget and on the disk beyond it.
+from p2padmm.data import budget
 
 T = TypeVar("T")
 
@@ -31,16 +34,16 @@ def _folder() -> str:
 
 
 class Scratch:
-    """Bytes that go to the disk once they outgrow `budget`. The file has no name, and is its owner's alone."""
+    """Bytes that go to the disk once they outgrow `room`. The file has no name, and is its owner's alone."""
 
-    def __init__(self, budget: int = 1) -> None:
-        self._budget, self.size = budget, 0
+    def __init__(self, room: int = 1) -> None:
+        self._room, self.size = room, 0
         self._file: IO[bytes] | None = None
 
     def append(self, *parts: Any) -> None:
         try:
             if self._file is None:
-                self._file = tempfile.SpooledTemporaryFile(self._budget, dir=_folder())  # noqa: SIM115
+                self._file = tempfile.SpooledTemporaryFile(self._room, dir=_folder())  # noqa: SIM115
                 weakref.finalize(self, _close, self._file)
             self._file.seek(self.size)
             self._file.writelines(parts)
@@ -65,16 +68,21 @@ def _close(file: IO[bytes]) -> None:
 
 
 class Spool(Generic[T]):
-    """Items made of numpy arrays, in order."""
+    """Items made of numpy arrays, in order. The first stay in memory, until they fill `room` bytes."""
 
-    def __init__(self, budget: int, items: Iterable[T] = ()) -> None:
-        self._room = budget
+    def __init__(self, room: float, items: Iterable[T] = ()) -> None:
+        self._room = room
         self._held: deque[T] = deque()
         self._scratch = Scratch()
         # For each item on the disk: where it starts, and the length of its outline. Its arrays follow that.
         self._places = array("q")
         for item in items:
             self.append(item)
+
+    @classmethod
+    def held(cls, items: Iterable[T]) -> "Spool[T]":
+        """All in memory, for items whose size does not depend on the rows."""
+        return cls(math.inf, items)
 
     @property
     def on_disk(self) -> bool:
@@ -108,7 +116,8 @@ class Spool(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         yield from self._held
-        yield from map(self.__getitem__, range(len(self._held), len(self)))
+        if self._places:
+            yield from map(self.__getitem__, range(len(self._held), len(self)))
 
     def drain(self) -> Iterator[T]:
         """The items for the last time. Each is freed once it has been taken."""
@@ -118,13 +127,8 @@ class Spool(Generic[T]):
         self._scratch, self._places = Scratch(), array("q")
 
 
-# --- The rows of a table of any length, sorted into numbered buckets.
-
-_RUN_BYTES = 12 * 2**20
-
-
 class Buckets:
-    """Rows gather in memory, and then go to the disk as a sorted run."""
+    """Rows sorted into numbered buckets. They gather in memory, and then go to the disk as a sorted run."""
 
     def __init__(self) -> None:
         self._fresh: list[tuple[Integers, Floats]] = []
@@ -134,7 +138,7 @@ class Buckets:
 
     def add(self, buckets: Integers, rows: Floats) -> None:
         self._fresh.append((buckets, rows))
-        if sum(each.nbytes for _, each in self._fresh) > _RUN_BYTES:
+        if sum(each.nbytes for _, each in self._fresh) > budget.RUN_BYTES:
             buckets, rows = map(np.concatenate, zip(*self._fresh, strict=True))
             self._fresh, self._width, order = [], rows.shape[1], np.argsort(buckets, kind="stable")
             present, starts = np.unique(buckets[order], return_index=True)
@@ -164,10 +168,7 @@ def regrouped(pieces: Iterable[Floats], rows: int) -> Iterator[Floats]:
         yield np.concatenate(gathered)
 
 
-# --- A number for each row, for any number of rows: it comes piece by piece, as often as it is needed.
-
-# So many bytes of a few columns stay in memory.
-KEPT_BYTES = 8 * 2**20
+# A pass settles this many bits of a ranked value, with a count for each of their patterns.
 _DIGIT_BITS = 16
 
 
@@ -184,12 +185,14 @@ def _flipped(bits: Any) -> Any:
 
 
 class Series:
+    """A number for each row, for any number of rows: it comes piece by piece, as often as it is needed."""
+
     def __init__(self, pieces: Callable[[], Iterable[NDArray[Any]]]) -> None:
         self._pieces = pieces
 
     @classmethod
     def kept(cls, pieces: Iterable[NDArray[Any]]) -> "Series":
-        return cls(Spool(KEPT_BYTES, pieces).__iter__)
+        return cls(Spool(budget.COLUMN_BYTES, pieces).__iter__)
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
         return iter(self._pieces())
@@ -216,7 +219,7 @@ class Series:
         return sum(self._ranked(rank) / 2 for rank in ((size - 1) // 2, size // 2))
 
     def _ranked(self, rank: int) -> float:
-        """The value with so many before it. Each pass settles one digit of its bits."""
+        """The value with so many before it, by radix selection: each pass settles one digit of its bits."""
         known = 0
         for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
             counts = np.zeros(2**_DIGIT_BITS, np.int64)

@@ -3,17 +3,15 @@
 import contextlib
 import importlib
 import io
-import lzma
 import os
 import re
 import stat
 import tempfile
-import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, cast
+from typing import TYPE_CHECKING, BinaryIO, TypeAlias, cast
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from p2padmm.base.errors import BadInput
@@ -126,6 +124,9 @@ def version_of(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
+if TYPE_CHECKING:
+    import zipfile
+
 # --- A zip that holds one table.
 
 # Folders, and what macOS, Windows and Office leave beside a file.
@@ -141,7 +142,7 @@ _OTHERS = {
 }
 
 
-def _table_in(archive: zipfile.ZipFile, path: Path) -> str:
+def _table_in(archive: "zipfile.ZipFile", path: Path) -> str:
     names = [name for name in archive.namelist() if not _LITTER.fullmatch(name)]
     for what, member in _OTHERS.items():
         if any(re.fullmatch(member, name) for name in names):
@@ -156,7 +157,7 @@ def _table_in(archive: zipfile.ZipFile, path: Path) -> str:
     return tables[0]
 
 
-def _open(archive: zipfile.ZipFile, path: Path) -> BinaryIO:
+def _open(archive: "zipfile.ZipFile", path: Path) -> BinaryIO:
     try:
         return cast(BinaryIO, archive.open(_table_in(archive, path)))
     except NotImplementedError:
@@ -168,6 +169,9 @@ def _open(archive: zipfile.ZipFile, path: Path) -> BinaryIO:
 @contextlib.contextmanager
 def only_member(file: BinaryIO, path: Path) -> Iterator[BinaryIO]:
     """The table in a zip. A workbook is a zip too, and is handed back as it is."""
+    import lzma
+    import zipfile
+
     try:
         with zipfile.ZipFile(file) as archive:
             if any(_WORKBOOK.fullmatch(name.replace("\\", "/")) for name in archive.namelist()):

@@ -11,6 +11,7 @@ from msgspec import Struct
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
+from p2padmm.data import budget
 from p2padmm.data.frame import cells
 from p2padmm.data.levels import level_key
 from p2padmm.data.spool import Spool, counted_in
@@ -32,7 +33,6 @@ MOST_GROUPS = 100
 # Of one column's levels times the groups.
 MOST_CELLS = 10_000
 _ALL = Term("all")
-_KEPT_BYTES = 64 * 2**20
 
 
 class Counts(Struct):
@@ -65,7 +65,7 @@ class OwnColumns:
             GappedRows(numbers, codes, np.zeros(len(codes), np.int64) if at is None else codes[:, at].copy())
             for numbers, codes in table.with_gaps()
         )
-        self.parts = Spool(_KEPT_BYTES, parts)
+        self.parts = Spool(budget.HELD_BYTES, parts)
         self._levels = [
             [level_term(column, level, column in table.exact) for level in levels]
             for column, levels in table.levels.items()

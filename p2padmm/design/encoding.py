@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.data.budget import slices
 from p2padmm.data.frame import RowNumbers, Variables, cells
 from p2padmm.data.levels import level_key
 from p2padmm.data.table import Batch, SiteTable
@@ -20,14 +21,6 @@ from p2padmm.results.model import Term
 # --- A formula's terms as entries of the design matrix: for each row, some columns and their values.
 #
 # The survey, the fit and predictions all encode rows here. They differ only in where they put each column.
-
-# Rows are encoded this many cells at a time, however many indicator columns they grow into.
-_BLOCK_CELLS = 2**19
-
-
-def slices(rows: int, width: int) -> Iterator[slice]:
-    step = max(64, _BLOCK_CELLS // width)
-    return (slice(start, start + step) for start in range(0, rows, step))
 
 
 class Entries(NamedTuple):
@@ -159,20 +152,41 @@ class Encoder:
 class Block(NamedTuple):
     """Some rows of weight above 0. The linear predictor is design·x + offset.
 
-    `roles` and `row_numbers` are as in `Batch`. A target of classes is an index into the design's.
+    `design` is an array, or in a wide model perhaps a sparse matrix. `roles` and `row_numbers` are as in `Batch`. A
+    target of classes is an index into the design's.
     """
 
-    design: Floats
+    design: Any
     target: Floats
     weights: Floats
     offset: Floats
     roles: dict[str, NDArray[Any]]
     row_numbers: RowNumbers
 
+    @classmethod
+    def empty(cls, width: int) -> "Block":
+        return cls(np.empty((0, width)), np.empty(0), np.empty(0), np.empty(0), {}, range(0))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"], stack: Callable[[Any], Any]) -> "Block":
+        """One block or more as one. `stack` joins their designs."""
+        designs, targets, weights, offsets, roles, numbers = zip(*blocks, strict=True)
+        vectors = map(np.concatenate, (targets, weights, offsets))
+        each_role = {role: np.concatenate([each[role] for each in roles]) for role in roles[0]}
+        return cls._make([stack(designs), *vectors, each_role, np.concatenate([*map(_listed, numbers)])])
+
     def only(self, used: NDArray[np.bool_]) -> "Block":
         roles = {role: values[used] for role, values in self.roles.items()}
         arrays = (each[used] for each in (self.design, self.target, self.weights, self.offset))
-        return Block._make([*arrays, roles, np.asarray(self.row_numbers)[used]])
+        return Block._make([*arrays, roles, _listed(self.row_numbers)[used]])
+
+    def folds(self, count: int) -> Integers:
+        """Row i of a site is in fold i mod `count`."""
+        return _listed(self.row_numbers) % count
+
+
+def _listed(numbers: RowNumbers) -> Integers:
+    return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
 
 
 def _class_numbers(table: SiteTable, design: Design) -> Floats:

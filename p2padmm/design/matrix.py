@@ -8,17 +8,17 @@ from scipy import sparse
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.text import fold
+from p2padmm.data import budget
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.coordinates import Coordinates
-from p2padmm.design.encoding import Encoded, Encoder
+from p2padmm.design.encoding import Block, Encoded, Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
-from p2padmm.models.row_loss import Rows
 from p2padmm.results.model import Term
 
 # Above this share of non-zeros, an array is about as small and far faster.
 _DENSE = 1 / 3
-# A part of the rows takes about this much, with the vectors that go with it.
-_PART_BYTES, _ENTRY_BYTES, _ROW_BYTES = 16 * 2**20, 12, 100
+# What a non-zero takes, and what a row takes with the vectors that go with it.
+_ENTRY_BYTES, _ROW_BYTES = 12, 100
 
 
 class _Places:
@@ -64,23 +64,25 @@ def _as_sparse(encoded: Encoded, batch: Batch, bulk: Integers, spare: int) -> An
 
 def gathered(
     batches: Iterable[Batch], table: SiteTable, site: str, terms: Sequence[Term], bulk: list[str]
-) -> Iterator[Rows]:
+) -> Iterator[Block]:
     """The rows of weight above 0, in the user's units, in one part or more."""
     places = _Places(terms, bulk)
     encoder = Encoder(table.variables, table.exact, [INTERCEPT, site_term(site)], places.of_term)
-    own_bulk, pieces, room = places.of_bulk(table.bulk), list[Rows](), _PART_BYTES
+    own_bulk, pieces, room = places.of_bulk(table.bulk), list[Block](), budget.RUN_BYTES
 
-    def part() -> Rows:
-        whole = Rows.joined(pieces, sparse.csr_array((0, places.spare)), sparse.vstack)
+    def part() -> Block:
+        whole = Block.joined(pieces, sparse.vstack) if pieces else Block.empty(places.spare)
         pieces.clear()
-        return whole._replace(design=whole.design.tocsc())
+        return whole._replace(design=sparse.csc_array(whole.design))
 
     for batch in batches:
         if room < 0:
             yield part()
-            room = _PART_BYTES
+            room = budget.RUN_BYTES
         matrix = _as_sparse(encoder.encode(batch.numbers, batch.codes), batch, own_bulk, places.spare)
-        rows = Rows.of(matrix, batch.target, batch.weights, batch.offset, batch.roles, batch.row_numbers)
+        weights = np.ones(len(batch.target)) if batch.weights is None else batch.weights
+        offset = np.zeros(len(batch.target)) if batch.offset is None else batch.offset
+        rows = Block(matrix, batch.target, weights, offset, batch.roles, batch.row_numbers)
         pieces.append(rows if rows.weights.all() else rows.only(rows.weights > 0))
         room -= _ENTRY_BYTES * matrix.nnz + _ROW_BYTES * len(rows.target)
     yield part()

@@ -14,7 +14,8 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
-from p2padmm.data.spool import KEPT_BYTES, Spool
+from p2padmm.data import budget
+from p2padmm.data.spool import Spool
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 
@@ -142,7 +143,7 @@ def pooled_quantiles(
     fewest: int = FEWEST_ROWS,
 ) -> Steps[list[list[PooledQuantile]]]:
     """Each sample's quantiles. No sample may be empty at all the sites."""
-    ordered = Spool(KEPT_BYTES, ([*map(np.sort, part)] for part in samples.parts()))
+    ordered = Spool(budget.COLUMN_BYTES, ([*map(np.sort, part)] for part in samples.parts()))
     positions = [[1 + (spread.rows - 1) * p for p in probabilities] for spread in spreads]
     searches = {
         (index, rank): _Search.of(rank, spreads[index])

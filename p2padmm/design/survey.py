@@ -11,11 +11,13 @@ from p2padmm.base.arrays import Integers
 from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import listing
+from p2padmm.data import budget
+from p2padmm.data.budget import slices
 from p2padmm.data.spool import Spool, counted_in
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.census import SPANS, SiteColumns
 from p2padmm.design.codings import coding_labels, indicator_labels
-from p2padmm.design.encoding import Encoder, slices
+from p2padmm.design.encoding import Encoder
 from p2padmm.design.layout import WIDE, WITH_BULK, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import has_level, level_term, product_keys, site_term, term_key
@@ -27,8 +29,6 @@ from p2padmm.session.sums import LARGEST
 from p2padmm.session.tally import Products, Tally, held_by
 from p2padmm.settings import Reading
 
-# So many bytes of the table stay in memory until they are encoded.
-_KEPT_BYTES = 48 * 2**20
 # Fewer rows often have one outcome by chance.
 _TELLING_ROWS = 5
 
@@ -67,7 +67,7 @@ class Survey:
         self._encoder = Encoder(table.variables, table.exact, [site_term(site)] * own_intercept, self._place)
         self.moments = Moments.empty(1)
         self._widen()
-        self.kept: Spool[Batch] = Spool(_KEPT_BYTES)
+        self.kept: Spool[Batch] = Spool(budget.HELD_BYTES)
         # The rows of each level, and the weight and rows of each class, by their codes.
         self._counts = [np.zeros(0, np.int64) for _ in table.categorical]
         self._class_weights, self._class_rows = np.zeros(0), np.zeros(0, np.int64)

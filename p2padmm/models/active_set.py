@@ -8,6 +8,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.linalg import inverse, norm
+from p2padmm.data import budget
 from p2padmm.data.spool import Series, Spool
 from p2padmm.design.encoding import Block
 from p2padmm.families.family import Kinked, Kinks
@@ -204,8 +205,8 @@ class KinkedRows(Proximal):
 # to one linear term. An answer at which none of those has changed sides is exact. Any other gives a direction, along
 # which the whole loss is minimised. The nearest rows are then chosen afresh.
 
-# So many rows are held, and no more cells, but enough rows for each variable.
-_ROWS, _CELLS, _ROWS_EACH = 20_000, 2**21, 8
+# So many rows are held, if they fit into the budget, but no fewer than so many for each variable.
+_ROWS, _ROWS_EACH = 20_000, 8
 # A row that is this near its kink, as a part of the point's size, lies on the fit. All such rows are held.
 _ON_THE_FIT = 1e-7
 # A solve that takes more searches is left as it is. The next round goes on from there.
@@ -235,7 +236,7 @@ class NearestRows(Proximal):
             np.linalg.norm(block.design @ basis.matrix, axis=1) + 1e-300 for block in blocks
         )
         size, rows = len(basis.origin), self._lengths.size()
-        self._room = max(_ROWS_EACH * size, min(_ROWS, _CELLS // size))
+        self._room = max(_ROWS_EACH * size, min(_ROWS, budget.RUN_BYTES // (8 * size)))
         if rows <= 2 * self._room:
             self._room = rows
         self._choose(np.zeros(size))

@@ -12,6 +12,7 @@ from p2padmm.base.arrays import Finite, Floats, Integers, nothing
 from p2padmm.base.errors import BadInput, JointStop, PeerFault, Stop
 from p2padmm.base.linalg import dependent_columns, solve, symmetric, triangle, triangle_size
 from p2padmm.base.text import listing
+from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
@@ -147,7 +148,6 @@ def common_baseline(
 
 # A column whose variance within risk sets is under this part of its mean square there has none but rounding.
 _NO_VARIANCE = 1e-11
-_UNSORTED_BYTES = 16 * 2**20
 
 
 class _Start(Struct):
@@ -190,7 +190,9 @@ class Hazards(TableModel):
                 "bad_input", "A model of hazards has no intercept, so it needs a feature. Add one."
             )
         size, blocks = columns.stop - columns.start, (block for block in rows.read() if len(block.target))
-        cohorts = Spool(_UNSORTED_BYTES, (Cohort.of(block, columns, _event_code(design)) for block in blocks))
+        cohorts = Spool(
+            budget.RUN_BYTES, (Cohort.of(block, columns, _event_code(design)) for block in blocks)
+        )
         if options.common_baseline:
             local: PartialLikelihood = yield from common_baseline(session, cohorts, size, rows.strata)
         else:

@@ -13,6 +13,7 @@ from msgspec import Struct
 from p2padmm.base.arrays import Finite, Floats, Integers
 from p2padmm.base.errors import PeerFault
 from p2padmm.base.linalg import solve, symmetric
+from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design
 from p2padmm.families.family import Kinked
@@ -31,7 +32,6 @@ from p2padmm.settings import ModelOptions
 _PERFECT = 1e-4
 # The sum of these powers bounds the largest correction to a slope, and unlike a maximum it can be masked.
 _POWER = 8
-_HELD_BYTES = 64 * 2**20
 
 
 class _Trial(Struct):
@@ -57,7 +57,7 @@ class KinkedRegression(TableModel, Splittable):
 
     def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
         super().__init__(design, options, rows.moments.weight, design.terms, design.coordinates)
-        self._blocks = Spool(_HELD_BYTES, kinked(rows.read(), self.family, design.unit))
+        self._blocks = Spool(budget.HELD_BYTES, kinked(rows.read(), self.family, design.unit))
         self._unsmoothed = np.flatnonzero(self.regulariser.l2 == 0)
 
     @classmethod

@@ -14,7 +14,7 @@ from p2padmm.base.linalg import inverse
 from p2padmm.design.census import PUBLIC_TOPICS, Census, discreet, take_census
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
-from p2padmm.models.row_loss import RowParts
+from p2padmm.models.row_loss import RowLoss
 from p2padmm.models.summary import Summary, packed
 from p2padmm.results.model import PathPoint
 from p2padmm.results.result import Result
@@ -119,9 +119,9 @@ class Model(ABC):
             raise PeerFault("a model that needs gradients, which this site does not have")
         return self.local
 
-    def row_parts(self) -> RowParts:
+    def row_loss(self) -> RowLoss:
         """`local` by its rows, for a model that offers an operator or has folds."""
-        if not isinstance(self.local, RowParts):
+        if not isinstance(self.local, RowLoss):
             raise PeerFault("a question about rows, which this model does not hold")
         return self.local
 

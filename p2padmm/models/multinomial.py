@@ -1,6 +1,5 @@
 """A target of several classes: a linear predictor for each but the baseline, whose own is 0."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,15 +11,17 @@ from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.linalg import symmetric
+from p2padmm.data import budget
+from p2padmm.data.budget import slices
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, normal_equations
-from p2padmm.design.encoding import Block, slices
+from p2padmm.design.encoding import Block
 from p2padmm.design.terms import require_distinct
 from p2padmm.models.local import Expansion, Smooth
 from p2padmm.models.model import Model
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.models.row_loss import held
+from p2padmm.models.row_loss import Scores, is_quick
 from p2padmm.results.model import Fit, Term, name_in_class
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -81,9 +82,6 @@ class ByClass(Coordinates, kw_only=True, dict=True):
 
 # --- A site's loss over rows that each belong to one of several classes.
 
-# Up to about this many operations, a local solve is over in a moment.
-_QUICK_OPERATIONS = 3e6
-
 
 class _Rows(NamedTuple):
     design: Floats
@@ -138,9 +136,7 @@ class ClassRows(Smooth):
 
     def __init__(self, blocks: Spool[Block], shifts: Floats, metric: Floats) -> None:
         self._blocks, self._shifts, self._metric = blocks, np.append(0.0, shifts), metric
-        self.costly = blocks.on_disk
-        rows = math.inf if self.costly else sum(len(block.target) for block in blocks)
-        self.quick = (rows + len(metric)) * (len(metric) + 10) ** 2 < _QUICK_OPERATIONS
+        self.costly, self.quick = blocks.on_disk, is_quick(blocks, len(metric))
 
     def _predictors(self, x: Floats) -> Iterator[tuple[_Rows, Floats]]:
         """In slices, since a block grows as many times as wide as there are classes."""
@@ -183,7 +179,7 @@ class ClassRows(Smooth):
     def first_metric(self) -> Floats:
         return self._metric
 
-    def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
+    def scores(self, x: Floats) -> Iterator[Scores]:
         return ((_by_class(part.pulls(), part.rows.design), part.rows.clusters) for part in self._at(x))
 
     def escape(self, direction: Floats) -> tuple[float, float]:
@@ -229,7 +225,7 @@ class ClassRegression(TableModel):
             np.asarray(np.kron(curvature, gram), np.float64)
             for gram in (symmetric(design.metric, each.size), normal_equations(rows.moments, each, 0.0)[0])
         )
-        self.local = self._rows = ClassRows(held(rows.read()), shifts, own)
+        self.local = self._rows = ClassRows(Spool(budget.DESIGN_BYTES, rows.read()), shifts, own)
         self.guess = np.zeros(len(terms))
 
     @classmethod
@@ -241,7 +237,7 @@ class ClassRegression(TableModel):
             raise JointStop(stop.status, stop.public) from None
         return cls(design, options, rows, terms)
 
-    def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
+    def scores(self, point: Floats) -> Iterable[Scores]:
         return self._rows.scores(point)
 
     def stored(self) -> Fit:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from p2padmm.base.arrays import Floats, Integers, Precise
+from p2padmm.data import budget
 from p2padmm.data.spool import Buckets
 from p2padmm.models.local import Expansion, Smooth
 from p2padmm.models.risk_sets import (
@@ -30,8 +31,6 @@ from p2padmm.models.risk_sets import (
 # Let S be the sum of w·e^η over those at risk at a time, and D that over its d events, of mean weight m. The
 # time's loss is m·Σ log(S − D·l/d) over l = 0 … d − 1, less the events' Σ w·η.
 
-_TERMS_AT_ONCE = 2**17
-
 
 class Ties(NamedTuple):
     """For each time: the `counts` and the `weights` of the events of all who share the baseline, and the site's `own`."""
@@ -44,8 +43,8 @@ class Ties(NamedTuple):
 def _over_terms(counts: Integers, at_risk: Floats, tied: Floats) -> Floats:
     """With f = l/d and n = S − D·f: each time's sums of log n, 1/n, f/n, f/n² and f²/n²."""
     sums, ends = np.zeros((5, len(counts))), counts.cumsum()
-    for first in range(0, int(counts.sum()), _TERMS_AT_ONCE):
-        terms = np.arange(first, min(first + _TERMS_AT_ONCE, ends[-1]))
+    for some in budget.slices(int(counts.sum()), 4):  # A term takes a few temporary numbers.
+        terms = np.arange(some.start, min(some.stop, ends[-1]))
         time = ends.searchsorted(terms, "right")
         part = (terms - (ends - counts)[time]) / counts[time]
         left = at_risk[time] - part * tied[time]

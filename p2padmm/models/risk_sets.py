@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from p2padmm.base.arrays import Floats, Integers, nothing
+from p2padmm.data import budget
 from p2padmm.data.spool import Buckets, Spool, regrouped
 from p2padmm.design.encoding import Block
 
@@ -230,9 +231,8 @@ class Risks:
 # The times are cut into windows. A row's home is the window in which it ends. If it enters midway through an earlier
 # one, a copy of it lies there. It is at risk all through the windows between, where only the sum of such rows counts.
 
-# About so many numbers go with a window's times, and with a block's rows. Beside the design, each costs `_BESIDE`.
-_WINDOW_CELLS, _BLOCK_CELLS, _BESIDE = 2**18, 2**19, 16
-_HELD_BYTES = 56 * 2**20
+# Beside its design, a row or a time takes about this many numbers.
+_BESIDE = 16
 # The rows of so few blocks are made one block in one window, which is twice as quick.
 _FEW = 3
 # A window ends at every so many of a sample of the times.
@@ -287,9 +287,9 @@ class Timeline:
 
     def __init__(self, size: int) -> None:
         self.size, self.rows, self.event_weight = size, 0, 0.0
-        self.blocks: Spool[Spells] = Spool(_HELD_BYTES)
+        self.blocks: Spool[Spells] = Spool(budget.HELD_BYTES)
         self.windows: list[Window] = []
-        self._block_rows = max(64, _BLOCK_CELLS // (size + _BESIDE))
+        self._block_rows = budget.rows_in_a_block(size + _BESIDE)
 
     @classmethod
     def over(cls, times: EventTimes, cohorts: Iterable[Cohort], size: int) -> "Timeline":
@@ -306,7 +306,8 @@ class Timeline:
         timeline, homes, copies = cls(size), Buckets(), Buckets()
         centres = StratumCentres(cohorts, size)
         if cohorts.on_disk or sum(len(each.table) for each in cohorts) > _FEW * timeline._block_rows:
-            cuts = _cuts(cohorts, max(_SAMPLED, _WINDOW_CELLS // (size + _BESIDE)))
+            # A time has two sums for each column, where a row has one value.
+            cuts = _cuts(cohorts, max(_SAMPLED, timeline._block_rows // 2))
         else:
             cuts, timeline._block_rows = EventTimes.united([]), _FEW * timeline._block_rows
         for cohort in map(centres.centre, cohorts.drain()):

@@ -1,85 +1,64 @@
-"""A site's regression loss, summed over its rows."""
+"""A site's regression loss, summed over its blocks of rows, be they dense or sparse.
 
-import copy
+`BlockLoss` is the loss of one block, and `RowLoss` their sum. `LeastSquares` is the same function for squared loss,
+kept apart because its rounds need no pass over the rows.
+"""
+
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, reduce
-from itertools import starmap
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats, Integers, Precise, nothing
+from p2padmm.base.arrays import Floats, Integers, Precise
+from p2padmm.data.budget import slices
 from p2padmm.data.spool import Spool
-from p2padmm.design.encoding import Block, slices
+from p2padmm.design.encoding import Block
 from p2padmm.families.family import RowFamily
 from p2padmm.models.local import LEAST_SLACK, Expansion, Quadratic, Smooth
 from p2padmm.session.sums import Sums
 
-# --- A site's regression loss over matrices of rows, sparse or dense. Its Hessian is an operator.
+# A function of each row's linear predictor η and its target y, such as the family's `value`.
+OfRows: TypeAlias = Callable[[Floats, Floats], Any]
+# Some rows' parts of the gradient, and the codes of their clusters.
+Scores: TypeAlias = tuple[Floats, Integers | None]
 
 # Above this share of non-zeros, dense blocks multiply faster than a sparse matrix does.
 _DENSE_PRODUCTS = 0.05
+# Up to this many cells, a block's sums are always worth the slow extended precision.
+_EXTENDED_CELLS = 20_000
+# Up to about this many operations, a local solve is over in a moment.
+_QUICK_OPERATIONS = 3e6
 
 
-class Rows(NamedTuple):
-    """As a `Block`, for any number of a site's rows. `design` is an array, or a sparse matrix stored by columns."""
-
-    design: Any
-    target: Floats
-    weights: Floats
-    offset: Floats
-    numbers: Integers
-    trials: Floats | None = None
-    clusters: Integers | None = None
-
-    @classmethod
-    def of(
-        cls,
-        design: Any,
-        target: Floats,
-        weights: Floats | None,
-        offset: Floats | None,
-        roles: Any,
-        numbers: Any,
-    ) -> "Rows":
-        weights = np.ones(len(target)) if weights is None else weights
-        offset = np.zeros(len(target)) if offset is None else offset
-        return cls(
-            design, target, weights, offset, np.asarray(numbers), roles.get("trials"), roles.get("cluster")
-        )
-
-    @classmethod
-    def joined(cls, parts: list["Rows"], empty: Any, stack: Callable[[Any], Any]) -> "Rows":
-        """`stack` joins their designs, and `empty` is the design of no rows."""
-        if not parts:
-            return cls(empty, nothing(), nothing(), nothing(), np.empty(0, np.int64))
-        designs, *vectors = zip(*parts, strict=True)
-        return cls._make(
-            [stack(designs), *(None if each[0] is None else np.concatenate(each) for each in vectors)]
-        )
-
-    def only(self, used: Any) -> "Rows":
-        return Rows._make(None if each is None else each[used] for each in self)
+def is_quick(blocks: Spool[Block], size: int) -> bool:
+    """Whether a Newton step is over in a moment. The Hessian takes rows·size² operations, and its factors size³."""
+    rows = math.inf if blocks.on_disk else sum(len(block.target) for block in blocks)
+    return (rows + size) * (size + 10) ** 2 < _QUICK_OPERATIONS
 
 
-def _dense(matrix: Any) -> Floats:
-    dense: Floats = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-    return dense
+def _digits(block: Block, careful: bool) -> Any:
+    return np.longdouble if careful or block.design.size <= _EXTENDED_CELLS else np.float64
+
+
+def _dense_slices(matrix: Any) -> Iterator[tuple[slice, Floats]]:
+    if isinstance(matrix, np.ndarray):
+        return ((some, matrix[some]) for some in slices(*matrix.shape))
+    by_rows = matrix.tocsr()
+    return ((some, by_rows[some].toarray()) for some in slices(*matrix.shape))
 
 
 def cross_products(matrix: Any, weights: Floats, first: int = 0) -> Floats:
-    """The rows of Zᵀ·diag(weights)·Z from `first` on."""
+    """The rows of Zᵀ·diag(weights)·Z from `first` on. No weight is negative."""
     rows, width = matrix.shape
-    if not isinstance(matrix, np.ndarray):
-        if matrix.nnz < _DENSE_PRODUCTS * rows * width:
-            return _dense(matrix[:, first:].multiply(weights[:, None]).T @ matrix)
-        matrix = matrix.tocsr()
+    if not isinstance(matrix, np.ndarray) and matrix.nnz < _DENSE_PRODUCTS * rows * width:
+        return np.asarray((matrix[:, first:].multiply(weights[:, None]).T @ matrix).toarray())
     total = np.zeros((width - first, width))
-    for part in slices(rows, width):
-        block = _dense(matrix[part])
-        total += (block[:, first:] * weights[part, None]).T @ block
+    for some, dense in _dense_slices(matrix):
+        # With one matrix on both sides, BLAS computes only half of the product.
+        scaled = dense * np.sqrt(weights[some])[:, None]
+        total += scaled[:, first:].T @ scaled
     return total
 
 
@@ -90,174 +69,194 @@ def column_squares(matrix: Any, weights: Floats) -> Floats:
     return np.asarray(matrix.power(2).T @ weights)
 
 
-class RowLoss:
-    """The family's loss over one matrix of rows."""
+class BlockLoss:
+    """The family's loss over one block. Its methods take the linear predictors η, so that those are found once."""
 
-    def __init__(self, family: RowFamily, rows: Rows) -> None:
-        self.family, self.rows = family, rows
-        self._idle = np.flatnonzero(rows.weights == 0)
-
-    def only(self, used: Any) -> "RowLoss":
-        """The loss of some rows. The others stay, with no weight, so that all folds share one matrix."""
-        return RowLoss(self.family, self.rows._replace(weights=self.rows.weights * used))
+    def __init__(self, family: RowFamily, block: Block, used: Any = None) -> None:
+        """Rows that are not `used` stay, with no weight, so that all folds share one matrix."""
+        self.family, self.block, self.design, self._used = family, block, block.design, used
+        self.weights: Floats = block.weights if used is None else block.weights * used
 
     def columns(self, chosen: Integers | None) -> Any:
-        return self.rows.design if chosen is None else self.rows.design[:, chosen]
+        return self.design if chosen is None else self.design[:, chosen]
 
     def predictors(self, x: Floats) -> Floats:
-        return np.asarray(self.rows.design @ x + self.rows.offset)
+        eta: Floats = self.design @ x + self.block.offset
+        return eta
 
-    def weighted(self, each: Callable[[Floats, Floats], Any], eta: Floats) -> Floats:
-        """w·each(η, y). A row of no weight gives 0, even where it overflows."""
-        values: Floats = self.rows.weights * each(eta, self.rows.target)
-        values[self._idle] = 0.0
-        return values
+    def _each(self, function: OfRows, eta: Floats) -> Floats:
+        """A row that is not used gives 0, even where it overflows."""
+        values: Floats = function(eta, self.block.target)
+        return values if self._used is None else np.where(self._used, values, 0.0)
+
+    def total(self, function: OfRows, eta: Floats) -> float:
+        """Σ w·function(η, y)."""
+        return float(self.weights @ self._each(function, eta))
+
+    def gram(self, function: OfRows, eta: Floats) -> Floats:
+        """Σ w·function(η, y)·zzᵀ, where the function is never negative."""
+        return cross_products(self.design, self.weights * self._each(function, eta))
 
     def loss(self, eta: Floats) -> float:
-        return float(self.weighted(self.family.value, eta).sum())
+        return self.total(self.family.value, eta)
 
-    def slope(self, eta: Floats) -> Floats:
-        return np.asarray(self.rows.design.T @ self.weighted(self.family.slope, eta))
+    def slope(self, eta: Floats, digits: Any = np.float64) -> Floats:
+        pulls = self.weights * self._each(self.family.slope, eta)
+        slope: Floats = self.design.T @ pulls.astype(digits, copy=False)
+        return slope
 
     def curvatures(self, eta: Floats, damping: float = LEAST_SLACK) -> Floats:
-        """Each row's, with this part of its slack."""
-        true = self.weighted(self.family.curvature, eta)
-        return true + damping * self.weighted(self.family.slack, eta) if self.family.has_slack else true
+        """Each row's, times its weight, with this part of its slack."""
+
+        def damped(eta: Floats, y: Floats) -> Floats:
+            true, slack = self.family.curvature(eta, y), self.family.slack(eta, y)
+            return true if slack is None else true + damping * slack
+
+        return self.weights * self._each(damped, eta)
 
     def hessian(self, eta: Floats) -> Floats:
-        return cross_products(self.rows.design, self.curvatures(eta))
-
-    def gram(self, each: Callable[[Floats, Floats], Any], eta: Floats) -> Floats:
-        return cross_products(self.rows.design, self.weighted(each, eta))
+        return cross_products(self.design, self.curvatures(eta))
 
     def escape(self, direction: Floats) -> Floats:
-        each = self.family.escape(self.rows.design @ direction, self.rows.target)
-        each[self._idle] = 0.0
+        """As `Smooth.escape`."""
+        each = self._each(self.family.escape, self.design @ direction)
         return np.array([each[each > 0].sum(), -each[each < 0].sum()])
 
+    def constant(self) -> float:
+        return self.family.constant(self.block.target, self.weights, self.block.roles.get("trials"))
 
-class RowParts(Smooth):
-    """The loss over `parts()`, of which there is at least one.
+    def scores(self, eta: Floats) -> Iterator[Scores]:
+        pulls, clusters = self.weights * self._each(self.family.slope, eta), self.block.roles.get("cluster")
+        for some, dense in _dense_slices(self.design):
+            yield dense * pulls[some, None], None if clusters is None else clusters[some]
 
-    `typical` is the pooled curvature that a column has near the start.
+
+class RowLoss(Smooth):
+    """The family's loss over all of a site's blocks, which takes a pass over them for each evaluation.
+
+    `curvature` is a typical row's near the start, and `weight` that of all sites' rows. `gram` is this site's
+    Σ w·zzᵀ, if set-up has found it.
     """
 
     def __init__(
-        self, family: RowFamily, parts: Callable[[], Iterable[Rows]], size: int, typical: float
+        self,
+        family: RowFamily,
+        blocks: Spool[Block],
+        size: int,
+        curvature: float,
+        weight: float,
+        gram: Floats | None = None,
     ) -> None:
-        self.family, self.parts, self._size, self.typical = family, parts, size, typical
+        if not len(blocks):
+            blocks = Spool.held([Block.empty(size)])
+        self.family, self.blocks, self._size = family, blocks, size
+        self._curvature, self._weight, self._gram = curvature, weight, gram
+        self.costly, self.quick = blocks.on_disk, is_quick(blocks, size)
+        self._last_point: tuple[bytes, list[tuple[BlockLoss, Floats]]] = b"", []
+        self._last_pearson = b"", 0.0
 
-    def under(self, family: RowFamily, factor: float) -> "RowParts":
+    @property
+    def typical(self) -> float:
+        """The pooled curvature that a standardised column has near the start."""
+        return self._curvature * self._weight
+
+    def under(self, family: RowFamily, factor: float) -> "RowLoss":
         """The same rows under another family, whose curvature is typically this many times as large."""
-        other = copy.copy(self)
-        other.family, other.typical = family, factor * self.typical
-        return other
+        return RowLoss(family, self.blocks, self._size, factor * self._curvature, self._weight, self._gram)
 
-    def _at(self, x: Floats) -> Iterator[tuple[RowLoss, Floats]]:
-        losses = (RowLoss(self.family, rows) for rows in self.parts())
-        return ((part, part.predictors(x)) for part in losses)
+    def _losses(self) -> Iterator[BlockLoss]:
+        return (BlockLoss(self.family, block) for block in self.blocks)
 
-    def _sum(self, x: Floats, each: Callable[[RowLoss, Floats], Any]) -> Any:
-        return reduce(operator.iadd, starmap(each, self._at(x)))
+    def _at(self, x: Floats) -> Iterable[tuple[BlockLoss, Floats]]:
+        """Each block with its linear predictors. A solver asks several times at one point, so those of rows in
+        memory are kept."""
+        if x.tobytes() == self._last_point[0]:
+            return self._last_point[1]
+        found = ((part, part.predictors(x)) for part in self._losses())
+        if self.costly:
+            return found
+        self._last_point = x.tobytes(), list(found)
+        return self._last_point[1]
 
-    def total(self, x: Floats, each: Callable[[Floats, Floats], Floats]) -> float:
-        """Σ w·each(η, y)."""
-        return float(self._sum(x, lambda part, eta: part.weighted(each, eta).sum()))
+    def _sum(self, x: Floats, each: Callable[[BlockLoss, Floats], Any]) -> Any:
+        total = None
+        for part, eta in self._at(x):
+            total = each(part, eta) if total is None else total + each(part, eta)
+        return total
+
+    def total(self, x: Floats, function: OfRows) -> float:
+        """Σ w·function(η, y)."""
+        return float(self._sum(x, lambda part, eta: part.total(function, eta)))
 
     def value(self, x: Floats) -> float:
-        return self.total(x, self.family.value)
+        return float(self._sum(x, BlockLoss.loss))
 
     def gradient(self, x: Floats) -> Floats:
-        return np.asarray(self._sum(x, RowLoss.slope))
+        return np.asarray(self._sum(x, BlockLoss.slope))
 
     def hessian(self, x: Floats) -> Floats:
-        return np.asarray(self._sum(x, RowLoss.hessian))
-
-    def _gram(self, x: Floats, each: Callable[[Floats, Floats], Any]) -> Floats:
-        return np.asarray(self._sum(x, lambda part, eta: part.gram(each, eta)))
+        return np.asarray(self._sum(x, BlockLoss.hessian))
 
     def information(self, x: Floats) -> Floats:
-        return self._gram(x, self.family.information)
+        return np.asarray(self._sum(x, lambda part, eta: part.gram(self.family.information, eta)))
 
     def plain_gram(self) -> Floats:
-        return self._gram(np.zeros(self._size), lambda eta, y: 1.0)
+        """Σ w·zzᵀ."""
+        if self._gram is not None:
+            return self._gram
+        return np.asarray(sum(cross_products(block.design, block.weights) for block in self.blocks))
 
     def first_metric(self) -> Floats:
-        return self.information(np.zeros(self._size))
+        return self._curvature * self.plain_gram()
+
+    def curvature_bounds(self) -> tuple[Floats, Floats] | None:
+        most, gram = self.family.most_curvature, self._gram
+        return None if most is None or gram is None else (np.zeros_like(gram), most * gram)
 
     def expand(self, x: Floats, careful: bool) -> Expansion:
-        """In one pass, since the parts may lie on the disk."""
+        """In one pass, since the blocks may lie on the disk. It also finds Pearson's statistic for `figures`."""
         family, size = self.family, self._size
-        value, gradient = 0.0, np.zeros(size)
+        value, pearson, gradient = 0.0, 0.0, np.zeros(size, np.longdouble)
         hessian = None if family.quadratic else np.zeros((size, size))
         slack = np.zeros((size, size)) if family.has_slack else None
         for part, eta in self._at(x):
             value += part.loss(eta)
-            gradient += part.slope(eta)
+            pearson += part.total(family.pearson, eta)
+            gradient += part.slope(eta, _digits(part.block, careful))
             if hessian is not None:
                 hessian += part.hessian(eta)
             if slack is not None:
                 slack += part.gram(family.slack, eta)
+        self._last_pearson = x.tobytes(), pearson
         return Expansion(value, Precise.of(gradient), hessian, slack)
 
     def escape(self, direction: Floats) -> tuple[float, float]:
-        gained, lost = sum(RowLoss(self.family, rows).escape(direction) for rows in self.parts())  # type: ignore[misc]
+        gained, lost = sum((part.escape(direction) for part in self._losses()), np.zeros(2))
         return float(gained), float(lost)
 
+    @cached_property
+    def _fixed_figures(self) -> Sums:
+        constant = fractions = 0.0
+        for part in self._losses():
+            constant += part.constant()
+            fractions += np.count_nonzero(part.block.target % 1)
+        return {"constant": float(constant), "fractions": float(fractions)}
+
     def figures(self, x: Floats) -> Sums:
-        def own(part: RowLoss, eta: Floats) -> Floats:
-            rows, pearson = part.rows, part.weighted(self.family.pearson, eta).sum()
-            constant = self.family.constant(rows.target, rows.weights, rows.trials)
-            return np.array([constant, np.count_nonzero(rows.target % 1), pearson])
+        """For the summary: the log-likelihood's constant, the targets that are not whole, and Pearson's statistic."""
+        point, pearson = self._last_pearson
+        if point != x.tobytes():
+            pearson = self.total(x, self.family.pearson)
+        return self._fixed_figures | {"pearson": pearson}
 
-        return dict(zip(("constant", "fractions", "pearson"), self._sum(x, own).tolist(), strict=True))
-
-    def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
+    def scores(self, x: Floats) -> Iterator[Scores]:
         for part, eta in self._at(x):
-            pull, design, clusters = (
-                part.weighted(self.family.slope, eta),
-                part.rows.design,
-                part.rows.clusters,
-            )
-            by_rows = design if isinstance(design, np.ndarray) else design.tocsr()
-            for some in slices(*design.shape):
-                yield _dense(by_rows[some]) * pull[some, None], None if clusters is None else clusters[some]
-
-
-# --- A site's regression loss, summed over its encoded rows.
-
-# Up to this many cells, a block's sums are always worth the slow extended precision.
-_EXTENDED_CELLS = 20_000
-# Up to about this many operations, a local solve is over in a moment.
-_QUICK_OPERATIONS = 3e6
-# So many bytes of encoded rows stay in memory, and the rest are read from the disk in each pass.
-_HELD_BYTES = 104 * 2**20
-
-
-def held(blocks: Iterable[Block]) -> Spool[Block]:
-    return Spool(_HELD_BYTES, blocks)
-
-
-def _digits(block: Block, careful: bool) -> Any:
-    return np.longdouble if careful or block.design.size <= _EXTENDED_CELLS else np.float64
-
-
-def _gram(block: Block, each: Any) -> Floats:
-    scaled: Floats = block.design * np.sqrt(block.weights * each)[:, None]
-    return scaled.T @ scaled
-
-
-def _scores(family: RowFamily, block: Block, eta: Floats) -> tuple[Floats, Integers | None]:
-    pull = block.weights * family.slope(eta, block.target)
-    return block.design * pull[:, None], block.roles.get("cluster")
-
-
-def _constant(family: RowFamily, block: Block) -> float:
-    return family.constant(block.target, block.weights, block.roles.get("trials"))
+            yield from part.scores(eta)
 
 
 class LeastSquares(Quadratic):
-    """½·Σ w·r². Rounds use the Gram matrix alone, so their cost does not depend on the rows.
+    """½·Σ w·r², as `RowLoss` gives it under squared loss. Rounds use the Gram matrix alone, so their cost does not
+    depend on the rows.
 
     A check goes through the rows again, since the Gram matrix has lost half their digits. Later rounds start
     from the gradient that it found, which makes them an iterative refinement.
@@ -277,11 +276,10 @@ class LeastSquares(Quadratic):
     def expand(self, x: Floats, careful: bool) -> Expansion:
         value, slope, self._constant = 0.0, np.zeros(len(x), np.longdouble), 0.0
         for block in self._read():
-            self._constant += _constant(self._family, block)
+            self._constant += BlockLoss(self._family, block).constant()
             digits = _digits(block, careful)
-            residuals = block.design @ np.asarray(x, digits) - (
-                np.asarray(block.target, digits) - block.offset
-            )
+            target = np.asarray(block.target, digits) - block.offset
+            residuals = block.design @ np.asarray(x, digits) - target
             pull = block.weights * residuals
             value += float(pull @ residuals) / 2
             slope += pull @ block.design
@@ -299,138 +297,45 @@ class LeastSquares(Quadratic):
         """What the last `expand` found, since the rows are slow to read. Pearson's statistic is the deviance."""
         return {"constant": self._constant}
 
-    def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
-        return (_scores(self._family, block, block.design @ x + block.offset) for block in self._read())
+    def scores(self, x: Floats) -> Iterator[Scores]:
+        for block in self._read():
+            part = BlockLoss(self._family, block)
+            yield from part.scores(part.predictors(x))
 
+    def condensed(self, folds: int, curvature: float, weight: float) -> RowLoss:
+        """A few rows in place of each fold's, with the same loss at every point, so that the cost of cross-validation
+        does not depend on the rows either.
 
-class HeldRows(Smooth):
-    """Any other loss, which takes a pass over the rows for each evaluation."""
-
-    def __init__(self, family: RowFamily, blocks: Spool[Block], gram: Floats, curvature: float) -> None:
-        self.costly = blocks.on_disk
-        rows = math.inf if self.costly else sum(len(block.target) for block in blocks)
-        self.quick = (rows + len(gram)) * (len(gram) + 10) ** 2 < _QUICK_OPERATIONS
-        self._family, self._blocks, self._gram, self._curvature = family, blocks, gram, curvature
-        self._point = b""
-        self._predictors: list[Floats] = []
-        self._last_pearson = b"", 0.0
-
-    def under(self, family: RowFamily, factor: float) -> "HeldRows":
-        """The same rows under another family, whose curvature is typically this many times as large."""
-        return HeldRows(family, self._blocks, self._gram, factor * self._curvature)
-
-    def _at(self, x: Floats) -> Iterator[tuple[Block, Floats]]:
-        """Each block with its linear predictors, which a solver asks for several times at one point."""
-        if self.costly:
-            return ((block, block.design @ x + block.offset) for block in self._blocks)
-        if x.tobytes() != self._point:
-            self._predictors = [block.design @ x + block.offset for block in self._blocks]
-            self._point = x.tobytes()
-        return zip(self._blocks, self._predictors, strict=True)
-
-    def total(self, x: Floats, each: Callable[[Floats, Floats], Floats]) -> float:
-        """Σ w·each(η, y)."""
-        return float(sum(block.weights @ each(eta, block.target) for block, eta in self._at(x)))
-
-    def weighted_gram(self, x: Floats, each: Callable[[Floats, Floats], Any]) -> Floats:
-        """Σ w·each(η, y)·zzᵀ, where `each` is never negative."""
-        return sum(
-            (_gram(block, each(eta, block.target)) for block, eta in self._at(x)), np.zeros_like(self._gram)
-        )
-
-    def value(self, x: Floats) -> float:
-        return self.total(x, self._family.value)
-
-    def gradient(self, x: Floats) -> Floats:
-        total = np.zeros(len(x))
-        for block, eta in self._at(x):
-            total += (block.weights * self._family.slope(eta, block.target)) @ block.design
-        return total
-
-    def _curvature_of(self, eta: Floats, y: Floats) -> Floats:
-        true, slack = self._family.curvature(eta, y), self._family.slack(eta, y)
-        return true if slack is None else true + LEAST_SLACK * slack
-
-    def hessian(self, x: Floats) -> Floats:
-        return self.weighted_gram(x, self._curvature_of)
-
-    def information(self, x: Floats) -> Floats:
-        return self.weighted_gram(x, self._family.information)
-
-    @cached_property
-    def _fixed_figures(self) -> Sums:
-        return {
-            "constant": float(sum(_constant(self._family, block) for block in self._blocks)),
-            "fractions": float(sum(np.count_nonzero(block.target % 1) for block in self._blocks)),
-        }
-
-    def figures(self, x: Floats) -> Sums:
-        point, pearson = self._last_pearson
-        if point != x.tobytes():
-            pearson = self.total(x, self._family.pearson)
-        return self._fixed_figures | {"pearson": pearson}
-
-    def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
-        return (_scores(self._family, block, eta) for block, eta in self._at(x))
-
-    def first_metric(self) -> Floats:
-        return self._curvature * self._gram
-
-    def expand(self, x: Floats, careful: bool) -> Expansion:
-        """In one pass, which also finds Pearson's statistic for `figures`."""
-        family, value, pearson = self._family, 0.0, 0.0
-        gradient, hessian = np.zeros(len(x), np.longdouble), np.zeros_like(self._gram)
-        slack = np.zeros_like(hessian) if family.has_slack else None
-        for block, eta in self._at(x):
-            weights, y = block.weights, block.target
-            value += float(weights @ family.value(eta, y))
-            pearson += float(weights @ family.pearson(eta, y))
-            gradient += (weights * family.slope(eta, y)).astype(_digits(block, careful)) @ block.design
-            hessian += _gram(block, self._curvature_of(eta, y))
-            if slack is not None:
-                slack += _gram(block, family.slack(eta, y))
-        self._last_pearson = x.tobytes(), pearson
-        return Expansion(value, Precise.of(gradient), hessian, slack)
-
-    def escape(self, direction: Floats) -> tuple[float, float]:
-        gained = lost = 0.0
-        for block in self._blocks:
-            each = self._family.escape(block.design @ direction, block.target)
-            gained += float(each[each > 0].sum())
-            lost -= float(each[each < 0].sum())
-        return gained, lost
-
-    def curvature_bounds(self) -> tuple[Floats, Floats] | None:
-        most = self._family.most_curvature
-        return None if most is None else (np.zeros_like(self._gram), most * self._gram)
-
-
-# --- For least squares, a few rows in place of each fold's, so that cross-validation's cost does not depend on the rows.
+        A fold is reduced to the triangular factor of its weighted [1, design, target], which keeps all digits.
+        """
+        size = len(self._hessian)
+        pending: list[list[Floats]] = [[] for _ in range(folds)]
+        for block in self._read():
+            table = np.column_stack([np.ones(len(block.target)), block.design, block.target - block.offset])
+            table *= np.sqrt(block.weights)[:, None]
+            fold_of = block.folds(folds)
+            for fold, pieces in enumerate(pending):
+                if len(own := table[fold_of == fold]):
+                    pieces.append(own)
+                if sum(map(len, pieces)) > 3 * (size + 2):  # A factorisation pays once it drops two thirds.
+                    pieces[:] = [_triangle(pieces)]
+        few = [_stand_ins(_triangle(pieces), fold) for fold, pieces in enumerate(pending) if pieces]
+        blocks = Spool.held([Block.joined(few, np.vstack)] if few else [])
+        return RowLoss(self._family, blocks, size, curvature, weight)
 
 
 def _triangle(pieces: list[Floats]) -> Floats:
     return np.asarray(np.linalg.qr(np.vstack(pieces), mode="r"), np.float64)
 
 
-def _stand_ins(triangle: Floats, fold: int) -> Rows:
-    """Rows on either side of the mean, with the fold's weight, means and cross-products."""
+def _stand_ins(triangle: Floats, fold: int) -> Block:
+    """Rows on either side of the mean, with the fold's weight, means and cross-products.
+
+    The factor's first row is √weight·[1, mean], and the k rows below it are a root of the scatter. Each of those,
+    and a row of zeros, is added to the mean and taken from it, scaled so that the 2(k + 1) rows share the weight.
+    """
     root, spread = triangle[0, 0], np.vstack([triangle[1:, 1:], np.zeros_like(triangle[0, 1:])])
     mean, spread = triangle[0, 1:] / root, spread * (math.sqrt(len(spread)) / root)
     rows = np.vstack([mean + spread, mean - spread])
     weights = np.full(len(rows), root * root / len(rows))
-    return Rows(rows[:, :-1], rows[:, -1], weights, np.zeros(len(rows)), np.full(len(rows), fold))
-
-
-def condensed(blocks: Iterable[Block], folds: int, size: int) -> list[Rows]:
-    """Each fold is reduced to the triangular factor of its weighted [1, design, target], which keeps all digits."""
-    pending: list[list[Floats]] = [[] for _ in range(folds)]
-    for block in blocks:
-        table = np.column_stack([np.ones(len(block.target)), block.design, block.target - block.offset])
-        table *= np.sqrt(block.weights)[:, None]
-        numbers = np.asarray(block.row_numbers) % folds
-        for fold, pieces in enumerate(pending):
-            if len(own := table[numbers == fold]):
-                pieces.append(own)
-            if sum(map(len, pieces)) > 3 * (size + 2):
-                pieces[:] = [_triangle(pieces)]
-    return [_stand_ins(_triangle(pieces), fold) for fold, pieces in enumerate(pending) if pieces]
+    return Block(rows[:, :-1], rows[:, -1], weights, np.zeros(len(rows)), {}, np.full(len(rows), fold))

@@ -12,9 +12,11 @@ from p2padmm.base.compact import SparseVector, columns_in, names_in_runs, packed
 from p2padmm.base.errors import BadInput, JointStop, PeerFault
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.linalg import dependent_columns, symmetric
+from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, refuse_misfit
+from p2padmm.design.encoding import Block
 from p2padmm.design.layout import DesignColumns
 from p2padmm.design.matrix import gathered, standardised
 from p2padmm.design.moments import Moments
@@ -27,7 +29,7 @@ from p2padmm.models.model import Model, Offer, Refit, Site, Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.regression.shaped import ShapedRegression
 from p2padmm.models.regression.table_model import TableModel
-from p2padmm.models.row_loss import RowParts, Rows, column_squares
+from p2padmm.models.row_loss import RowLoss, column_squares
 from p2padmm.results.model import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
@@ -71,7 +73,7 @@ class Scales(Struct, kw_only=True):
         return _WideCoordinates(names, self.centre.whole(len(names)), scale, intercepts, self.shift)
 
 
-def _column_sums(parts: Iterable[Rows], columns: Integers | None = None) -> Sums:
+def _column_sums(parts: Iterable[Block], columns: Integers | None = None) -> Sums:
     """Under masks, the total of all squares bounds each column's."""
     sums: Any = 0.0
     squares: Any = 0.0
@@ -88,7 +90,7 @@ def _column_sums(parts: Iterable[Rows], columns: Integers | None = None) -> Sums
 
 
 def agree_on_scales(
-    session: Session, rows: Spool[Rows], size: int, target: Moments, choose: Callable[[Sums], Scales]
+    session: Session, rows: Spool[Block], size: int, target: Moments, choose: Callable[[Sums], Scales]
 ) -> Steps[Scales]:
     """Under masks, columns that are faint beside the others lose their digits, and are summed again alone."""
     columns, pooled = np.arange(size), dict[str, Any]()
@@ -163,14 +165,14 @@ class _Terms(Sequence[Term]):
         return self._terms[j] if j < len(self._terms) else Term(self._names[j], self._names[j])
 
 
-def _constant(rows: Rows) -> Rows:
+def _constant(rows: Block) -> Block:
     return rows._replace(design=np.ones((len(rows.target), 1)))
 
 
 class WideRegression(Regression):
-    rows: Any
+    rows: RowLoss
 
-    def __init__(self, design: Design, options: ModelOptions, weight: float, rows: RowParts) -> None:
+    def __init__(self, design: Design, options: ModelOptions, weight: float, rows: RowLoss) -> None:
         coordinates = design.coordinates
         TableModel.__init__(self, design, options, weight, _Terms(design), coordinates)
         self.local = self.rows = rows
@@ -215,13 +217,11 @@ class WideRegression(Regression):
 
     def _null(self) -> Self:
         """With one intercept for all sites, and the offset."""
-        null, whole = copy.copy(self), self.rows
+        null = copy.copy(self)
         null.coordinates = Coordinates(("intercept",), np.zeros(1), np.ones(1), 1)
         null.regulariser = Regulariser.of(null.coordinates)
-        null.local = null.rows = RowParts(
-            whole.family, lambda: map(_constant, whole.parts()), 1, whole.typical
-        )
-        null.rows.costly = whole.costly
+        blocks = Spool(budget.RUN_BYTES, map(_constant, self.rows.blocks))
+        null.local = null.rows = RowLoss(self.family, blocks, 1, self.design.curvature, self.design.weight)
         return null
 
 
@@ -231,11 +231,8 @@ class WideShapedRegression(WideRegression, ShapedRegression):
 
 # --- From the agreed layout to a wide model.
 
-# So many bytes of rows stay in memory, before they are standardised and after.
-_RAW_BYTES, _HELD_BYTES = 24 * 2**20, 56 * 2**20
 
-
-def _inner(rows: Rows, coordinates: Coordinates, family: Family) -> Rows:
+def _inner(rows: Block, coordinates: Coordinates, family: Family) -> Block:
     rows = rows._replace(
         design=standardised(rows.design, coordinates), offset=rows.offset + coordinates.shift
     )
@@ -267,7 +264,7 @@ def wide_model(
     except BadInput as stop:
         raise JointStop(stop.status, stop.public) from None
     names = (*(term.name for term in terms), *bulk)
-    rows = Spool(_RAW_BYTES, gathered(survey.kept.drain(), survey.table, session.name, terms, bulk))
+    rows = Spool(budget.RUN_BYTES, gathered(survey.kept.drain(), survey.table, session.name, terms, bulk))
     scales = yield from agree_on_scales(
         session,
         rows,
@@ -276,7 +273,7 @@ def wide_model(
         lambda total: scales_of(counts | total, names, intercepts, family, sites),
     )
     coordinates = scales.coordinates(names, intercepts)
-    held = Spool(_HELD_BYTES, (_inner(part, coordinates, family) for part in rows.drain()))
+    held = Spool(budget.HELD_BYTES, (_inner(part, coordinates, family) for part in rows.drain()))
     design = Design(
         terms=terms,
         droppable=(*map(label, droppable(formula)), *(bulk if options.test_terms else ())),
@@ -301,6 +298,5 @@ def wide_model(
         wide=True,
     )
     kind: type[WideRegression] = globals()[family.wide_model or ""]
-    loss = RowParts(family, held.__iter__, len(names), scales.curvature * scales.weight)  # type: ignore[arg-type]
-    loss.costly = held.on_disk
+    loss = RowLoss(family, held, len(names), scales.curvature, scales.weight)  # type: ignore[arg-type]
     return (yield from kind(design, options, survey.moments.weight, loss).prepared(session))

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2padmm.data.spool import KEPT_BYTES, Series, Spool, counted_in
+from p2padmm.data import budget
+from p2padmm.data.budget import slices
+from p2padmm.data.spool import Series, Spool, counted_in
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.counts import OwnColumns
-from p2padmm.design.encoding import Encoder, slices
+from p2padmm.design.encoding import Encoder
 from p2padmm.design.survey import Survey
 from p2padmm.design.terms import feature_terms, label, placing
 from p2padmm.families.family import Family
@@ -31,7 +33,7 @@ class Inspection:
         self._policy, self._survey, self._family, self._table = policy, survey, family, survey.table
         self._design = Extremes(policy.min_cell)
         self._levels = [np.zeros(len(each), np.int64) for each in survey.table.levels.values()]
-        self._pieces = Spool(KEPT_BYTES, self._read(map(view, survey.kept) if view else survey.kept))
+        self._pieces = Spool(budget.COLUMN_BYTES, self._read(map(view, survey.kept) if view else survey.kept))
         if survey.wide:
             from p2padmm.design.matrix import extreme_rows, gathered
 

@@ -21,6 +21,7 @@ from p2padmm.base.files import (
     write_atomically,
 )
 from p2padmm.base.text import counted
+from p2padmm.data import budget
 from p2padmm.data.frame import Condition
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
@@ -81,7 +82,6 @@ def write_record(path: Path, subsets: list[Subset]) -> None:
 # --- The rule against differencing: two answers must not rest on nearly the same rows.
 
 _IN, _UNDECIDED = 1, 2
-_KEPT_BYTES = 4 * 2**20
 
 
 def _too_near(other: str) -> Breach:
@@ -103,7 +103,7 @@ class SubsetClaim:
         condition = table.condition(model.subset)
         self._own = Subset(model.subset, condition.places if self._by_place else ())
         # A byte for each row: 0, `_IN`, or `_UNDECIDED` for a gap.
-        self._answers, self._selected = Scratch(_KEPT_BYTES), 0
+        self._answers, self._selected = Scratch(budget.COLUMN_BYTES), 0
         for answers in map(condition.answers, condition.frames()):
             self._answers.append(np.where(np.isnan(answers), _UNDECIDED, answers == _IN).astype(np.uint8))
             self._selected += int(np.count_nonzero(answers == _IN))

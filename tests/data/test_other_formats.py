@@ -12,7 +12,7 @@ import pytest
 from pyarrow import parquet
 from scipy import sparse
 
-from p2padmm.data import grid
+from p2padmm.data import budget
 from p2padmm.data.source import Source, in_memory
 from p2padmm.settings import ModelOptions, Reading
 from tests.data.tables import read, refusal, whole
@@ -111,7 +111,8 @@ def test_a_missing_code_matches_32_bit_floats_and_leaves_the_array_alone():
 
 
 def test_parquet_streams_without_its_index(tmp_path, monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_IN_A_PART", 12)
+    monkeypatch.setattr(budget, "BLOCK_CELLS", 24)
+    monkeypatch.setattr(budget, "LEAST_ROWS", 1)
     frame = pd.DataFrame(COLUMNS, index=[9, 5, 7, 2]).astype({"g": "category"})
     frame.to_parquet(tmp_path / "no suffix", row_group_size=2)
     assert read(tmp_path / "no suffix", categorical=("g",)).values == VALUES

@@ -5,11 +5,15 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csc_array
 from statsmodels.duration.hazard_regression import PHReg
 
 import p2padmm
-from p2padmm.data.spool import Buckets, Series, regrouped
+from p2padmm.data.spool import Buckets, Series, Spool, regrouped
+from p2padmm.design.encoding import Block
+from p2padmm.families import family_named
 from p2padmm.models.risk_sets import Timeline
+from p2padmm.models.row_loss import LeastSquares, RowLoss
 from tests.cramped import BUDGETS, cramp
 from tests.references import distance, vector
 
@@ -49,6 +53,21 @@ def test_a_regression(loss, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
     assert "name another folder in TMPDIR" in p2padmm.simulate(counts(loss), **options).message
+
+
+@pytest.mark.parametrize("stored", [np.asarray, csc_array])
+def test_least_squares_is_the_loss_of_its_rows(stored):
+    draw, family = np.random.default_rng(0), family_named("squared")()
+    z, y, w, x = draw.normal(size=(90, 3)), draw.normal(size=90), draw.random(90), draw.normal(size=3)
+    blocks = [Block(z[at], y[at], w[at], np.zeros(30), {}, at) for at in np.split(np.arange(90), 3)]
+    by_gram = LeastSquares(family, z.T * w @ z, -(w * y) @ z, w @ y**2 / 2, blocks.__iter__)
+    by_rows = RowLoss(
+        family, Spool(0, (each._replace(design=stored(each.design)) for each in blocks)), 3, 1, 1
+    )
+    for loss in (by_gram, by_rows, by_gram.condensed(4, 1, 1)):
+        assert loss.value(x) == pytest.approx(w @ (z @ x - y) ** 2 / 2, rel=1e-12)
+        assert loss.gradient(x) == pytest.approx(w * (z @ x - y) @ z, rel=1e-12)
+        assert loss.hessian(x) == pytest.approx(z.T * w @ z, rel=1e-11)
 
 
 def test_transforms_that_are_learned(monkeypatch):
@@ -96,7 +115,7 @@ def test_cross_validation(loss, masked, monkeypatch):
 )
 def test_a_column_of_many_levels(options, monkeypatch):
     if "l2" in options:  # Several parts, all in memory.
-        monkeypatch.delitem(BUDGETS, "models.regression.wide.set_up._HELD_BYTES")
+        monkeypatch.delitem(BUDGETS, "HELD_BYTES")
     levels = 210 if "errors" in options else 520
     table = counts(rows=3 * levels).assign(
         g=lambda rows: rows.index % levels, y=lambda rows: rows.y + (rows.index < levels)
@@ -123,6 +142,7 @@ def follow_up(seed, rows=900):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_hazards_over_many_windows(seed, monkeypatch):
+    monkeypatch.setattr("p2padmm.models.partial_likelihood._FEW_BLOCKS", 1)
     times = "entry, time, event" if seed % 2 else "time, event"
     options = {"formula": f"Surv({times}) ~ a + b{' + strata(stratum)' * (seed // 2 % 2)}", "loss": "cox"}
     options |= [{"errors": "robust"}, {"cluster": "ward"}, {"errors": "robust", "common_baseline": True}][
@@ -172,8 +192,13 @@ def test_a_kinked_loss_with_few_rows_held(seed, monkeypatch):
     x = draw.normal(size=(400, 2)).round(0 if seed % 3 == 0 else 6)
     y = (x @ draw.normal(size=2) * (seed % 5 > 0) + draw.standard_t(3, 400)).round(0 if seed % 4 < 2 else 6)
     options = {"loss": loss, "l1": 0.02 * (seed // 2 % 2), "l2": 0.01 * (seed % 2), "max_rounds": 2000}
-    expected, found = both(monkeypatch, (x, 1.0 * (y > 0) if loss == "hinge" else y), **options)
-    assert found.status == "converged"
+    table = x, 1.0 * (y > 0) if loss == "hinge" else y
+    expected = p2padmm.simulate(table, agents=2, **options)
+    cramp(monkeypatch)
+    for name, value in {"_FEW": 10, "_ROWS": 0, "_ROWS_EACH": 2}.items():
+        monkeypatch.setattr(f"p2padmm.models.active_set.{name}", value)
+    found = p2padmm.simulate(table, agents=2, **options)
+    assert found.status == expected.status == "converged"
     assert (
         abs(found.objective / expected.objective - 1)
         <= max(found.error_estimate, expected.error_estimate) + 1e-12

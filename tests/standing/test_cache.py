@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.data import cache, grid
+from p2padmm.data import budget, cache
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
@@ -53,7 +53,8 @@ def rows(source, model=PLAIN):
 def test_no_later_model_opens_the_file_and_each_gets_the_rows_that_it_would_have_read(
     kind, tmp_path, monkeypatch, openings
 ):
-    monkeypatch.setattr(grid, "_CELLS_IN_A_PART", 32)
+    monkeypatch.setattr(budget, "BLOCK_CELLS", 64)
+    monkeypatch.setattr(budget, "LEAST_ROWS", 1)
     path = written(kind, patients(), tmp_path)
     expected, source = [rows(Source(path), model) for model in MODELS], CachedSource(path)
     assert rows(source, MODELS[0]) == expected[0] and path in openings

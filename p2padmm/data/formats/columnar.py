@@ -12,7 +12,8 @@ import pyarrow as pa
 from pyarrow.parquet import ParquetFile
 
 from p2padmm.data.arrow import is_numeric, whole_column
-from p2padmm.data.grid import Slab, TypedGrid, rows_in_a_part
+from p2padmm.data.budget import rows_in_a_part
+from p2padmm.data.grid import Slab, TypedGrid
 from p2padmm.data.layout import Expected, column_name
 from p2padmm.data.notation import Column
 from p2padmm.data.storage import damaged, head_of, seekable

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from p2padmm.base.errors import BadInput
-from p2padmm.data.grid import Slab, TypedGrid, chosen_table, column_of, rows_in_a_part
+from p2padmm.data.budget import rows_in_a_part
+from p2padmm.data.grid import Slab, TypedGrid, chosen_table, column_of
 from p2padmm.data.layout import Expected, column_name
 from p2padmm.data.notation import Coded, Column
 from p2padmm.data.storage import Seen, damaged, stored, unpacked

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, iterparse
 
-import xlrd
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from p2padmm.data.layout import filled_width, is_empty
@@ -91,6 +90,8 @@ _LAST_DAY = 2_950_000  # in the year 9976
 
 
 def xls_tabs(content: bytes) -> list[Tab]:
+    import xlrd  # Few files need it.
+
     try:
         book = xlrd.open_workbook(
             file_contents=content, ragged_rows=True, formatting_info=True, logfile=io.StringIO()
@@ -111,6 +112,8 @@ def _xls_sheet(sheet: Any) -> Sheet:
 
 
 def _xls_cell(cell: Any, epoch: int) -> Cell:
+    import xlrd
+
     if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_DAY:
         return as_cell(xlrd.xldate_as_datetime(cell.value, epoch))
     if cell.ctype == xlrd.XL_CELL_BOOLEAN:

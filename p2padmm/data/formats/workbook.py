@@ -15,8 +15,9 @@ from python_calamine import CalamineError, PasswordError
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing, suggestion
+from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.formats.sheets import UNSAVED, Sheet, Tab, excel_tabs, letters, ods_tabs
-from p2padmm.data.grid import ColumnRequest, Grid, Part, rows_in_a_part
+from p2padmm.data.grid import ColumnRequest, Grid, Part
 from p2padmm.data.layout import (
     EMPTY,
     SAMPLE_ROWS,

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import islice, starmap
-
-import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.linalg import symmetric
+from p2padmm.data import budget
+from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily
 from p2padmm.models.model import Model
 from p2padmm.models.regression.table_model import OwnRows, TableModel
-from p2padmm.models.row_loss import HeldRows, LeastSquares, RowParts, Rows, held
+from p2padmm.models.row_loss import LeastSquares, RowLoss
 from p2padmm.models.summary import Summary
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -30,19 +29,17 @@ class Regression(TableModel):
     """f_i is the family's loss summed over the site's rows."""
 
     family: RowFamily
-    rows: HeldRows | LeastSquares
+    rows: RowLoss | LeastSquares
 
     def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
         coordinates = design.coordinates
         super().__init__(design, options, rows.moments.weight, design.terms, coordinates)
         gram, products, squares = normal_equations(rows.moments, coordinates, coordinates.shift)
         if self.family.quadratic:
-            self._read = rows.read
             self.rows = LeastSquares(self.family, gram, -products, squares / 2, rows.read)
         else:
-            blocks = held(rows.read())
-            self._read = blocks.__iter__
-            self.rows = HeldRows(self.family, blocks, gram, design.curvature)
+            blocks = Spool(budget.DESIGN_BYTES, rows.read())
+            self.rows = RowLoss(self.family, blocks, len(gram), design.curvature, design.weight, gram)
         self.local, self.metric, self.guess = (
             self.rows,
             symmetric(design.metric, coordinates.size),
@@ -54,19 +51,13 @@ class Regression(TableModel):
         yield from ()
         return cls(design, options, rows)
 
-    def row_parts(self) -> RowParts:
-        return super().row_parts() if isinstance(self.local, RowParts) else self._folded
+    def row_loss(self) -> RowLoss:
+        return self.rows if isinstance(self.rows, RowLoss) else self._condensed
 
     @cached_property
-    def _folded(self) -> RowParts:
-        family, size, typical = self.family, self.coordinates.size, self.design.curvature * self.design.weight
-        if family.quadratic:
-            from p2padmm.models.row_loss import condensed
-
-            few = condensed(self._read(), self.folds, size)
-        elif len(few := [Rows.of(*block) for block in islice(self._read(), 2)]) > 1:
-            return RowParts(family, lambda: starmap(Rows.of, self._read()), size, typical)
-        return RowParts(family, [Rows.joined(few, np.empty((0, size)), np.vstack)].__iter__, size, typical)
+    def _condensed(self) -> RowLoss:
+        assert isinstance(self.rows, LeastSquares)
+        return self.rows.condensed(self.folds, self.design.curvature, self.design.weight)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.rows.scores(point)

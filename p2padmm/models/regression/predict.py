@@ -14,6 +14,7 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
+from p2padmm.data.budget import slices
 from p2padmm.data.bulk import sparse_bulk
 from p2padmm.data.comparisons import Comparisons
 from p2padmm.data.frame import RowFrame, Variables
@@ -23,7 +24,7 @@ from p2padmm.data.new_rows import open_new_rows
 from p2padmm.data.reader import Reader, bad_cell, require_coded_columns
 from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
 from p2padmm.data.source import Source
-from p2padmm.design.encoding import Encoder, slices
+from p2padmm.design.encoding import Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.syntax import Name

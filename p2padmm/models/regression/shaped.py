@@ -12,7 +12,7 @@ from p2padmm.base.errors import JointStop, PeerFault
 from p2padmm.families.family import Shaped
 from p2padmm.models.model import Model, Refit, Solution
 from p2padmm.models.regression.glm import Regression
-from p2padmm.models.row_loss import HeldRows
+from p2padmm.models.row_loss import RowLoss
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -53,7 +53,7 @@ class _Search:
 
 class ShapedRegression(Regression):
     family: Shaped
-    rows: HeldRows
+    rows: RowLoss
 
     def _at(self, theta: float, guess: Floats) -> "ShapedRegression":
         model, family = copy.copy(self), self.family.at(theta)

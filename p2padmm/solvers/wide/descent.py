@@ -79,7 +79,7 @@ def refuse_vanished(model: Model, direction: Floats) -> Plan[None]:
 
 def _curvature_left(model: Model, total: Sums, weights: Sums) -> float:
     """As a part of a typical row's."""
-    typical = model.row_parts().typical / weights["fitted"] * total["length"]
+    typical = model.row_loss().typical / weights["fitted"] * total["length"]
     return float(total["curvature"] / typical) if typical > 0 else 1.0
 
 
@@ -116,7 +116,7 @@ class Descent:
 
     def __init__(self, model: Model, fold: int, tolerance: float, most_visits: int, *, strict: bool) -> None:
         self._model, self._fold, self._tolerance, self._strict = model, fold, tolerance, strict
-        self._size, family = model.coordinates.size, model.row_parts().family
+        self._size, family = model.coordinates.size, model.row_loss().family
         self._quadratic, self._most_visits = family.quadratic, most_visits
         self._damping = 0.1 if family.has_slack else LEAST_SLACK
         self._has_slack, self._most_dense = family.has_slack, MOST_DENSE

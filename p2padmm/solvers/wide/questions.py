@@ -12,9 +12,10 @@ from msgspec import Struct
 from p2padmm.base.arrays import Count, Finite, Floats, Integers
 from p2padmm.base.compact import SparseVector, columns_in
 from p2padmm.base.errors import PeerFault
+from p2padmm.design.encoding import Block
 from p2padmm.models.local import LEAST_SLACK
 from p2padmm.models.model import Model
-from p2padmm.models.row_loss import RowLoss, Rows, column_squares, cross_products
+from p2padmm.models.row_loss import BlockLoss, column_squares, cross_products
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Bounded, Sums, added
@@ -37,16 +38,17 @@ class Standpoint:
     def __init__(self, model: Model, fold: int, folds: int) -> None:
         self.model, self.size, self._fold, self._folds = model, model.coordinates.size, fold, folds
         self.point, self._damping = np.zeros(self.size), LEAST_SLACK
-        self._all = model.row_parts()
+        self._all = model.row_loss()
         self._columns: Integers | None = None
-        self._part: Rows | None = None
+        self._part: Block | None = None
         self._curvatures: Floats | None = None
         self._chosen: Any = None
 
-    def view(self, part: Rows) -> "Standpoint":
+    def view(self, part: Block) -> "Standpoint":
         if part is not self._part:
-            whole, held = RowLoss(self._all.family, part), part.numbers % self._folds == self._fold
-            self.rows, self.held = whole if self._fold == WHOLE else whole.only(~held), whole.only(held)
+            family, held = self._all.family, part.folds(self._folds) == self._fold
+            self.rows = BlockLoss(family, part, None if self._fold == WHOLE else ~held)
+            self.held = BlockLoss(family, part, held)
             self._part, self._curvatures, self._chosen = part, None, None
         return self
 
@@ -145,7 +147,7 @@ class LineValues(_Question):
     def answer(self, at: Standpoint) -> Sums:
         eta, change = (
             at.rows.predictors(self.point.whole(at.size)),
-            at.rows.rows.design @ self.step.whole(at.size),
+            at.rows.design @ self.step.whole(at.size),
         )
         # Apart, so that one overflow leaves the others whole.
         return {str(k): at.rows.loss(eta + part * change) for k, part in enumerate(PARTS)}
@@ -162,12 +164,12 @@ class Escape(_Question):
 
     def answer(self, at: Standpoint) -> Sums:
         direction = self.direction.whole(at.size)
-        squares = np.square(at.rows.rows.design @ direction)
+        squares = np.square(at.rows.design @ direction)
         return {
             "as it is": at.rows.escape(direction),
             "denoised": at.rows.escape(denoised(direction)),
             "curvature": at.curvatures @ squares,
-            "length": at.rows.rows.weights @ squares,
+            "length": at.rows.weights @ squares,
         }
 
 
@@ -185,7 +187,7 @@ class Weights(_Question):
     """The weight of the rows that are fitted, and of those that are held out."""
 
     def answer(self, at: Standpoint) -> Sums:
-        return {"fitted": at.rows.rows.weights.sum(), "held": at.held.rows.weights.sum()}
+        return {"fitted": at.rows.weights.sum(), "held": at.held.weights.sum()}
 
 
 class SummaryFigures(_Question):
@@ -244,10 +246,10 @@ def steer(
 ) -> Steps[T]:
     """What the plan returns, at every agent."""
     standpoints: dict[tuple[int, int], Standpoint] = {}
-    rows = model.row_parts()
+    rows = model.row_loss()
     turns: Any = _Turn[kind]  # type: ignore[valid-type]
 
-    def answer(question: Question, place: int, part: Rows) -> Sums:
+    def answer(question: Question, place: int, part: Block) -> Sums:
         if not WHOLE <= question.fold < folds:
             raise PeerFault("a fold that does not exist")
         # A standpoint keeps vectors as long as its part, so parts share one unless memory is sure to suffice.
@@ -255,7 +257,7 @@ def steer(
             standpoints[key] = Standpoint(model, question.fold, folds)
         return question.answer(standpoints[key].view(part))
 
-    def answers(questions: list[Question], place: int, part: Rows) -> Sums:
+    def answers(questions: list[Question], place: int, part: Block) -> Sums:
         numbered = enumerate(answer(question, place, part) for question in questions)
         return {f"{number} {name}": value for number, sums in numbered for name, value in sums.items()}
 
@@ -271,7 +273,7 @@ def steer(
 
     turn: _Turn[T] = yield from session.announce(lambda: resume(None), turns)
     while turn.questions:
-        parts = islice(rows.parts(), None if all(each.BY_PARTS for each in turn.questions) else 1)
+        parts = islice(rows.blocks, None if all(each.BY_PARTS for each in turn.questions) else 1)
         own = reduce(added, map(partial(answers, turn.questions), count(), parts))
         for question in turn.questions:
             if isinstance(question, Visit):

@@ -33,7 +33,7 @@ class _Ending(Struct):
 
 def _ties(model: Model, flat: Flat | None) -> Plan[list[str]]:
     """The warning for an optimum that is not unique, unless that is `singular`."""
-    if not flat or model.row_parts().family.has_slack:
+    if not flat or model.row_loss().family.has_slack:
         return [model.tie_warning] if flat and model.tie_warning else []
     if model.may_run_off:
         yield from refuse_vanished(model, flat.direction)

@@ -11,7 +11,7 @@ import pytest
 import p2padmm
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.main import main
-from p2padmm.data import grid
+from p2padmm.data import budget
 from p2padmm.data.source import Source, origin_of
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions, Reading
@@ -70,7 +70,8 @@ def refusal(given, table, **options):
 
 
 def test_a_table_or_a_view_is_read_whatever_its_name(database, monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_IN_A_PART", 28)
+    monkeypatch.setattr(budget, "BLOCK_CELLS", 56)
+    monkeypatch.setattr(budget, "LEAST_ROWS", 1)
     assert values(database[0], AWKWARD) == {'x" y': [1], "y": [2]}
     assert values(database[0], "Patients", categorical=("ward",)) == FRAME.to_dict("list")
     assert values(database[0], "southern")["y"] == FRAME["y"][1::3].tolist()

@@ -18,7 +18,7 @@ from scipy.io import savemat
 
 import p2padmm
 from p2padmm.base.errors import BadInput
-from p2padmm.data import grid
+from p2padmm.data import budget
 from tests.data.formats.writers import WRITERS, patients, written, zipped
 from tests.data.tables import read, refusal
 from tests.support import cli_json
@@ -35,7 +35,8 @@ def pooled(frame):
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_one_table_reads_alike_in_parts_in_blocks_and_packed(kind, tmp_path, saved, monkeypatch):
-    monkeypatch.setattr(grid, "_CELLS_IN_A_PART", 8)
+    monkeypatch.setattr(budget, "BLOCK_CELLS", 16)
+    monkeypatch.setattr(budget, "LEAST_ROWS", 1)
     path = written(kind, FRAME, tmp_path)
     content = path.read_bytes()
     litter = {"__MACOSX/._a": "x", ".DS_Store": "x", "README.txt": "Ward 7", "folder/": ""}

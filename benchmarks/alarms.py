@@ -80,7 +80,7 @@ def warnings(frame: pd.DataFrame, path: Path) -> list[str] | None:
         list(site.batches())
     except BadInput as error:
         return None if "more than one column called" in error.message else [error.message]
-    return [site.private_notes.get(note, note) for note in site.notes if "Most gaps are in" not in note]
+    return [notice.own_words() for notice in site.notices if "Most gaps are in" not in notice.public]
 
 
 def planted(frame: pd.DataFrame, statistic: str, place: int) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from p2padmm.base.errors import JointStop, Stop
+from p2padmm.base.errors import Stop
 from p2padmm.base.text import listing
 from p2padmm.models.model import Site
 from p2padmm.results.result import Result
@@ -14,8 +14,8 @@ from p2padmm.solvers.solver import choose_l1, choose_solver, refit
 
 
 def fit(session: Session, site: Site, options: SolverOptions) -> Steps[Result]:
-    """A fault that one site meets alone goes to `protest`. Unless that raises, the session can fit again."""
-    session.start_counting()
+    """A fault that one site meets alone goes to `abort`. Unless that raises, the session can fit again."""
+    session.begin()
     method, aside = None, partial(refit, session, options)
     try:
         if site.offers:  # A method that cannot serve is refused before anything is read.
@@ -34,10 +34,8 @@ def fit(session: Session, site: Site, options: SolverOptions) -> Steps[Result]:
             yield from model.infer(session, solution, result)
             yield from model.compare(session, solution, result, aside)
             result.warnings += warnings
-    except JointStop as stop:
-        result = Result.of(stop)
     except Stop as stop:
-        result = Result.of((yield from session.protest(stop)))
+        result = Result.of((yield from session.abort(stop)))
     census = site.census
     result.method, result.masked, result.agents = method, session.masked, len(session.graph)
     result.rounds, result.exchanges, result.bytes_sent = session.rounds, session.exchanges, session.bytes_sent

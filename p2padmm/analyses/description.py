@@ -62,6 +62,7 @@ class DescribingSite(Site):
         def plan(pooled: Tally) -> Counts:
             return pooled_counts(pooled, session.graph.names, self._options)
 
+        session.warn("table", own.table.notices)
         tally = own.tally(session.me, self._name)
         counts = yield from self.agree(session, tally, plan, _LABELS_OR_COUNTS, labels_to_adopt)
         if not isinstance(counts, Counts):
@@ -69,6 +70,7 @@ class DescribingSite(Site):
             self._source = replace(self._source, reading=relabelled(self._source.reading, counts))
             own = yield from session.attempt(self._read)
             yield from self._guard.clear_subset(session, own.table, self._options)
+            session.warn("table", own.table.notices)
             counts = yield from self.agree(session, own.tally(session.me, self._name), plan, Counts)
         yield from _add_measures(session, own, counts)
         return Result(status="ok", message=_message(counts), description=counts.columns, by=counts.by)
@@ -93,9 +95,7 @@ class DescribingSite(Site):
         summary = (
             f"{counted(table.rows, 'row')}, {counted(len(self._options.describe), 'column')} to describe"
         )
-        return Preview(
-            summary, [table.private_notes.get(note, note) for note in table.notes], reveals, Offer(0)
-        )
+        return Preview(summary, [notice.own_words() for notice in table.notices], reveals, Offer(0))
 
 
 def _parts(column: Described) -> list[Figures]:

@@ -10,6 +10,7 @@ from msgspec import Struct, field, structs
 from p2padmm.base.arrays import Count, Floats, Integers, Precise, nothing
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.linalg import symmetric, triangle, triangle_size
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.design.census import SiteColumns, common_header
 from p2padmm.design.coordinates import Coordinates
@@ -137,8 +138,8 @@ def _tally(own: OwnFunction, session: Session) -> Tally:
     labels: dict[str, dict[str, Any]] = {
         "header": (_PARTIAL if own.partial else SiteColumns("objective", names)).label(),
         "shows": {own.shows: None},
-        "notes": dict.fromkeys(own.warnings),
     }
+    session.warn("objective", map(Notice, own.warnings))
     if own.partial and not session.masked:
         labels["named"] = {session.name: b"".join(keys)}
     elif own.partial and isinstance(own, Callables):

@@ -89,6 +89,7 @@ class TableSite(Site):
         self._guard.inspect_folds(survey, options, masked=session.masked)
         session.read(survey.table.rows, counting=self._gives_cover(survey))
         survey = yield from self._learn(session, survey)
+        session.warn("table", survey.table.notices)
         tally = survey.tally(session.me, self._source.reading)
 
         def plan(pooled: Tally) -> Design:
@@ -108,6 +109,7 @@ class TableSite(Site):
             self._adopted = design
             self._source = replace(self._source, reading=relabelled(self._source.reading, design))
             survey = yield from self._learn(session, (yield from session.attempt(self._survey)))
+            session.warn("table", survey.table.notices)
             tally = survey.tally(session.me, self._source.reading)
             design = yield from self.agree(session, tally, plan, _DESIGN, if_wide)
         if isinstance(design, DesignColumns):
@@ -127,7 +129,7 @@ class TableSite(Site):
         survey = self._survey()
         table, features = survey.table, (*survey.table.features, *survey.table.bulk)
         self._guard.judge_subset(table, self._options)
-        notes = [table.private_notes.get(note, note) for note in table.notes]
+        notes = [notice.own_words() for notice in table.notices]
         rows = f"{counted(table.rows, 'complete row')}, {table.dropped:,} dropped"
         reveals = [
             f"the column names {listing(features, _MOST_LISTED)}, and counts of rows used, dropped and missing",

@@ -2,9 +2,11 @@
 
 import os
 import sys
-from typing import Literal, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
-from p2padmm.base.text import without_logins
+from msgspec import structs
+
+from p2padmm.base.notices import Advice, Kind, Notice, Place
 
 Status: TypeAlias = Literal[
     "converged",
@@ -34,25 +36,55 @@ EXIT_CODES: dict[Status, int] = {
 
 
 class Stop(Exception):
-    """Ends a run with a status and a sentence that names the cause and the remedy.
+    """Ends a run with a status, and a notice that names the cause and the remedy.
 
-    `message` is for the person at this site. `public` is what other sites are told: pass it whenever
-    the message quotes a cell's value.
+    `message` is for the person at this site. `public` is what other sites are told: pass it whenever the message
+    quotes a cell's value. Give a row as `at`, and a remedy that depends on how the agents were started as `advice`.
     """
 
-    def __init__(self, status: Status, message: str, public: str | None = None) -> None:
-        message = without_logins(message)  # A URL typed in the wrong place is quoted like any word.
-        super().__init__(message)
+    def __init__(
+        self,
+        status: Status,
+        message: str,
+        public: str | None = None,
+        *,
+        kind: Kind = "fault",
+        at: Place | None = None,
+        advice: Advice | None = None,
+    ) -> None:
         self.status: Status = status
-        self.message = message
-        self.public = message if public is None else without_logins(public)
+        self.notice = Notice(message if public is None else public, message, kind, at, advice)
+        super().__init__(self.message)
+
+    @property
+    def message(self) -> str:
+        return self.notice.own_words()
+
+    @property
+    def public(self) -> str:
+        return self.notice.public_words()
+
+    def __str__(self) -> str:
+        return self.message
+
+    def amend(self, **known: Any) -> Self:
+        """Fill in fields of its notice, such as the `site`."""
+        self.notice = structs.replace(self.notice, **known)
+        return self
 
 
 class BadInput(Stop):
     """A file, an option or a job that cannot be used."""
 
-    def __init__(self, message: str, public: str | None = None) -> None:
-        super().__init__("bad_input", message, public)
+    def __init__(
+        self,
+        message: str,
+        public: str | None = None,
+        *,
+        at: Place | None = None,
+        advice: Advice | None = None,
+    ) -> None:
+        super().__init__("bad_input", message, public, at=at, advice=advice)
 
 
 class JointStop(Stop):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
 from p2padmm.base.compact import number_of
@@ -67,9 +68,10 @@ class SparseBulk:
         self._incomplete = grid.places[np.searchsorted(self._rows.indptr, odd, "right") - 1]
         for at in np.flatnonzero(~np.isnan(values[odd]))[:1]:
             what = "infinite" if np.isinf(values[odd[at]]) else "too large to compute with"
+            column = f"column {self.names[self._rows.indices[odd[at]]]!r}"
             raise BadInput(
-                f"{grid.at(self._incomplete[at])}, column {self.names[self._rows.indices[odd[at]]]!r}: the value "
-                f"is {what}. Correct it, or make it NaN to drop the row."
+                f"the value is {what}. Correct it, or make it NaN to drop the row.",
+                at=structs.replace(grid.at(self._incomplete[at]), part=column),
             )
 
     def complete(self, places: Any) -> NDArray[np.bool_]:

@@ -10,10 +10,10 @@ from pathlib import Path
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Notice
 from p2padmm.data.grid import ColumnRequest, Grid, Part
 from p2padmm.data.layout import Expected
 from p2padmm.data.notation import Column, Notation, Selection
-from p2padmm.data.notes import Note
 from p2padmm.data.source import Columns, Source
 
 # A larger table is streamed for each fit. One of this size takes some hundreds of megabytes.
@@ -63,17 +63,17 @@ class _KeptGrid(Grid):
         self.label, self.names, self.unit, self.notes = grid.label, grid.names, grid.unit, grid.notes
         self.separator, self.guessed_encoding = grid.separator, grid.guessed_encoding
         self.nameless = grid.nameless
-        self._audits: dict[Hashable, tuple[Note, ...]] = {}
+        self._audits: dict[Hashable, tuple[Notice, ...]] = {}
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
         return iter(self._parts)
 
-    def remember(self, audit: Hashable, notes: tuple[Note, ...]) -> None:
+    def remember(self, audit: Hashable, notes: tuple[Notice, ...]) -> None:
         if len(self._audits) >= _MOST_AUDITS:
             del self._audits[next(iter(self._audits))]
         self._audits[audit] = notes
 
-    def recall(self, audit: Hashable) -> tuple[Note, ...] | None:
+    def recall(self, audit: Hashable) -> tuple[Notice, ...] | None:
         return self._audits.get(audit)
 
     def holds_text(self, position: int) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold, listing
 from p2padmm.data.grid import Grid
 from p2padmm.data.levels import as_written
 from p2padmm.data.notation import Labels, Notation, is_number, tidy
-from p2padmm.data.notes import Note
 from p2padmm.data.reader import Chunk, Reader, is_date
 from p2padmm.data.summaries import HEAD_ROWS, LEAST_GROUP, RunningSummaries, in_head
 
@@ -177,7 +177,7 @@ class Spellings:
             return code if is_code(float(code)) else None
         return None
 
-    def notes(self, grid: Grid, position: int) -> Iterator[Note]:
+    def notes(self, grid: Grid, position: int) -> Iterator[Notice]:
         name = grid.names[position]
         if merged := next((forms for forms in self._seen.values() if len(forms) > 1), None):
             (first, above), (second, below) = sorted(merged.items(), key=lambda form: form[1])[:2]
@@ -186,9 +186,10 @@ class Spellings:
                 f"is taken for the same level. If they differ, add --exact-levels {name}. "
                 "If not, --recode to one spelling ends this warning."
             )
-            yield Note(
-                f"{place}: the value is spelled otherwise than in {grid.unit} {above}, but {problem}",
-                f"{place}: {second!r} is not {first!r}, as in {grid.unit} {above}, but {problem}",
+            yield Notice(
+                f"the value is spelled otherwise than in {grid.unit} {above}, but {problem}",
+                f"{second!r} is not {first!r}, as in {grid.unit} {above}, but {problem}",
+                at=place,
             )
         if code := self._missing_code():
             place = grid.at(min(self._seen[code].values()), position)
@@ -196,16 +197,17 @@ class Spellings:
                 "stands among words, and looks like a code for a missing value, but is taken for a level. "
                 f"To drop such rows, add --missing {name}="
             )
-            yield Note(f"{place}: the value {problem}VALUE.", f"{place}: {code} {problem}{code}.")
+            yield Notice(f"the value {problem}VALUE.", f"{code} {problem}{code}.", at=place)
         dates = [min(forms.values()) for key, forms in self._seen.items() if is_date(key)]
         if (
             dates
             and any(key[0].isdigit() and not is_date(key) for key in self._seen)
             and len(dates) <= _FEW_DATES
         ):
-            yield Note(
-                f"{grid.at(min(dates), position)}: the level is a date, and others are not. A spreadsheet may "
-                "have made it of what was typed, such as 1-2. If so, put that back, or use --recode."
+            yield Notice(
+                "the level is a date, and others are not. A spreadsheet may "
+                "have made it of what was typed, such as 1-2. If so, put that back, or use --recode.",
+                at=grid.at(min(dates), position),
             )
 
 
@@ -265,7 +267,7 @@ class Audit:
             if len(self._found) < _MOST_NAMED:
                 self._found |= {int(places[row]): name for row, name in self._running.add(numbers).items()}
 
-    def notes(self, features: int, log_offset: int | None) -> Iterator[Note]:
+    def notes(self, features: int, log_offset: int | None) -> Iterator[Notice]:
         """The first `features` of the numbers are features. `log_offset` is the position of such a column."""
         yield from self._summary_rows()
         yield from self._sentinels()
@@ -276,7 +278,7 @@ class Audit:
         for position, spellings in self._spellings.items():
             yield from spellings.notes(self._grid, position)
 
-    def _summary_rows(self) -> Iterator[Note]:
+    def _summary_rows(self) -> Iterator[Notice]:
         if self._rows <= LEAST_GROUP and self._positions:
             return
         try:
@@ -285,18 +287,18 @@ class Audit:
             return
         if len(found) == 1:
             ((place, name),) = found.items()
-            yield Note(
-                f"{self._grid.at(place)} looks like the {name} of other rows, and is read as data. "
-                "If it is a summary, delete it."
+            yield Notice(
+                f"looks like the {name} of other rows, and is read as data. If it is a summary, delete it.",
+                at=self._grid.at(place).as_subject(),
             )
         elif found:
             places = [f"{self._grid.unit} {place} ({found[place]})" for place in sorted(found)[:_MOST_NAMED]]
-            yield Note(
+            yield Notice(
                 f"{self._grid.label}: {listing(places)} look like summaries of other rows, and are read as "
                 "data. If they are, delete them and any others of their kind."
             )
 
-    def _sentinels(self) -> Iterator[Note]:
+    def _sentinels(self) -> Iterator[Notice]:
         for at, position in enumerate(self._positions):
             found = list(self._extent.sentinels(at))
             problem = "lies far from the column's other values, and looks like a code for a missing one"
@@ -306,31 +308,32 @@ class Audit:
             if found:
                 name, place = self._grid.names[position], self._grid.at(found[0][1], position)
                 codes = ",".join(f"{name}={code:.7g}" for code, _ in found)
-                yield Note(
-                    f"{place}: the value {problem}. To drop such rows, add --missing {name}=VALUE.",
-                    f"{place}: {found[0][0]:.7g} {problem}. To drop such rows, add --missing {codes}.",
+                yield Notice(
+                    f"the value {problem}. To drop such rows, add --missing {name}=VALUE.",
+                    f"{found[0][0]:.7g} {problem}. To drop such rows, add --missing {codes}.",
+                    at=place,
                 )
 
-    def _days(self) -> Iterator[Note]:
+    def _days(self) -> Iterator[Notice]:
         for at, (value, row) in self._extent.days.items():
             place = self._grid.at(row, self._positions[at])
             problem = (
                 "is far above the column's other values, and is how a spreadsheet counts a recent day. "
                 "If what was typed there became a date, put the number back."
             )
-            yield Note(f"{place}: the value {problem}", f"{place}: {value:.0f} {problem}")
+            yield Notice(f"the value {problem}", f"{value:.0f} {problem}", at=place)
 
-    def _counters(self, features: Sequence[int]) -> Iterator[Note]:
+    def _counters(self, features: Sequence[int]) -> Iterator[Notice]:
         for at, position in enumerate(features):
             if self._extent.is_counter(at, name := self._grid.names[position]):
-                yield Note(
+                yield Notice(
                     f"{self._grid.label}: column {name!r} seems only to number the rows, and is fitted as a "
                     "feature. Unless that is meant, leave it out with --exclude."
                 )
 
-    def _raw_offset(self, position: int) -> Iterator[Note]:
+    def _raw_offset(self, position: int) -> Iterator[Notice]:
         if self._extent.is_no_logarithm(self._positions.index(position)):
-            yield Note(
+            yield Notice(
                 f"{self._grid.label}: the offset {self._grid.names[position]!r} does not look like a "
                 "logarithm. It is added on the log scale, so give the logarithm of the exposure."
             )

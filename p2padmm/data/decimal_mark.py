@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Place
 from p2padmm.data.grid import ColumnRequest, Grid
 from p2padmm.data.notation import Coded, Notation, marks_that_fit, unsigned
 
@@ -23,7 +24,7 @@ class _Doubt(NamedTuple):
     """A cell such as 1,234, which is a number with either mark."""
 
     cell: str
-    place: str
+    place: Place
 
 
 class _Column:
@@ -117,7 +118,7 @@ def _runs(grid: Grid, positions: Sequence[int]) -> Iterator[tuple[Sequence[int],
 def _presumed(doubt: _Doubt, mark: str, why: str) -> str:
     other = "," if mark == "." else "."
     return (
-        f"{doubt.place}: {why}. The mark {mark!r} is read as decimal. If it sets off thousands, add "
+        f"{doubt.place.words()}: {why}. The mark {mark!r} is read as decimal. If it sets off thousands, add "
         f"--decimal {other} and if not, --decimal {mark} ends this warning."
     )
 
@@ -150,4 +151,4 @@ def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> t
         "could have a decimal mark or a thousands separator, and no other number settles it. "
         "Name the decimal mark with --decimal . or --decimal ,"
     )
-    raise BadInput(f"{doubt.place}: {doubt.cell!r} {problem}", f"{doubt.place}: the value {problem}")
+    raise BadInput(f"{doubt.cell!r} {problem}", f"the value {problem}", at=doubt.place)

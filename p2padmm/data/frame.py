@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Place
 from p2padmm.base.text import listing
 from p2padmm.data.grid import Grid
 from p2padmm.data.notation import Labels, Notation
@@ -108,18 +110,18 @@ class RowFrame:
                 f"If that stands for a missing value, add --missing {columns[0]}=VALUE. A fit can also leave such "
                 "rows out with --subset."
             )
-        place = self.at(row)
         return BadInput(
-            f"{place}: {problem}{' where ' * bool(where)}{where}. {remedy}",
-            f"{place}: {problem} there. {remedy}",
+            f"{problem}{' where ' * bool(where)}{where}. {remedy}",
+            f"{problem} there. {remedy}",
+            at=self.at(row),
         )
 
-    def at(self, row: int, node: Expression | None = None) -> str:
-        """`a.csv, line 7`, with the column or the expression if one is given."""
+    def at(self, row: int, node: Expression | None = None) -> Place:
+        """The row's place, with the column or the expression if one is given."""
         place = self.chunk.places[row]
         if isinstance(node, Name):
             return self._grid.at(place, self._reads.position(node.name))
-        return self._grid.at(place) + ("" if node is None else f", {node}")
+        return structs.replace(self._grid.at(place), part="" if node is None else str(node))
 
     def refuse(self, node: Expression, values: Floats, wrong: NDArray[np.bool_], problem: str) -> None:
         """Name the first of the `wrong` rows, if there is one."""

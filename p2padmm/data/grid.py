@@ -14,10 +14,10 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.compact import number_of, numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
+from p2padmm.base.notices import Notice, Place
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import Column, Notation, Selection, as_cell, coded
-from p2padmm.data.notes import Note
 
 # --- Many columns of numbers as one sparse matrix. Only those that a model singles out are ever read one by one.
 
@@ -172,20 +172,19 @@ class Grid(ABC):
         """Refuse, or give warnings of, what matters only in the columns that the model uses."""
         return ()
 
-    def remember(self, audit: Hashable, notes: tuple[Note, ...]) -> None:
+    def remember(self, audit: Hashable, notes: tuple[Notice, ...]) -> None:
         """A table that is kept between fits keeps what was found by looking it over, too."""
         return
 
-    def recall(self, audit: Hashable) -> tuple[Note, ...] | None:
+    def recall(self, audit: Hashable) -> tuple[Notice, ...] | None:
         return None
 
     def count(self) -> int:
         return sum(len(part.places) for part in self.parts(()))
 
-    def at(self, place: int, position: int | None = None) -> str:
-        """`a.csv, line 7, column 'age'`."""
-        row = f"{self.label}, {self.unit} {place}"
-        return row if position is None else f"{row}, column {self.names[position]!r}"
+    def at(self, place: int, position: int | None = None) -> Place:
+        part = "" if position is None else f"column {self.names[position]!r}"
+        return Place(self.label, self.unit, int(place), part)
 
 
 # --- What the formats share whose columns have names and types of their own.

@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Place
 from p2padmm.base.text import counted, fold
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import MISSING, Cell, is_number, tidy
@@ -397,13 +398,14 @@ def _is_prose(cell: object) -> bool:
     return isinstance(cell, str) and not is_value(cell) and bool(_PROSE.match(cell.strip()))
 
 
-def refuse_total(rows: Sequence[Row], places: Sequence[str]) -> None:
+def refuse_total(rows: Sequence[Row], places: Sequence[Place]) -> None:
     """Refuse a row that calls itself a total, among the last of a table's data."""
     for index in range(max(1, len(rows) - _LAST_ROWS), len(rows)):
         if _is_labelled(rows[index], rows[:index], rows[index + 1 :]):
             raise BadInput(
-                f"{places[index]} looks like a row of totals, which would count as data. "
-                "Delete it. If it is data, reword its first cell."
+                "looks like a row of totals, which would count as data. "
+                "Delete it. If it is data, reword its first cell.",
+                at=places[index].as_subject(),
             )
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold
 from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.grid import ColumnRequest, Grid, Matrix, Part, is_matrix, matrix_of, refuse_width
 from p2padmm.data.layout import column_name
 from p2padmm.data.notation import Coded, Column, Selection, as_cell, coded
-from p2padmm.data.notes import Note
 from p2padmm.settings import ModelOptions
 
 _KINDS = "a path, a data frame, a dictionary of columns, an (X, y) pair or a 2-D array"
@@ -32,7 +32,7 @@ class Columns(Grid):
     places: Integers
     target: str | None = None
     label: str = "the data"
-    audited: tuple[Note, ...] | None = None
+    audited: tuple[Notice, ...] | None = None
     matrix: Matrix | None = None
     unit: str = "row"
     signed: bool = False
@@ -40,7 +40,7 @@ class Columns(Grid):
     def __len__(self) -> int:
         return len(self.places)
 
-    def take(self, rows: Selection, audited: tuple[Note, ...] | None = None) -> "Columns":
+    def take(self, rows: Selection, audited: tuple[Notice, ...] | None = None) -> "Columns":
         columns = tuple(column[rows] for column in self.columns)
         matrix = self.matrix and self.matrix.take(rows)
         return Columns(self.names, columns, self.places[rows], self.target, audited=audited, matrix=matrix)

@@ -10,6 +10,7 @@ from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Place
 from p2padmm.base.text import fold
 from p2padmm.data.decimal_mark import decimal_mark
 from p2padmm.data.grid import ColumnRequest, Grid, Part
@@ -53,10 +54,10 @@ def is_date(text: str) -> bool:
     return any(map(str.isdigit, text)) and bool(re.fullmatch(_DATE, text, re.IGNORECASE))
 
 
-def bad_cell(place: str, cell: str | float, problem: str) -> BadInput:
+def bad_cell(place: Place, cell: str | float, problem: str) -> BadInput:
     """An error that shows the cell to its own site alone."""
     shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
-    return BadInput(f"{place}: {shown} {problem}", f"{place}: the value {problem}")
+    return BadInput(f"{shown} {problem}", f"the value {problem}", at=place)
 
 
 def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
@@ -311,8 +312,8 @@ class Reader:
             row, index = np.argwhere(huge)[0]
             what = "infinite" if np.isinf(numbers[row, index]) else "too large to compute with"
             raise BadInput(
-                f"{self._grid.at(places[row], positions[index])}: the value is {what}. "
-                "Correct it, or leave the cell empty to drop the row."
+                f"the value is {what}. Correct it, or leave the cell empty to drop the row.",
+                at=self._grid.at(places[row], positions[index]),
             )
         labels = map(self._labels, columns[len(positions) :], self._request.texts)
         return Chunk(places, numbers, gaps, list(labels))
@@ -344,7 +345,7 @@ class Reader:
         if len(seen - {""}) > 1 or (len(seen) > 1 and seen & _SHARES):
             mixed = " and ".join(f"with {each}" if each else "with no sign" for each in sorted(seen))
             raise BadInput(
-                f"{self._grid.at(place, position)}: the column has numbers {mixed}. Give them all one unit."
+                f"the column has numbers {mixed}. Give them all one unit.", at=self._grid.at(place, position)
             )
         self._signs[position] = seen
 

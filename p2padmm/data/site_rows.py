@@ -6,16 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.data.bulk import require_plain_dot, span_of, sparse_bulk
 from p2padmm.data.clusters import straddling
 from p2padmm.data.comparisons import Comparisons
 from p2padmm.data.frame import Condition, RowFrame
 from p2padmm.data.layout import Expected
-from p2padmm.data.notes import Note
 from p2padmm.data.reader import Chunk, Reader, open_renamed, require_coded_columns, unclear_codes
 from p2padmm.data.roles import names_in, roles_in
 from p2padmm.data.source import Columns, Source
@@ -30,7 +31,7 @@ _FOR_A_TERM = "Put the column in factor() to use its values as levels, which the
 _FOR_A_DESCRIPTION = "Name the column in --categorical to count its levels, which the other sites then learn"
 _FOR_A_CONDITION = "Compare a column of text with a text in quotes, as in sex == 'F'"
 
-_LAST_AUDIT: dict[str, tuple[Note, ...]] = {}
+_LAST_AUDIT: dict[str, tuple[Notice, ...]] = {}
 
 
 class SiteRows:
@@ -38,7 +39,7 @@ class SiteRows:
 
     After a pass, `total` counts the site's rows, and `undecided` those for which a missing value leaves --subset or
     --split-by open. `selected` has the numbers, from 0, of the rows that --subset selects, complete or not. It is
-    None with no --subset. `private_notes` has fuller forms of some `notes`, for this site alone. `not_excluded` has
+    None with no --subset. `notices` are its warnings. `not_excluded` has
     the names in --exclude that this table lacks. `label` names the file without its folder. It is `shared` if other
     sites have other rows of it. `bulk` names the features of a wide table that the formula leaves out.
     """
@@ -49,8 +50,7 @@ class SiteRows:
             self._open(source, model, target_remedy)
         self.total = self.undecided = 0
         self.selected: Integers | None = None
-        self.notes: list[str] = []
-        self.private_notes: dict[str, str] = {}
+        self.notices: list[Notice] = []
         self._audited = source.origin.audited if isinstance(source.origin, Columns) else None
         self.shared = bool(
             source.where or (source.block and source.block[1] > 1) or self._audited is not None
@@ -62,7 +62,7 @@ class SiteRows:
         try:
             yield
         except BadInput as error:
-            error.public = self._source.public(error.public)
+            error.amend(path=self._source.path)
             raise
 
     def _open(self, source: Source, model: ModelOptions, target_remedy: str | None) -> None:
@@ -74,7 +74,11 @@ class SiteRows:
         split_by = source.where and source.where[0]
         roles = roles_in(grid, model, target, split_by, levelled_target=target_remedy is None)
         self.formula, self._reads, self._idle = roles.formula, roles.reads, roles.idle
-        self.label, self.dot, self.not_excluded = source.public(grid.label), roles.dot, roles.not_excluded
+        self.label, self.dot, self.not_excluded = (
+            Notice(grid.label, path=source.path).public_words(),
+            roles.dot,
+            roles.not_excluded,
+        )
         self.features = tuple([grid.names[position] for position in roles.features])
         if source.block or source.where:
             self.require_excluded()
@@ -167,7 +171,7 @@ class SiteRows:
         if self._audited is None:
             self._audited = () if source.block and source.block[0] > 1 else self._audit_once()
 
-    def _audit_once(self) -> tuple[Note, ...]:
+    def _audit_once(self) -> tuple[Notice, ...]:
         """A simulation may have a thousand sites that pick their rows from one file."""
         source = self._source
         if isinstance(source.origin, Columns) or not source.where:
@@ -199,7 +203,7 @@ class SiteRows:
         self._audited = tuple(audit.notes(self._bare_features, self._log_offset))
         self._grid.remember(asked, self._audited)
 
-    def audit_whole(self) -> tuple[Note, ...]:
+    def audit_whole(self) -> tuple[Notice, ...]:
         """The warnings about the whole table, of which this site may have a share."""
         whole = replace(self._source, block=None, where=None)
         # Spellings that merge in the column of --split-by make one site of two.
@@ -208,16 +212,16 @@ class SiteRows:
         with contextlib.suppress(BadInput):  # The site that has the fault in its share names it.
             for _ in self._audit(reader, share=False):
                 pass
-        return (*map(Note, reader.notes), *(self._audited or ()), *self._cut_clusters())
+        return (*map(Notice, reader.notes), *(self._audited or ()), *self._cut_clusters())
 
-    def _cut_clusters(self) -> Iterator[Note]:
+    def _cut_clusters(self) -> Iterator[Notice]:
         if self._model.cluster and (split_at := self._reader.split_at) is not None:
             whole, at = (
                 replace(self._source, block=None, where=None),
                 self._reads.position(self._model.cluster),
             )
             if at != split_at and (cut := straddling(Reader(whole, self._grid, (), [at, split_at], {}))):
-                yield Note(
+                yield Notice(
                     f"{self.label}: {counted(cut, 'value')} of --cluster {self._model.cluster} can be found at several "
                     "sites, and each site's rows count as a cluster of their own. Unless the sites number their "
                     "clusters apart, share the table out by a column that keeps each cluster whole."
@@ -234,16 +238,15 @@ class SiteRows:
             warning = f"--recode changes nothing for {old!r} in {fold(column)!r}: no site that was given it has that value."
             yield f"{warning} Check its spelling.", met
 
-    def _take_notes(self, own: Iterable[Note], shown: Iterable[str]) -> None:
+    def _take_notes(self, own: Iterable[Notice], shown: Iterable[str]) -> None:
         """After a pass. `shown` are the names and levels that came from the table."""
         found = [
-            *map(Note, self._reader.notes),
+            *map(Notice, self._reader.notes),
             *(self._audited or ()),
             *own,
-            *map(Note, self._warnings(shown)),
+            *map(Notice, self._warnings(shown)),
         ]
-        self.notes = [*dict.fromkeys(self._source.public(note.text) for note in found)]
-        self.private_notes = {self._source.public(note.text): note.private for note in found if note.private}
+        self.notices = [*dict.fromkeys(structs.replace(each, path=self._source.path) for each in found)]
 
     def _warnings(self, shown: Iterable[str]) -> Iterator[str]:
         if not self.total:

@@ -74,9 +74,10 @@ class Source:
         """What changes when the file is written to."""
         return version_of(self.origin) if isinstance(self.origin, Path) else None
 
-    def public(self, text: str) -> str:
-        """A message as other sites may be told it: with a file's name, and not where it lies."""
-        return text.replace(str(self.origin), self.origin.name) if isinstance(self.origin, Path) else text
+    @property
+    def path(self) -> str | None:
+        """Where its file lies, which other sites are not told."""
+        return str(self.origin) if isinstance(self.origin, Path) else None
 
     def fingerprint(self) -> str:
         """A digest of the content, of the share taken from it, and of how it is read."""

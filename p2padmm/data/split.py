@@ -8,9 +8,9 @@ from msgspec import structs
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
+from p2padmm.base.notices import Notice
 from p2padmm.data.layout import Expected
 from p2padmm.data.levels import ordered
-from p2padmm.data.notes import Note
 from p2padmm.data.reader import Reader, block_bounds, open_grid
 from p2padmm.data.roles import Header, names_in
 from p2padmm.data.source import Columns, Source
@@ -18,7 +18,7 @@ from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions
 
 
-def _settled(source: Source, model: ModelOptions) -> tuple[Source, tuple[Note, ...]]:
+def _settled(source: Source, model: ModelOptions) -> tuple[Source, tuple[Notice, ...]]:
     """The source with its decimal mark decided on all the rows. The model is checked on the way.
 
     The shares of a table in memory never see it whole, so its warnings are found here too.

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, listing
 from p2padmm.data.frame import LevelRegister, RowFrame, RowNumbers, Variables, cells
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import Labels, Notation, coded
-from p2padmm.data.notes import Note
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.spool import Series
@@ -299,12 +299,12 @@ class SiteTable(SiteRows):
                     "Merge rare levels, or leave the column out."
                 )
 
-    def _doubts(self, seen: int) -> Iterator[Note]:
+    def _doubts(self, seen: int) -> Iterator[Notice]:
         if 2 * self.rows < seen and any(self.missing.values()):
             worst = sorted(self.missing, key=lambda name: -self.missing[name])
             blamed = [name for name in worst if 4 * self.missing[name] >= self.missing[worst[0]]]
             how = "of the formula" if self._model.formula else "with --exclude or --features"
-            yield Note(
+            yield Notice(
                 f"{self.label} keeps {self.rows:,} of its {counted(seen, 'row')}. Most gaps are in "
                 f"{listing([f'{name} ({self.missing[name]:,} missing)' for name in blamed])}. "
                 f"Leave such columns out {how} to keep more rows."
@@ -316,6 +316,6 @@ class SiteTable(SiteRows):
                 f"for a missing value, add --missing {self.target}=VALUE."
             )
             values = listing([*map(repr, negatives)])
-            yield Note(
+            yield Notice(
                 f"{column} several values that are {problem}", f"{column} {values}, which are {problem}"
             )

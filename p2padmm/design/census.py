@@ -10,12 +10,12 @@ from p2padmm.base.arrays import Count
 from p2padmm.base.compact import NameRun, Runs, as_runs, names_in_runs
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.limits import MOST_NARROW_SPARSE
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
-from p2padmm.session.asides import UNSEEN_WARNINGS
 from p2padmm.session.session import Session
-from p2padmm.session.tally import Label, Tally, held_by
+from p2padmm.session.tally import WARNINGS, Label, Tally, held_by
 
 # --- What set-up learns of the sites themselves, whatever they fit: their headers, rows and warnings.
 
@@ -80,7 +80,7 @@ def holders(label: Label, sites: Sequence[str]) -> list[str]:
 def take_census(pooled: Tally, sites: Sequence[str], joint_warnings: Iterable[str] = ()) -> Census:
     reports = {report.name: report for report in values(pooled, "sites", SiteReport)}
     warnings = []
-    for note, label in sorted(pooled.labels.get("notes", {}).items())[:_MOST_NOTES]:
+    for note, label in sorted(pooled.labels.get(WARNINGS, {}).items())[:_MOST_NOTES]:
         warnings.append(f"Site {named[0]}: {note}" if (named := holders(label, sites)) else note)
     return Census(
         round(pooled.sums.get("rows", 0)),
@@ -132,19 +132,14 @@ PUBLIC_TOPICS = ("header", "sites")
 
 
 def discreet(own: Tally, session: Session) -> Tally:
-    """The site's warnings go to its own output, and its counts of rows go nowhere but into the sums."""
-    if not session.masked:
-        return own
+    """The tally as it may leave the site, with its warnings. Under masks, counts of rows go only into the sums."""
     labels = dict(own.labels)
-    labels.pop("indicators", None)  # They bound one site's values.
-    notes = list(labels.pop("notes", ()))
-    notes += [
-        f"The target has {outcome} here. If it is coded otherwise than at the other sites, use --recode."
-        for outcome in labels.pop("outcome", ())
-    ]
-    session.asides.warn_of_reading(notes)
-    told = {
-        "notes": dict.fromkeys([UNSEEN_WARNINGS] * bool(notes)),
-        "sites": {name: wire.plain(SiteReport(name, None, None)) for name in labels.pop("sites", ())},
-    }
-    return structs.replace(own, labels=labels | held_by(session.me, told))
+    if session.masked:
+        labels.pop("indicators", None)  # They bound one site's values.
+        advice = "If it is coded otherwise than at the other sites, use --recode."
+        session.warn(
+            "outcome", [Notice(f"The target has {each} here. {advice}") for each in labels.pop("outcome", ())]
+        )
+        uncounted = {name: wire.plain(SiteReport(name, None, None)) for name in labels.pop("sites", ())}
+        labels |= held_by(session.me, {"sites": uncounted})
+    return structs.replace(own, labels=labels | session.shared_warnings())

@@ -116,7 +116,6 @@ class OwnColumns:
             "header": SiteColumns("rows", list(table.dot)).label(),
             "terms": {term_key(term): wire.plain(term) for terms in self._levels for term in terms},
             "sites": {site: wire.plain(SiteReport(site, table.rows, table.dropped))},
-            "notes": dict.fromkeys(table.notes),
             **coding_labels(table, self._reading, None),
         }
         sums = {_cell(group, term): float(count) for group, term, count in self.cell_counts()}

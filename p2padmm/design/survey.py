@@ -204,7 +204,6 @@ class Survey:
             "terms": {term_key(term): wire.plain(term) for term in present},
             "classes": {term_key(term): wire.plain(term) for term in classes},
             "sites": {self._site: wire.plain(SiteReport(self._site, table.rows, table.dropped))},
-            "notes": dict.fromkeys(table.notes),
             "positive": dict.fromkeys(table.positive_seen),
             **coding_labels(table, reading, self._outcome),
         }

@@ -167,6 +167,8 @@ class _Agent(Hooks):
 
     def ended(self, result: Result) -> None:
         sys.stdout.flush()
+        if isinstance(self._part, Driver) and self._part.participant:
+            self._pipe.send("notices", self._part.participant.notices)
         self._pipe.send("result", result)
 
 

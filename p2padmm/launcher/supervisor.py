@@ -9,6 +9,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from p2padmm.base.errors import BadInput, Stop
+from p2padmm.base.notices import Notice
 from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer
 from p2padmm.launcher.tasks import Launch, Tasks
 from p2padmm.links.endings import is_verdict
@@ -18,7 +19,7 @@ from p2padmm.observer.snapshot import Progress, Snapshot
 from p2padmm.results.inference import add_inference
 from p2padmm.results.merged import with_every_variable
 from p2padmm.results.result import Result, Seconds, Trace
-from p2padmm.session.asides import with_all_asides
+from p2padmm.session.steps import with_notices
 from p2padmm.study.assemble import Study
 
 # The observer is waited for while it makes progress, and for this long when it makes none.
@@ -53,6 +54,7 @@ class Supervisor:
         self._heard: dict[int, float] = {}
         self._ports: dict[int, int] = {}
         self._results: dict[int, Result] = {}
+        self._notices: dict[int, list[Notice]] = {}
         # The endings so far when the first agent gave up and left. Later ones may merely blame that agent.
         self._causes: list[Result] = []
         self._dead: set[int] = set()
@@ -137,16 +139,13 @@ class Supervisor:
         result = with_every_variable(telling(results), results)
         if result.status == "peer_lost" and self._causes and self._study.job.network.on_loss == "stop":
             return telling(self._causes)
-        if result.masked:
-            return with_all_asides(
-                result, [(self._graph.names[i], self._results[i]) for i in sorted(self._results)]
-            )
-        if result.status == "bad_input":
-            # The site at fault has the whole message, where the others were told no cell values.
-            for i in sorted(self._results):
-                if self._results[i].message.startswith(f"Site {self._graph.names[i]}: "):
-                    return self._results[i]
-        return result
+        # Whoever runs all the agents holds every site's files, and may read what each kept from the others.
+        alike = [
+            i
+            for i in sorted(self._notices.keys() & self._results)
+            if self._results[i].status == result.status
+        ]
+        return with_notices(result, [notice for i in alike for notice in self._notices[i]])
 
     def _send(self, member: Any, *message: Any) -> None:
         if connection := self._connections.get(member):
@@ -248,6 +247,8 @@ class Supervisor:
                 raise Stop(value.status, value.message)
             if member < len(self._graph):
                 self._results[member] = value
+        elif kind == "notices":
+            self._notices[member] = value
         elif kind == "port":
             self._ports[member] = value
             self._introduce(member)

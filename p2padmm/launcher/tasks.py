@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, modules_for
@@ -117,7 +117,7 @@ class Tasks:
 
     def _agent(self, member: int) -> AgentConfig:
         return AgentConfig(
-            setting=self._study.setting,
+            setting=structs.replace(self._study.setting, runner="run"),
             network=self._study.job.network,
             terms=self._terms,
             me=member,

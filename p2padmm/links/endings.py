@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault, Stop
+from p2padmm.base.notices import ADVICE
 from p2padmm.base.text import listing
 from p2padmm.links.control import End
+from p2padmm.links.host import RunConfig
 from p2padmm.links.neighbour import Neighbour
 from p2padmm.results.result import RESULT_FORMAT, Result
 from p2padmm.session import wire
@@ -51,10 +53,14 @@ def without(result: Result, lost: Sequence[str]) -> Result:
     return result
 
 
-def peer_lost(cause: str, lost: Sequence[str], network: NetworkOptions) -> Result:
-    remedy = 'Start every agent again. With on_loss = "continue", a majority goes on without the rest.'
-    if network.on_loss == "continue":
-        remedy = "The agents still connected are no majority, so they cannot go on. Start every agent again."
+def peer_lost(cause: str, lost: Sequence[str], config: RunConfig, *, majority: bool) -> Result:
+    """`majority` says that most agents are still connected."""
+    remedy = ADVICE["restart"][config.runner]
+    if config.network.on_loss == "continue":
+        remedy = f"The agents still connected are no majority, so they cannot go on. {remedy}"
+    elif majority and not config.masked and config.runner != "node":  # Masks and nodes need every site.
+        option = "--on-loss continue" if config.runner == "run" else 'on_loss = "continue"'
+        remedy += f" With {option}, a majority goes on without the rest."
     return Result(status="peer_lost", message=f"{cause} {remedy}", missing_agents=list(lost))
 
 
@@ -92,13 +98,14 @@ def left_behind(me: str, lost: list[str]) -> Result:
 def changed(me: str) -> Stop:
     return BadInput(
         f"Site {me} restarted, and its data changed meanwhile (or its software did, or a second process runs under "
-        "its name): it no longer sends what it sent before. Start every agent again."
+        "its name): it no longer sends what it sent before.",
+        advice="restart",
     )
 
 
 def doubled(me: str, peer: str) -> Stop:
     return BadInput(
-        f"Two processes run as agent {peer}, as seen from {me}. Stop one of them, and start every agent again."
+        f"Two processes run as agent {peer}, as seen from {me}. Stop one of them.", advice="retry"
     )
 
 
@@ -111,10 +118,6 @@ def other_version(me: str, peer: str, version: int) -> Stop:
 
 def misfit(me: str, reason: str) -> Stop:
     return BadInput(f"Site {me} was sent {reason}. Check that all sites run one version.")
-
-
-def unwritable(me: str, stop: Stop) -> Stop:
-    return BadInput(f"Site {me}: {stop.message}", f"Site {me}: {stop.public}")
 
 
 def require_sound(result: Result) -> None:

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from msgspec import Struct
 
+from p2padmm.base.notices import Runner
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.terms import Terms
 from p2padmm.links.control import End, Nonce
@@ -94,7 +95,8 @@ class Host(Protocol):
 class RunConfig(Struct, frozen=True):
     """An agent's place in a run. `data` is a fingerprint of its data.
 
-    Runs that share their links have different `tag`s, so that each ignores the other's hellos.
+    Runs that share their links have different `tag`s, so that each ignores the other's hellos. `runner` and
+    `masked` decide what an ending advises.
     """
 
     graph: Graph
@@ -103,3 +105,5 @@ class RunConfig(Struct, frozen=True):
     me: int
     data: str
     tag: bytes = wire.NO_RUN
+    runner: Runner = "agent"
+    masked: bool = False

@@ -1,6 +1,6 @@
 """One agent's part in one run: frames and time go in, and frames and one result come out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from msgspec import structs
 
 from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import listing
 from p2padmm.graphs.graph import Graph
 from p2padmm.links import endings
@@ -17,7 +18,7 @@ from p2padmm.links.host import Host, RunConfig, SavedState, Store
 from p2padmm.links.messenger import Handshake, Messenger
 from p2padmm.results.result import Result
 from p2padmm.session import wire
-from p2padmm.session.steps import Exchange, Program
+from p2padmm.session.steps import Exchange, Program, with_notices
 
 # --- The states of an agent's part in a run, and the table of what moves it between them.
 #
@@ -148,7 +149,7 @@ class Runner:
                 return
             epoch.dispatch(made, self._host.send)
         except Stop as stop:
-            self._done(endings.unwritable(messenger.name, stop))
+            self._done(stop.amend(site=messenger.name))
             return
         if not epoch.level:
             self._catch_up(epoch)
@@ -185,6 +186,8 @@ class Participant:
         self.name = config.graph.names[config.me]
         self.state = State.RUNNING
         self.result: Result | None = None
+        # What its result says that the others were not told.
+        self.notices: Sequence[Notice] = ()
         self._fallback = End()
         self.epoch = self._epoch(frozenset(saved.end.lost if saved.end else ()))
         self._messenger = Messenger(config, saved, host, self.epoch, now)
@@ -273,6 +276,9 @@ class Participant:
         )
 
     def fail(self, stop: Stop) -> None:
+        stop.amend(runner=self._config.runner)
+        if self.state is State.RUNNING:
+            self.notices = [stop.notice]
         self._give_up(Event.FAILED, structs.replace(Result.of(stop), message=stop.public), stop.message)
 
     def close(self) -> None:
@@ -332,7 +338,8 @@ class Participant:
         if isinstance(made, Result):
             result = endings.without(made, sorted(epoch.lost))
             end = End(result=epoch.program.public(result), made=epoch.made, lost=sorted(epoch.lost))
-            self._fire(Event.PROGRAM_RETURNED, result, end)
+            self.notices = epoch.program.notices()
+            self._fire(Event.PROGRAM_RETURNED, with_notices(result, self.notices), end)
         elif isinstance(made, Stop):
             self.fail(made)
         elif made.peer is None:
@@ -409,7 +416,8 @@ class Participant:
         graph, network = self._config.graph, self._config.network
         lost = self.epoch.lost | set(names)
         left = reach(graph, lost, self._config.me)
-        go_on = network.on_loss == "continue" and 2 * len(left) > len(graph)
+        majority = 2 * len(left) > len(graph)
+        go_on = majority and network.on_loss == "continue"
         if go_on:
             lost = frozenset(graph.names) - {graph.names[i] for i in left}
         for neighbour in self.neighbours.values():
@@ -417,7 +425,9 @@ class Participant:
         if go_on:
             self._fire(Event.LOST_MINORITY, lost, cause)
         else:
-            self._give_up(Event.LOST_RUN, endings.peer_lost(cause, sorted(lost), network))
+            self._give_up(
+                Event.LOST_RUN, endings.peer_lost(cause, sorted(lost), self._config, majority=majority)
+            )
 
     def _give_up(self, event: Event, public: Result, private: str | None = None) -> None:
         counts = {"rounds": self.epoch.program.rounds(), "exchanges": self.epoch.made}

@@ -42,8 +42,6 @@ from p2padmm.settings.option import flag
 
 # A variance under this part of the mean square may be rounding alone.
 _NO_VARIANCE = 1e-12
-# A masked sum under this part of its bound has fewer digits than a float.
-_FAINT = 2.0**-50
 _EXPONENT = np.dtype("<i2")
 
 
@@ -99,7 +97,7 @@ def agree_on_scales(
         if not pooled:
             pooled.update(total, sums=np.zeros(size), squares=np.zeros(size))
         pooled["sums"][columns], pooled["squares"][columns] = total["sums"], total["squares"]
-        faint = total["squares"] < _FAINT * total["squares"].sum() * session.masked
+        faint = total["squares"] < session.resolution * total["squares"].sum()
         return choose(pooled), packed_columns(columns[faint], size)
 
     own = _column_sums(rows) | {"target": target.products()}

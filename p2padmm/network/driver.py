@@ -79,7 +79,17 @@ class Driver(Recipient):
             self.warn("This result was fitted before a restart, and comes from the state folder.")
         if config.observed and OBSERVER in self._transport.config.peers:
             self._reporting = Reporting(self._transport, job, config.state.folder, self._observer_news)
-        run = RunConfig(config.setting.graph, config.network, config.terms, config.me, data, config.tag)
+        setting = config.setting
+        run = RunConfig(
+            setting.graph,
+            config.network,
+            config.terms,
+            config.me,
+            data,
+            config.tag,
+            setting.runner,
+            setting.solver.masked,
+        )
         participant = self.participant = Participant(run, saved, self, config.state, time.monotonic())
         if self._alone:
             self._board.awaited = self._awaited

@@ -10,7 +10,6 @@ from typing import Any, Literal, TypeAlias
 
 from p2padmm.base.errors import Stop
 from p2padmm.base.files import sync_folder
-from p2padmm.node.wording import reworded
 from p2padmm.results.result import Result
 from p2padmm.session.steps import Program, Steps
 
@@ -66,13 +65,13 @@ class Entry:
         except Stop as stop:
             self.decline(stop)
             raise
-        if objection := program.objection():
-            self.decline(objection)
+        if fault := program.fault():
+            self.decline(fault)
         return result
 
     def decline(self, stop: Stop) -> None:
         with contextlib.suppress(Stop):  # It does not answer as it is.
-            self.write("refused" if stop.status == "refused" else "failed", reworded(stop.public))
+            self.write("refused" if stop.status == "refused" else "failed", stop.amend(runner="node").public)
 
     def write(self, outcome: Outcome, reason: str | None = None) -> None:
         """Raises this site's refusal if the line cannot be written."""

@@ -73,7 +73,9 @@ class Inquiries:
             return Profile(inquiry, self._config.columns_for(inquirer))
         except Stop as stop:
             own = inquirer == self._config.name
-            return Profile(inquiry, None, stop.message if own else self._config.source.public(stop.public))
+            return Profile(
+                inquiry, None, stop.message if own else stop.amend(path=self._config.source.path).public
+            )
         except Exception as error:  # The inquirer must get some reply.
             return Profile(inquiry, None, f"It cannot open its data: {type(error).__name__}.")
 

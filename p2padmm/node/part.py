@@ -27,7 +27,6 @@ from p2padmm.network.member import Hooks, Transport
 from p2padmm.network.state import FileJournal, StateFolder
 from p2padmm.node.audit import Entry
 from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode
-from p2padmm.node.wording import reworded
 from p2padmm.observer.news import Outline, Pulse
 from p2padmm.observer.watch import Watch
 from p2padmm.policy.file import Policy
@@ -223,7 +222,7 @@ class SitePart(Hooks):
             self._entry.write("ended", reason=f"The request ended as {self.result.status}.")
         except Stop as stop:
             self._warn(stop.message)
-        self.result.message, self.over = reworded(self.result.message), True
+        self.over = True
 
     def abandon(self) -> None:
         """The first interruption tells the neighbours, and the second does not wait for their reply."""
@@ -245,7 +244,7 @@ class SitePart(Hooks):
         config, job = self._config, self._config.job_for(request)
         masked, sent = job.solver.masked, self._entry.sent
         agent = AgentConfig(
-            setting=setting_of(job, config.graph),
+            setting=structs.replace(setting_of(job, config.graph), runner="node"),
             network=job.network,
             terms=self._terms(),
             me=config.graph.names.index(config.name),
@@ -278,7 +277,7 @@ class SitePart(Hooks):
 
     def _object(self, stop: Stop) -> None:
         self._entry.decline(stop)
-        self.result = Result.of(stop)
+        self.result = Result.of(stop.amend(runner="node"))
         self.objection = "refused" if stop.status == "refused" else "bad_input", stop.public
 
     def _overrun(self) -> None:

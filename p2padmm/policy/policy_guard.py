@@ -1,7 +1,6 @@
 """The guard of a site that has a policy."""
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -23,8 +22,6 @@ from p2padmm.policy.request import Breach, judge_columns, judge_request
 from p2padmm.policy.rules import judge_quantile
 from p2padmm.policy.subsets import SubsetClaim
 from p2padmm.settings import ModelOptions, Reading
-
-_PLACE = re.compile(r", (?:line|row) \d+")
 
 
 class Passed(NamedTuple):
@@ -49,9 +46,9 @@ class PolicyGuard(Guard, frozen=True, kw_only=True):
         try:
             yield
         except Breach as breach:
-            raise breach.refusal(self.site, masked=self.masked) from None
+            raise breach.refusal(self.site) from None
         except BadInput as fault:
-            fault.public = _PLACE.sub("", fault.public)
+            fault.amend(hides_row=True)
             raise
 
     def open(self, source: Source, model: ModelOptions) -> SiteTable:

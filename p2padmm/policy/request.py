@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
-from p2padmm.base.errors import BadInput
+from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import fold, listing
 from p2padmm.data.roles import names_in
 from p2padmm.policy.file import Policy
-from p2padmm.session.asides import Objection
 from p2padmm.settings import ModelOptions
 
 # --- A broken rule, and how it is told.
@@ -22,10 +21,10 @@ class Breach(Exception):
         super().__init__(reason)
         self.rule, self.reason, self.of_rows, self.private = rule, reason, of_rows, private
 
-    def refusal(self, site: str, *, masked: bool) -> Objection:
-        hidden, why = masked and self.of_rows, f"refuses, by its rule {self.rule}: {self.reason}"
-        own, public = ("This site", "A site") if hidden else (f"Site {site}",) * 2
-        return Objection("refused", f"{own} {why} {self.private}".rstrip(), f"{public} {why}")
+    def refusal(self, site: str) -> Stop:
+        why = f"refuses, by its rule {self.rule}: {self.reason}"
+        own = f"{why} {self.private}".rstrip()
+        return Stop("refused", own, why, kind="breach" if self.of_rows else "refusal").amend(site=site)
 
 
 # --- The rules that need no look at the rows. Their refusals may name the site.

@@ -144,7 +144,7 @@ class Lockstep:
                 raise PeerFault(fault.reason, peer) from None
         return heard
 
-    def broadcast(self, payload: bytes) -> Steps[list[bytes]]:
+    def all_gather(self, payload: bytes) -> Steps[list[bytes]]:
         """Send these bytes to every neighbour. Each must send as many."""
         body = wire.body(self.steps, "all", payload)
         self.bytes_sent += len(self._neighbours) * (wire.HEAD_BYTES + len(body))
@@ -168,7 +168,7 @@ class Lockstep:
                 raise PeerFault(f"a message that is not the {kind!r} that was due", peer)
         return {peer: frame.payload for peer, frame in zip(self._neighbours, frames, strict=True)}
 
-    def gather(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
+    def reduce(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
         """This agent's subtree's total, by `merge(ours, theirs, child)`: at the root, the network's."""
         for level in range(self._depth, 0, -1):
             to = [self._parent] if level == self._level and self._parent is not None else []
@@ -181,7 +181,7 @@ class Lockstep:
                     raise PeerFault(fault.reason, child) from None
         return own
 
-    def spread(self, message: T | None, kind: type[T]) -> Steps[T]:
+    def broadcast(self, message: T | None, kind: type[T]) -> Steps[T]:
         """The root's message, at every agent."""
         payload = wire.plain(message)
         for level in range(self._depth):

@@ -1,19 +1,29 @@
-"""The few things that agents do together. Every agent calls them in the same order, and every call returns at all."""
+"""The few things that agents do together. Every agent calls them in the same order, and every call returns at all.
 
-from collections.abc import Callable, Collection
+    exchange    my vector for my neighbours' (`exchange_each`: a different message for each neighbour)
+    total       sums, added over all sites
+    decide      a function of such a total, computed once and given to all
+    pool        `decide`, for sums that go by labels which the sites have yet to unite (`union`: the labels alone)
+    broadcast   `decide`, with nothing to add
+
+A site says what is wrong with its own rows by `warn`, `attempt` and `abort`. `masks/session.py` has the same verbs
+under masks, so code that keeps to them need not ask which session it has.
+"""
+
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Generic, Protocol, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Count, Floats
 from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
+from p2padmm.base.notices import Notice, Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
-from p2padmm.session.asides import Asides
 from p2padmm.session.lockstep import Countdown, Due, Lockstep
 from p2padmm.session.steps import Listener, Steps
 from p2padmm.session.sums import Packing, Sums
-from p2padmm.session.tally import Labels, Tally
+from p2padmm.session.tally import WARNINGS, Labels, Tally, held_by
 
 T = TypeVar("T")
 
@@ -54,43 +64,85 @@ class Session:
 
     # Whether a site's sums are hidden from all but the total.
     masked = False
+    # A `Bounded` total that is under this share of its bound has fewer digits than a float.
+    resolution = 0.0
     # Whether anything that depends on this site's rows may have left it in this fit.
     revealing = True
 
-    def __init__(self, graph: Graph, tree: Tree, me: int, listener: Listener | None = None) -> None:
+    def __init__(
+        self, graph: Graph, tree: Tree, me: int, listener: Listener | None = None, runner: Runner = "agent"
+    ) -> None:
         self.graph, self.tree, self.me, self.name = graph, tree, me, graph.names[me]
         self.neighbours = graph.neighbours[me]
-        self.listener = listener or Listener()
+        self.listener, self.runner = listener or Listener(), runner
         self._lockstep = self._make_lockstep()
         self.exchange, self.exchange_each = self._lockstep.exchange, self._lockstep.exchange_each
-        self.start_counting()
+        self.begin()
 
     def _make_lockstep(self) -> Lockstep:
         return Lockstep(self.graph, self.tree, self.me)
 
-    def start_counting(self) -> None:
+    def begin(self) -> None:
         """A fit begins. `bytes_sent` is the whole network's, up to the last decision."""
         self._countdown = self._lockstep.countdown = Countdown()
         self._first_step = self._lockstep.steps
         self.bytes_sent = self._lockstep.bytes_sent = 0
-        self.asides = Asides(self.name)
+        # This site's warnings by subject, and the subjects that the others have not been told in full.
+        self._warnings: dict[str, list[Notice]] = {}
+        self._untold: set[str] = set()
+        # Why this site aborted the fit, if it did so together with the others.
+        self.fault: Stop | None = None
 
     def read(self, rows: int, *, counting: bool) -> None:
         """This site has read so many complete rows. `counting` says that some of them have a weight in the fit."""
         self.listener.read(rows)
 
-    def protest(self, stop: Stop) -> Steps[JointStop]:
-        """This site alone cannot go on. Without masks that is raised, and the links tell the others who failed.
+    # A site's own warnings and faults.
 
-        Under masks, if no verb has been called yet in this fit, all end together and none learns who objected.
+    def warn(self, subject: str, warnings: Iterable[Notice]) -> None:
+        """This site's warnings on a subject, in place of any earlier ones, since a table may be read twice.
+
+        Set-up tells the others what they may read of them. The rest is in this site's own output.
         """
-        yield from ()
-        raise stop
+        self._warnings[subject] = list(warnings)
+        self._untold.add(subject)
 
     def attempt(self, task: Callable[[], T]) -> Steps[T]:
-        """`task()`, for work later in a fit that one site's rows may fail. Under masks it ends as a `protest` does."""
+        """`task()`, for work later in a fit that one site's rows may fail. Under masks it ends as `abort` does."""
         yield from ()
         return task()
+
+    def abort(self, stop: Stop) -> Steps[JointStop]:
+        """End the fit. A `JointStop` is given back. One site's own is raised, and the links tell the others of it.
+
+        Under masks, if no verb has been called yet in this fit, all end together and none learns which site failed.
+        """
+        yield from ()
+        if isinstance(stop, JointStop):
+            return stop.amend(runner=self.runner)
+        raise stop
+
+    def shared_warnings(self) -> Labels:
+        """What the other sites may read of this site's warnings, for set-up to pool."""
+        self._untold.clear()
+        return self._warning_labels()
+
+    def _warning_labels(self) -> Labels:
+        told = [self.in_run(each).public_words() for some in self._warnings.values() for each in some]
+        return held_by(self.me, {WARNINGS: dict.fromkeys(told)})
+
+    def in_run(self, notice: Notice) -> Notice:
+        """A notice of this site's, with what the session knows of who may read it and of what they can do."""
+        return structs.replace(notice, runner=self.runner, masked=self.masked)
+
+    def notices(self) -> list[Notice]:
+        """The warnings and the fault that only this site's own output has."""
+        own = [each for subject, some in self._warnings.items() if subject in self._untold for each in some]
+        if self.fault:
+            own.append(self.in_run(self.fault.notice))
+        return [structs.replace(each, site=self.name) for each in own]
+
+    # Rounds.
 
     @property
     def rounds(self) -> int:
@@ -124,31 +176,33 @@ class Session:
             iterated(countdown.done, coefficients)
         countdown.due = countdown.to_pass_on = None
         if countdown.point is None:
-            return (yield from self.announce(lambda: iteration.x, wire.Vector))
+            return (yield from self.broadcast(lambda: iteration.x, wire.Vector))
         return countdown.point
+
+    # Sums over all sites.
 
     def decide(
         self,
         sums: Sums,
         choose: Callable[[Sums], T],
         kind: type[T],
-        overhear: Callable[[int, Sums], None] | None = None,
+        on_subtree: Callable[[int, Sums], None] | None = None,
     ) -> Steps[T]:
         """`choose(the sums' total)`, with the same bits at every agent. A `Stop` in it is a `JointStop` at all.
 
-        `overhear(j, sums)` is told the total of each child j's subtree, and last that of this agent's own.
+        `on_subtree(j, sums)` is told the total of each child j's subtree, and last that of this agent's own.
         """
         packing = Packing(sums)
 
         def add(ours: Floats, theirs: Floats, child: int) -> Floats:
-            if overhear:
-                overhear(child, packing.unpack(theirs))
+            if on_subtree:
+                on_subtree(child, packing.unpack(theirs))
             return packing.add(ours, theirs)
 
-        total = yield from self._gather(packing.vector, wire.Vector, add)
-        if overhear:
-            overhear(self.me, packing.unpack(total))
-        return (yield from self.announce(lambda: choose(packing.unpack(total)), kind))
+        total = yield from self._reduce(packing.vector, wire.Vector, add)
+        if on_subtree:
+            on_subtree(self.me, packing.unpack(total))
+        return (yield from self.broadcast(lambda: choose(packing.unpack(total)), kind))
 
     def total(self, sums: Sums) -> Steps[Sums]:
         """The sums, added over all sites."""
@@ -171,22 +225,22 @@ class Session:
         `sooner` is asked first, with the labels alone. If it chooses, masked sums never open, so the sites may pool
         again in another way without showing a difference.
         """
-        pooled = yield from self._gather(tally, Tally, lambda ours, theirs, _: ours + theirs)
-        return (yield from self.announce(lambda: sooner(Tally(pooled.labels)) or choose(pooled), kind))
+        pooled = yield from self._reduce(tally, Tally, lambda ours, theirs, _: ours + theirs)
+        return (yield from self.broadcast(lambda: sooner(Tally(pooled.labels)) or choose(pooled), kind))
 
     def union(self, labels: Labels) -> Steps[Labels]:
         """All sites' labels."""
         return (yield from self.pool(Tally(labels), lambda pooled: pooled, Tally)).labels
 
-    def announce(self, choose: Callable[[], T], kind: type[T]) -> Steps[T]:
+    def broadcast(self, choose: Callable[[], T], kind: type[T]) -> Steps[T]:
         """`decide`, where there is nothing to add first."""
         down: _Down[T] | None = None
         if self.me == self.tree.root:
             try:
                 down = _Down(choose(), None, self.bytes_sent)
             except Stop as stop:
-                down = _Down(None, (stop.status, stop.public), self.bytes_sent)
-        heard: _Down[T] = yield from self._lockstep.spread(down, _Down[kind])  # type: ignore[valid-type]
+                down = _Down(None, (stop.status, stop.amend(runner=self.runner).public), self.bytes_sent)
+        heard: _Down[T] = yield from self._lockstep.broadcast(down, _Down[kind])  # type: ignore[valid-type]
         self.bytes_sent = heard.sent
         if heard.stop:
             raise JointStop(*heard.stop)
@@ -194,12 +248,12 @@ class Session:
             raise PeerFault("an empty decision")
         return heard.choice
 
-    def _gather(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
+    def _reduce(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
         def merged(ours: _Up[T], theirs: _Up[T], child: int) -> _Up[T]:
             return _Up(merge(ours.share, theirs.share, child), ours.sent + theirs.sent)
 
         up: Any = _Up[kind]  # type: ignore[valid-type]
-        total: _Up[T] = yield from self._lockstep.gather(_Up(own, self._lockstep.bytes_sent), up, merged)
+        total: _Up[T] = yield from self._lockstep.reduce(_Up(own, self._lockstep.bytes_sent), up, merged)
         if self.me == self.tree.root:
             # The count cannot hold the messages that carried it.
             self.bytes_sent = total.sent + (len(self.graph) - 1) * len(wire.body(0, "up", wire.plain(total)))

@@ -14,7 +14,7 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.limits import MAX_MESSAGE_BYTES, MAX_SIMULATED_AGENTS, MAX_WIDE_COLUMNS
 
-VERSION = 2
+VERSION = 3
 RUN_BYTES = 8
 NO_RUN = bytes(RUN_BYTES)
 

@@ -151,12 +151,12 @@ class _Requests(Lockstep):
         heard: list[T] = yield "exchange_each", parts
         return heard
 
-    def gather(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
-        total: T = yield "gather", own, merge
+    def reduce(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
+        total: T = yield "reduce", own, merge
         return total
 
-    def spread(self, message: T | None, kind: type[T]) -> Steps[T]:
-        heard: T = yield "spread", message
+    def broadcast(self, message: T | None, kind: type[T]) -> Steps[T]:
+        heard: T = yield "broadcast", message
         return heard
 
 
@@ -188,7 +188,7 @@ class _Network:
         if tree_payload is not None:
             self._root.bytes_sent += (self._size - 1) * len(wire.body(0, "", wire.plain(tree_payload)))
 
-    def gather(self, requests: list[Any]) -> list[Any]:
+    def reduce(self, requests: list[Any]) -> list[Any]:
         totals = [own for _, own, _ in requests]
         self._count(self._setting.tree.depth, None, totals[0])
         for child in self._deepest_first:
@@ -196,7 +196,7 @@ class _Network:
                 totals[parent] = requests[parent][2](totals[parent], totals[child], child)
         return totals
 
-    def spread(self, requests: list[Any]) -> list[Any]:
+    def broadcast(self, requests: list[Any]) -> list[Any]:
         message = requests[self._setting.tree.root][1]
         self._count(self._setting.tree.depth, None, message)
         return [message] * self._size
@@ -259,7 +259,7 @@ def run_bulk(
 ) -> Result:
     """Raises `Stop` where a site does."""
     listener, root = Collector(record, len(inputs)), setting.tree.root
-    sessions = [_Session(setting.graph, setting.tree, i, listener) for i in range(len(inputs))]
+    sessions = [_Session(setting.graph, setting.tree, i, listener, "run") for i in range(len(inputs))]
     programs = [
         program_on(session, setting, each, guard).steps
         for session, each in zip(sessions, inputs, strict=True)

@@ -224,7 +224,9 @@ class _Site(_Process):
         self._disk, study = world.disks.setdefault(me, {}), world.study
         nonce, secret = world.random.randbytes(NONCE_BYTES), world.random.randbytes(SECRET_BYTES)
         fresh = SavedState(job="", nonce=nonce, secret=secret, data="", begun=False)
-        config = RunConfig(study.setting.graph, study.job.network, world.terms, me, "")
+        config = RunConfig(
+            study.setting.graph, study.job.network, world.terms, me, "", masked=study.job.solver.masked
+        )
         self._participant = Participant(config, self._disk.setdefault("state", fresh), self, self, world.now)
         self._leave_by = math.inf
 

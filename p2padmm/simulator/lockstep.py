@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Floats
 from p2padmm.data.memory import generated
@@ -13,8 +14,7 @@ from p2padmm.policy.guard import Guard
 from p2padmm.results.merged import with_every_variable
 from p2padmm.results.result import Result
 from p2padmm.session import wire
-from p2padmm.session.asides import with_all_asides
-from p2padmm.session.steps import Exchange, Steps
+from p2padmm.session.steps import Exchange, Steps, with_notices
 from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.simulator.record import Collector, Record
 from p2padmm.study.assemble import setting_of
@@ -56,14 +56,15 @@ def run_together(graph: Graph, programs: Sequence[Steps[T]]) -> list[T]:
 def run_lockstep(
     setting: Setting, inputs: Sequence[SiteInput], record: Record, guard: Guard | None = None
 ) -> Result:
+    setting = structs.replace(setting, runner="run")
     graph, listener = setting.graph, Collector(record, len(inputs))
     programs = [
-        program_on(open_session(setting, i, listener), setting, site_input, guard).steps
+        program_on(open_session(setting, i, listener), setting, site_input, guard)
         for i, site_input in enumerate(inputs)
     ]
-    results = run_together(graph, programs)
+    results = run_together(graph, [program.steps for program in programs])
     result = with_every_variable(results[setting.tree.root], results)
-    return with_all_asides(result, list(zip(graph.names, results, strict=True)))
+    return with_notices(result, [notice for program in programs for notice in program.notices()])
 
 
 def iterates(graph: Graph, matrices: Floats, targets: Floats, solver: SolverOptions) -> Floats:

@@ -71,7 +71,7 @@ class Rider(Protocol):
 
     def sums(self, point: Floats, own: Expansion) -> Sums: ...
 
-    def overhear(self, agent: int, subtree: Sums) -> None: ...
+    def on_subtree(self, agent: int, subtree: Sums) -> None: ...
 
 
 class Look(Struct, frozen=True):
@@ -113,11 +113,11 @@ class Checks:
         return self.session.rounds >= self.last_round
 
     def check(self, look: Look) -> Steps[Verdict]:
-        overhear = look.rider.overhear if look.rider else None
+        on_subtree = look.rider.on_subtree if look.rider else None
         direction = None if look.along is None else self._direction(look.along)
         yield from self.model.approach(self.session, look.point, direction)
         verdict = yield from self.session.decide(
-            self._own_sums(look), lambda total: self._verdict(look, total), Verdict, overhear
+            self._own_sums(look), lambda total: self._verdict(look, total), Verdict, on_subtree
         )
         size = len(look.point)
         if len(verdict.step) != size or (verdict.solution and len(verdict.solution.coefficients) != size):

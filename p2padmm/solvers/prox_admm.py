@@ -50,7 +50,7 @@ def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solut
     solution.penalty = run.penalties.scale / 2
     if solution.error:
         rate = finite(solution.error ** (1 / run.done))
-        solution.rate = yield from session.announce(lambda: rate or 0.0, float)
+        solution.rate = yield from session.broadcast(lambda: rate or 0.0, float)
     if solution.status != "converged" and not solution.checked:
         # A residual says nothing of the error.
         solution.error = None

@@ -78,7 +78,7 @@ class TreeRounds(Rounds):
         self._checked = point, own
         return {"carry": self._own_metric @ (point - self.anchor)}
 
-    def overhear(self, agent: int, subtree: Sums) -> None:
+    def on_subtree(self, agent: int, subtree: Sums) -> None:
         self._carried[agent] = subtree["carry"].copy()
 
     def move_anchor(self, totals: Sums, slack: float, *, afresh: bool, exact: bool) -> None:

@@ -7,6 +7,7 @@ from msgspec import Struct, structs
 
 from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
+from p2padmm.base.notices import Runner
 from p2padmm.data.source import Source
 from p2padmm.fit import fit
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
@@ -15,7 +16,6 @@ from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective
 from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
-from p2padmm.session.asides import nameless
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Program, Steps
@@ -31,6 +31,7 @@ class Setting(Struct, frozen=True):
     tree: Tree
     model: ModelOptions
     solver: SolverOptions
+    runner: Runner = "agent"
 
 
 def open_site(
@@ -62,9 +63,7 @@ def blamed(session: Session, steps: Steps[Result]) -> Steps[Result]:
             fault.reason, session.tree.parent[session.me] if fault.peer is None else fault.peer
         ) from None
     except BadInput as stop:
-        raise Stop(
-            stop.status, f"{site}: {stop.message}", f"{site}: {stop.public} Then start every agent again."
-        ) from None
+        raise stop.amend(site=session.name) from None
     except Stop:
         raise
     except MemoryError:
@@ -77,25 +76,23 @@ def blamed(session: Session, steps: Steps[Result]) -> Steps[Result]:
         raise InternalError(site, error) from None
 
 
-def _discreetly(session: Session, steps: Steps[Result]) -> Steps[Result]:
-    """The steps, with this site's asides in its result. Under masks, a fault tells the others nothing of it."""
+def _told(session: Session, steps: Steps[Result]) -> Steps[Result]:
+    """The steps, with a fault that leaves them worded for this run. Under masks it tells the others nothing."""
     try:
-        result = yield from steps
+        return (yield from steps)
     except Stop as stop:
-        if session.masked:
-            stop.public = nameless(stop)
+        stop.notice = session.in_run(stop.notice)
         raise
-    return session.asides.add_to(result)
 
 
 def open_session(
     setting: Setting, me: int, listener: Listener | None, secrets: Secrets | None = None
 ) -> Session:
     if not setting.solver.masked:
-        return Session(setting.graph, setting.tree, me, listener)
+        return Session(setting.graph, setting.tree, me, listener, setting.runner)
     from p2padmm.session.masks.session import MaskedSession
 
-    return MaskedSession(setting.graph, setting.tree, me, secrets or Secrets(), listener)
+    return MaskedSession(setting.graph, setting.tree, me, secrets or Secrets(), listener, setting.runner)
 
 
 def program_on(
@@ -103,12 +100,13 @@ def program_on(
 ) -> Program:
     site = open_site(session.name, site_input, setting.model, guard, setting.solver)
     return Program(
-        _discreetly(session, blamed(session, fit(session, site, setting.solver))),
+        _told(session, blamed(session, fit(session, site, setting.solver))),
         lambda: session.rounds,
-        lambda result: site.public(session.asides.taken_from(result)),
+        site.public,
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
-        objection=lambda: session.asides.objection,
+        fault=lambda: session.fault,
+        notices=session.notices,
     )
 
 

@@ -31,7 +31,8 @@ def whole(source, model):
         for name, column in zip(table.categorical, batch.codes.T, strict=True):
             values[name.lower()] += [table.levels[name][code] for code in column]
         values[table.target.lower()] += batch.target.tolist()
-    return SimpleNamespace(**vars(table), values=values)
+    notes = {notice.public_words(): notice.own_words() for notice in table.notices}
+    return SimpleNamespace(**vars(table), values=values, notes=list(notes), private_notes=notes)
 
 
 def read(data, *, block=None, where=None, **options):

@@ -10,7 +10,7 @@ from p2padmm.session.masks import residues as bloom
 from p2padmm.session.masks import words
 from p2padmm.session.masks.adding import Adder, Pads
 from p2padmm.session.masks.residues import Residues
-from p2padmm.session.steps import Listener
+from p2padmm.session.steps import Listener, with_notices
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.simulator.lockstep import run_together
 from p2padmm.study.assemble import study_from
@@ -124,6 +124,9 @@ def record(monkeypatch, sites, **options):
         tapped = [
             _tapped(each.steps, me, graph.neighbours[me], seen.frames) for me, each in enumerate(programs)
         ]
-        seen.results = run_together(graph, tapped)
-    seen.public = [program.public(result) for program, result in zip(programs, seen.results, strict=True)]
+        shared = run_together(graph, tapped)
+    seen.results = [
+        with_notices(result, each.notices()) for each, result in zip(programs, shared, strict=True)
+    ]
+    seen.public = [each.public(result) for each, result in zip(programs, shared, strict=True)]
     return seen

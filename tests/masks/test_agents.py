@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import p2padmm
+from p2padmm.base.notices import HIDDEN_WARNINGS
 from p2padmm.job.amend import enrol
 from p2padmm.session import wire
-from p2padmm.session.asides import UNSEEN_WARNINGS
 from p2padmm.settings import NetworkOptions, SolverOptions
 from tests.agents import timeless
 from tests.deployment.study import free_ports, make_study
@@ -90,7 +90,7 @@ def test_what_a_neighbour_a_relay_and_the_observer_receive(tmp_path, start, mask
     assert any(pulse["rows"] or pulse["computing_seconds"] for pulse in pulses) != masked
     assert any("c.csv" in line for line in results[2]["warnings"])
     if masked:
-        assert watched["warnings"] == results[0]["warnings"] == results[1]["warnings"] == [UNSEEN_WARNINGS]
+        assert watched["warnings"] == results[0]["warnings"] == results[1]["warnings"] == [HIDDEN_WARNINGS]
         ends = [each.payload for each in map(wire.parse, frames(tmp_path, "a")) if each.kind == "end"]
         assert len({repr(end | {"result": timeless(end["result"])}) for end in ends if end["result"]}) == 1
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import p2padmm
-from p2padmm.session.asides import UNSEEN_WARNINGS
+from p2padmm.base.notices import HIDDEN_WARNINGS
 from tests.agents import timeless
 from tests.models.test_regression import hospitals, nist
 from tests.references import HEART, vector
@@ -95,7 +95,7 @@ def test_whoever_holds_all_files_reads_each_site_s_own_words(tmp_path, fit):
         frame.to_csv(tmp_path / f"{name}.csv", index=False)
     files = sorted(tmp_path.iterdir())
     plain, masked = p2padmm.simulate(files, target="y"), fit(files, target="y", masked=True)
-    assert plain.warnings and masked.warnings == plain.warnings and UNSEEN_WARNINGS not in masked.warnings
+    assert plain.warnings and masked.warnings == plain.warnings and HIDDEN_WARNINGS not in masked.warnings
     with open(files[2], "a") as file:
         file.write("1,soon\n")
     plain, masked = p2padmm.simulate(files, target="y"), fit(files, target="y", masked=True)

@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import chisquare
 
 from p2padmm.base.errors import JointStop
+from p2padmm.base.notices import HIDDEN_WARNINGS
 from p2padmm.session import wire
-from p2padmm.session.asides import UNSEEN_WARNINGS
 from p2padmm.session.masks.adding import Pads
 from p2padmm.session.masks.secrets import Identity, Secrets
 from p2padmm.session.tally import Tally
@@ -83,7 +83,7 @@ def test_a_warning_names_its_site_only_there(monkeypatch):
     seen = warned_at("b")
     assert [any("Site b: " in line for line in each.warnings) for each in seen.results] == [0, 1, 0, 0, 0]
     assert all(timeless(each) == timeless(seen.results[0]) for each in seen.public)
-    assert UNSEEN_WARNINGS in seen.public[1].warnings
+    assert HIDDEN_WARNINGS in seen.public[1].warnings
     assert not any(b"dropped for" in wire.body(0, "", frame.payload) for *_, frame in seen.frames)
 
 

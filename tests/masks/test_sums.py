@@ -9,7 +9,6 @@ import pytest
 from p2padmm.base.arrays import Precise
 from p2padmm.base.errors import BadInput, JointStop, Stop
 from p2padmm.base.linalg import triangle
-from p2padmm.session.asides import Objection
 from p2padmm.session.masks import adding
 from p2padmm.session.sums import Bounded, gram
 from p2padmm.session.tally import held_by
@@ -123,8 +122,8 @@ def test_nothing_is_summed_unless_three_sites_have_rows(present):
     [
         (BadInput("Line 7 of secret.csv is bad."), "A site cannot go on"),
         (
-            Objection("singular", "Line 7 breaks my rule.", "A site's rule forbids it."),
-            "A site's rule forbids it.",
+            Stop("refused", "refuses line 7.", "refuses a line.", kind="breach").amend(site="2"),
+            "A site refuses a line.",
         ),
     ],
 )
@@ -135,8 +134,8 @@ def test_an_objection_ends_the_fit_at_all_and_the_session_goes_on(stop, told):
     def program(session):
         with pytest.raises(JointStop) as ended:
             yield from session.attempt(fail if session.me == 2 else list)
-        objection = session.asides.objection
-        session.start_counting()
+        objection = session.fault
+        session.begin()
         return ended.value, objection, (yield from session.total({"x": 1}))
 
     for me, (ended, objection, total) in enumerate(at_all(masked_sessions(4), program)):
@@ -149,7 +148,7 @@ def test_verbs_that_show_a_site_are_refused():
     for call in (
         lambda: session.exchange(np.ones(2)),
         lambda: session.exchange_each([1, 2], int),
-        lambda: next(session.decide({"x": 1}, bool, bool, overhear=print)),
+        lambda: next(session.decide({"x": 1}, bool, bool, on_subtree=print)),
     ):
         with pytest.raises(Stop, match="--masked"):
             call()

@@ -34,7 +34,7 @@ class Impostor:
     def close(self):
         self._context.destroy(0)
 
-    def send(self, kind, payload, *, step=0, run=None, version=2):
+    def send(self, kind, payload, *, step=0, run=None, version=3):
         self.socket.send(msgpack.packb([version, run or self.run, step, kind, payload]))
 
     def receive(self, kind, step=0):

@@ -67,7 +67,7 @@ def test_an_agent_written_from_the_docs_sees_algorithm_1_round_by_round(pair):
         other.socket.send_multipart([b"in", b"parts"])
         np.testing.assert_allclose(np.frombuffer(other.exchange("x", doubles(ours))), theirs, atol=1e-12)
     piece = {"message": b"", "index": 0, "count": 1025, "data": b""}
-    other.socket.send(msgpack.packb([2, b"", 0, "piece", piece]))
+    other.socket.send(msgpack.packb([3, b"", 0, "piece", piece]))
     agent.says("a message over the limit of 64 MiB from b")
     assert agent.said.count("not msgpack") == agent.said.count("several parts") == 1
 
@@ -85,7 +85,7 @@ def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
 def test_another_protocol_version_is_named(pair):
     agent, other, _ = pair
     other.send("hello", None, version=1)
-    assert "b speaks protocol version 1, but a speaks version 2" in agent.result()["message"]
+    assert "b speaks protocol version 1, but a speaks version 3" in agent.result()["message"]
 
 
 def test_the_sender_is_whoever_holds_the_key(tmp_path, start):

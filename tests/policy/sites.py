@@ -9,6 +9,7 @@ from p2padmm.policy.guard import Guard
 from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.policy.subsets import read_record, record_path
 from p2padmm.results.result import Result
+from p2padmm.session.steps import with_notices
 from p2padmm.simulator.lockstep import run_together
 from p2padmm.study.assemble import study_from
 from p2padmm.study.program import open_session, program_on
@@ -71,11 +72,14 @@ class Sites:
             )
         ]
         try:
-            self.own = run_together(study.setting.graph, [program.steps for program in programs])
+            shared = run_together(study.setting.graph, [program.steps for program in programs])
         except Stop as stop:
             return Result(status=stop.status, message=stop.public)
         self.revealed = any(session.revealing for session in sessions)
-        return programs[0].public(self.own[0])
+        self.own = [
+            with_notices(result, each.notices()) for each, result in zip(programs, shared, strict=True)
+        ]
+        return programs[0].public(shared[0])
 
     def rule(self, formula=None, **options):
         """The rule by which it is refused, or else its status."""

@@ -81,7 +81,7 @@ def test_a_choice_is_made_once_and_its_refusal_reaches_all():
     def program(session):
         with pytest.raises(JointStop, match="Too many"):
             yield from session.decide({"n": 1}, refuse, int)
-        return (yield from session.announce(lambda: len(made), int))
+        return (yield from session.broadcast(lambda: len(made), int))
 
     assert (everywhere(program), made) == ([1] * 7, [7])
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Place
 from p2padmm.base.text import counted
 from p2padmm.data.formats.encoding import Encoding, encoding_of
 from p2padmm.data.grid import ColumnRequest, Grid, Part
@@ -151,8 +152,8 @@ class Splitter:
 
     def stray_quote(self, line: int) -> BadInput:
         return BadInput(
-            f'{self.path}, line {line}: a quotation mark (") opens a cell and is not closed. '
-            "Close it, or remove it."
+            'a quotation mark (") opens a cell and is not closed. Close it, or remove it.',
+            at=Place(str(self.path), "line", int(line)),
         )
 
     def cells(self, records: Sequence[str], lines: Sequence[int] | Integers) -> list[list[str]]:
@@ -167,8 +168,9 @@ class Splitter:
                 rows.append(row)
         except csv.Error:
             raise BadInput(
-                f"{self.path}, line {lines[len(rows)]}: a cell has over {csv.field_size_limit():,} "
-                "characters. Shorten it, or name the separator with --separator."
+                f"a cell has over {csv.field_size_limit():,} "
+                "characters. Shorten it, or name the separator with --separator.",
+                at=Place(str(self.path), "line", int(lines[len(rows)])),
             ) from None
         return rows
 
@@ -373,4 +375,6 @@ class TextGrid(Grid):
         if self._header is None and line <= SAMPLE_ROWS:
             remedy += ". If the table begins further down, use --skip-lines"
         cells = counted(len(row), "cell")
-        return BadInput(f"{self.at(line)} has {cells} where the table has {width:,}: {problem}. {remedy}.")
+        return BadInput(
+            f"has {cells} where the table has {width:,}: {problem}. {remedy}.", at=self.at(line).as_subject()
+        )

@@ -152,8 +152,9 @@ class WorkbookGrid(Grid):
         for position in (*numbers, *levels):
             if UNSAVED in (cells := self._cells(self._rows, position)):
                 raise BadInput(
-                    f"{self.at(self._rows[cells.index(UNSAVED)] + 1, position)} is a formula that was saved "
-                    "without its result. Open the workbook in Excel or LibreOffice, recalculate, and save it."
+                    "is a formula that was saved without its result. Open the workbook in Excel or "
+                    "LibreOffice, recalculate, and save it.",
+                    at=self.at(self._rows[cells.index(UNSAVED)] + 1, position).as_subject(),
                 )
         return ()
 

@@ -227,8 +227,9 @@ def predictions(
             )
         if (beyond := ~np.isfinite(means).all(axis=1)).any():
             raise BadInput(
-                f"{frame.at(int(beyond.argmax()))}: the prediction is too large to hold. "
-                "Check that the row has the fit's units, and that an offset is a logarithm."
+                "the prediction is too large to hold. "
+                "Check that the row has the fit's units, and that an offset is a logarithm.",
+                at=frame.at(int(beyond.argmax())),
             )
         pieces[-1][frame.row_numbers if gaps is not None or sparse else slice(None)] = means
     values = np.concatenate(pieces)

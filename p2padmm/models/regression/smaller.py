@@ -70,5 +70,5 @@ class SmallerModels(Struct, frozen=True):
         def tests() -> dict[str, TermTest]:
             return {name: made for name, loss in losses.items() if (made := test(loss, len(terms[name])))}
 
-        agreed: dict[str, TermTest] = yield from session.announce(tests, _TESTS)
+        agreed: dict[str, TermTest] = yield from session.broadcast(tests, _TESTS)
         return agreed

@@ -118,7 +118,8 @@ def _not_cancelled() -> Stop:
     return JointStop(
         "bad_input",
         "The masks did not cancel, so no total opened. The sites' jobs list different keys, or a message was "
-        "changed on its way. Hand every site the same job file, and start every agent again.",
+        "changed on its way. Hand every site the same job file.",
+        advice="retry",
     )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
+from p2padmm.base.notices import Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
-from p2padmm.session.asides import nameless
-from p2padmm.session.masks import residues as bloom
+from p2padmm.session.masks import residues
 from p2padmm.session.masks.adding import Adder, Pads
 from p2padmm.session.masks.residues import at_least_three, quorum_share, random_residues
 from p2padmm.session.masks.secrets import Secrets
@@ -69,7 +69,9 @@ def _labels(strings: list[bytes]) -> Labels:
 
 def _shows_a_site(*_: object) -> NoReturn:
     raise JointStop(
-        "bad_input", "This would show a site's own numbers to its neighbours. Leave out --masked."
+        "bad_input",
+        "This method would show a site's own numbers to its neighbours, which masks cannot hide. Choose another.",
+        advice="unmask",
     )
 
 
@@ -80,26 +82,37 @@ class MaskedSession(Session):
     """
 
     masked = True
+    resolution = 2.0**-50
 
     def __init__(
-        self, graph: Graph, tree: Tree, me: int, secrets: Secrets, listener: Listener | None = None
+        self,
+        graph: Graph,
+        tree: Tree,
+        me: int,
+        secrets: Secrets,
+        listener: Listener | None = None,
+        runner: Runner = "agent",
     ) -> None:
-        super().__init__(graph, tree, me, listener)
+        super().__init__(graph, tree, me, listener, runner)
         self.exchange = self.exchange_each = _shows_a_site  # type: ignore[assignment]
         self._pads = Pads(graph.names, me, secrets)
-        self._adder = Adder(self._pads, self._gather, self._lockstep.broadcast)
+        self._adder = Adder(self._pads, self._reduce, self._lockstep.all_gather)
         self._all_meet = len(graph) <= _FEW and all(len(each) == len(graph) - 1 for each in graph.neighbours)
 
-    def start_counting(self) -> None:
-        super().start_counting()
+    def begin(self) -> None:
+        super().begin()
         self._polled, self._present, self.revealing = False, True, False
 
     def read(self, rows: int, *, counting: bool) -> None:
         self._present = counting
 
-    def protest(self, stop: Stop) -> Steps[JointStop]:
-        if self._polled:
-            raise stop
+    def shared_warnings(self) -> Labels:
+        # Whoever runs all the agents is shown each one's warnings, and needs no word that there are some.
+        return {} if self.runner == "run" else self._warning_labels()
+
+    def abort(self, stop: Stop) -> Steps[JointStop]:
+        if self._polled or isinstance(stop, JointStop):
+            return (yield from super().abort(stop))
         try:
             yield from self._poll(stop)
         except JointStop as joint:
@@ -115,20 +128,20 @@ class MaskedSession(Session):
         yield from self._poll(None)
         return done
 
-    def announce(self, choose: Callable[[], T], kind: type[T]) -> Steps[T]:
-        yield from self._begin()
-        return (yield from super().announce(choose, kind))
+    def broadcast(self, choose: Callable[[], T], kind: type[T]) -> Steps[T]:
+        yield from self._first_poll()
+        return (yield from super().broadcast(choose, kind))
 
     def decide(
         self,
         sums: Sums,
         choose: Callable[[Sums], T],
         kind: type[T],
-        overhear: Callable[[int, Sums], None] | None = None,
+        on_subtree: Callable[[int, Sums], None] | None = None,
     ) -> Steps[T]:
-        if overhear:
+        if on_subtree:
             _shows_a_site()
-        yield from self._begin()
+        yield from self._first_poll()
         for bounds in ((yield from self._bounds(sums)), {}):
             opened = yield from self._adder.sums(WordLayout(sums, bounds))
             if choice := (yield from self._try(opened, choose, kind)):
@@ -138,7 +151,7 @@ class MaskedSession(Session):
     def total(self, sums: Sums) -> Steps[Sums]:
         if not self._all_meet:
             return (yield from super().total(sums))
-        yield from self._begin()
+        yield from self._first_poll()
         for bounds in ((yield from self._bounds(sums)), {}):
             opened = yield from self._adder.sums(WordLayout(sums, bounds), everywhere=True)
             if (total := opened()) is not None:
@@ -153,7 +166,7 @@ class MaskedSession(Session):
         public: Collection[str] = (),
         sooner: Callable[[Tally], T | None] = lambda _: None,
     ) -> Steps[T]:
-        yield from self._begin()
+        yield from self._first_poll()
         shown = {topic: each for topic, each in tally.labels.items() if topic in public}
         hidden = {topic: each for topic, each in tally.labels.items() if topic not in public}
         pooled: Labels = {topic: {} for topic in tally.labels}
@@ -176,7 +189,7 @@ class MaskedSession(Session):
             )
         )
 
-    def _begin(self) -> Steps[None]:
+    def _first_poll(self) -> Steps[None]:
         if not self._polled:
             yield from self._poll(None)
 
@@ -200,14 +213,14 @@ class MaskedSession(Session):
                 )
             return bool(flags)
 
-        if (yield from self.announce(objected, bool)):
+        if (yield from self.broadcast(objected, bool)):
             yield from self._hear(objection)
         self.revealing = True
 
     def _hear(self, objection: Stop | None) -> Steps[None]:
         """End the fit with the reasons that the sites give, and no word of who gave them."""
-        self.asides.objection = objection
-        own = {nameless(objection): objection.status} if objection else {}
+        self.fault = objection
+        own = {self.in_run(objection.notice).public_words(): objection.status} if objection else {}
 
         def refuse(labels: Labels) -> NoReturn:
             reasons = sorted(labels.get(_OBJECTIONS, {}).items())
@@ -220,8 +233,8 @@ class MaskedSession(Session):
 
     def _pair(self) -> Steps[None]:
         own = {self.name: self._pads.public}
-        keys = yield from self._gather(own, dict[str, bytes], lambda ours, theirs, _: theirs | ours)
-        roster = yield from self.announce(
+        keys = yield from self._reduce(own, dict[str, bytes], lambda ours, theirs, _: theirs | ours)
+        roster = yield from self.broadcast(
             lambda: [keys.get(name, b"") for name in self.graph.names], list[bytes]
         )
         self._pads.pair(roster)
@@ -243,19 +256,19 @@ class MaskedSession(Session):
             return _Try([] if total is None else [choose(total)])
 
         outcome: Any = _Try[kind]  # type: ignore[valid-type]
-        tried: _Try[T] = yield from self.announce(attempt, outcome)
+        tried: _Try[T] = yield from self.broadcast(attempt, outcome)
         return tried.choice
 
     def _unite(self, hidden: Labels, shown: Labels, choose: Callable[[Labels], T], kind: type[T]) -> Steps[T]:
         """The table grows only when all know that it did not open, so its size tells nothing of one site."""
-        strings, cells = _strings(hidden), bloom.FIRST_CELLS
+        strings, cells = _strings(hidden), residues.FIRST_CELLS
         public: Labels = {}
         while cells <= _MOST_CELLS:
-            table = bloom.table_of(strings, cells, self._pads.noise)
+            table = residues.table_of(strings, cells, self._pads.noise)
             opened, heard = yield from self._adder.residues(table, shown)
             public, shown = public or heard, {}
             choice = yield from self._try(
-                lambda: bloom.strings_in(opened()),  # noqa: B023
+                lambda: residues.strings_in(opened()),  # noqa: B023
                 lambda union: choose(_labels(union) | public),  # noqa: B023
                 kind,
             )

@@ -94,7 +94,7 @@ class Neighbours(Consensus):
     def agree(self, variables: Floats) -> Steps[Floats]:
         """The root's, or else those of the first site that names each."""
         if not (routes := self._routes):
-            agreed: Floats = yield from self._session.announce(lambda: variables, wire.Vector)
+            agreed: Floats = yield from self._session.broadcast(lambda: variables, wire.Vector)
             if agreed.shape != variables.shape:
                 raise PeerFault("a solution of the wrong shape")
             return agreed

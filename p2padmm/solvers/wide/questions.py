@@ -271,7 +271,7 @@ def steer(
         except StopIteration as end:
             return _Turn([], end.value)
 
-    turn: _Turn[T] = yield from session.announce(lambda: resume(None), turns)
+    turn: _Turn[T] = yield from session.broadcast(lambda: resume(None), turns)
     while turn.questions:
         parts = islice(rows.blocks, None if all(each.BY_PARTS for each in turn.questions) else 1)
         own = reduce(added, map(partial(answers, turn.questions), count(), parts))

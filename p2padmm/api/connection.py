@@ -20,21 +20,22 @@ from p2padmm.node.messages import MAX_ROUNDS, Answer, Update, encode
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result, Trace
 from p2padmm.session import wire
-from p2padmm.settings import Job, ModelOptions, SolverOptions
+from p2padmm.settings import Job, SolverOptions
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
 from p2padmm.settings.commands import FIT_WAIT_SECONDS, INQUIRY_WAIT_SECONDS, AskOptions
+from p2padmm.settings.conflicts import FEWEST_MASKED, refuse_conflicts
 from p2padmm.settings.option import fields
+from p2padmm.settings.request import ModelSection, declared
 from p2padmm.study.assemble import job_graph, setting_of
 
 # --- A question to a standing study, as both `ask` and `connect` put it.
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.
-_WHOLE_MODELS = ("formula", "describe")
-_FEWEST_MASKED = 3
+_WHOLE_MODELS = ("formula", "describe", *(kind.called() for kind in declared() if kind.stands_alone))
 
 
 def names_a_model(options: Mapping[str, Any]) -> bool:
-    return any(name in fields(ModelOptions) or name in fields(SolverOptions) for name in options)
+    return any(name in fields(ModelSection) or name in fields(SolverOptions) for name in options)
 
 
 class Asker:
@@ -75,7 +76,7 @@ class Asker:
     def _job_for(self, options: Mapping[str, Any], on_update: Callable[[Update], None]) -> Job:
         job, masked = self._job, self._masked(options)
         if any(name in options for name in _WHOLE_MODELS):
-            job = structs.replace(job, model=ModelOptions(columns=job.model.columns))
+            job = structs.replace(job, model=ModelSection(columns=job.model.columns))
         job = job.updated({**options, "masked": masked, "on_loss": "stop"})
         if job.solver.max_rounds > MAX_ROUNDS:
             on_update(Update([f"warning: A node makes {MAX_ROUNDS:,} rounds at most, so that is the limit."]))
@@ -86,11 +87,10 @@ class Asker:
     def _masked(self, options: Mapping[str, Any]) -> bool:
         masked = SolverOptions.among(options).masked if "masked" in options else None
         unmasked = AskOptions.among(options).unmasked
-        if masked and unmasked:
-            raise BadInput("--masked and --unmasked contradict each other. Leave one out.")
+        refuse_conflicts({"masked": masked, "unmasked": unmasked})
         if unmasked or masked is False:
             return False
-        if len(self._graph) < _FEWEST_MASKED:
+        if len(self._graph) < FEWEST_MASKED:
             raise BadInput(
                 f"A request is masked, which takes three sites, and this study has {counted(len(self._graph), 'site')}. "
                 "If the sites may see each other's sums, each starts its node with a --policy file that has "

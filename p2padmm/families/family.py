@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import Stop
 
-# --- What a family says of itself.
-
 # From here on, two terms of Stirling's series are more exact than a difference of logarithms.
 _STIRLING = 200
 _WIDE_MODELS = {
@@ -218,9 +216,6 @@ def stirling_gap(counts: Floats) -> Floats:
 
     distinct, places = np.unique(counts, return_inverse=True)
     return np.array([gap(n) for n in distinct.tolist()])[places]
-
-
-# --- A loss that is linear on either side of one kink.
 
 
 class Kinks(NamedTuple):

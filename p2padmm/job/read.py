@@ -29,6 +29,7 @@ from p2padmm.settings import (
 )
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import Field, Group, fields, flag, shown
+from p2padmm.settings.request import ModelSection
 
 # One section.
 
@@ -59,7 +60,11 @@ def unknown_key(key: str, known: Iterable[str], where: str) -> BadInput:
     """The error for a key that is not among `known`, saying what was probably meant."""
     known = list(known)
     spelled = re.sub(r"[- ]", "_", fold(key).lstrip("-"))
-    homes = {name: f"[{section}]" for section, kind in SECTIONS.items() for name in kind.__struct_fields__}
+    homes = {
+        name: f"[{section}]"
+        for section, group in Job().sections().items()
+        for name in group.__struct_fields__
+    }
     homes |= dict.fromkeys(Agent.__struct_fields__, "an agent's own section, [agents.NAME]")
     if spelled in known:
         hint = f" Did you mean {spelled!r}?"
@@ -131,7 +136,7 @@ def _portable(text: str, folder: Path, where: str) -> str:
 
 def _model(values: dict[str, object], where: str) -> ModelOptions:
     """In this format an empty list of features is one not given, and `features = false` means none."""
-    model = settings_from(ModelOptions, values, where)
+    model = settings_from(ModelSection, values, where)
     return replace(model, features=() if values.get("features") is False else model.features or None)
 
 

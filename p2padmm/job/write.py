@@ -6,7 +6,7 @@ from pathlib import Path
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import either
-from p2padmm.settings import JOB_FORMAT, SECTIONS, Agent, Endpoint, Job
+from p2padmm.settings import JOB_FORMAT, Agent, Endpoint, Job
 from p2padmm.settings.option import Field, Group, fields
 
 _PREFACE = """\
@@ -88,9 +88,9 @@ def render_job(job: Job) -> str:
         each.data for each in job.agents.values()
     )
     lines = [_STUDY_PREFACE if standing else _PREFACE, _HOW_TO_READ, f"format = {JOB_FORMAT}"]
-    for section, kind in SECTIONS.items():
-        lines += ["", f"# {kind.__doc__}", f"[{section}]"]
-        lines += [_line(getattr(job, section), key) for key in kind.__struct_fields__]
+    for section, group in job.sections().items():
+        lines += ["", f"# {group.__doc__}", f"[{section}]"]
+        lines += [_line(group, key) for key in group.__struct_fields__]
     lines += [
         "",
         "# One section for each site. They sit on the topology's nodes by name, or else in this order.",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from enum import Flag, auto
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from msgspec import Struct, field
 
@@ -16,7 +16,6 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowLoss
 from p2padmm.models.summary import Summary, packed
-from p2padmm.results.model import PathPoint
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -80,10 +79,6 @@ class Solution(Struct, kw_only=True):
         return result
 
 
-# Solves a model on the side, outside the fit's rounds and trace.
-Refit: TypeAlias = Callable[["Model"], Steps[Solution]]
-
-
 class Model(ABC):
     """The problem Σ f_i(x) + regulariser(x) at one agent, in inner coordinates, where the rounds start from 0."""
 
@@ -109,8 +104,6 @@ class Model(ABC):
     may_run_off = False
     # Where the optimum need not be unique, what to say when it is not. Elsewhere that is `singular`.
     tie_warning: str | None = None
-    # How many folds are to choose its L1, until `adopt` has the choice. Meanwhile the regulariser is that of --l1 1.
-    folds = 0
 
     @property
     def smooth(self) -> Smooth:
@@ -125,9 +118,6 @@ class Model(ABC):
             raise PeerFault("a question about rows, which this model does not hold")
         return self.local
 
-    def adopt(self, l1: float, path: list[PathPoint]) -> None:
-        self.regulariser, self.folds = Regulariser(l1 * self.regulariser.l1, self.regulariser.l2), 0
-
     @abstractmethod
     def singular(self, columns: list[int]) -> Stop:
         """The ending for a Hessian that cannot fix these coefficients."""
@@ -139,11 +129,6 @@ class Model(ABC):
     def running_off(self, direction: Floats) -> Stop:
         """The ending for a function that falls for ever along this direction."""
         return Stop("no_optimum", "No finite optimum exists: the objective is unbounded.")
-
-    def tuned(self, session: Session, refit: Refit) -> Steps["Model"]:
-        """The model to solve, once fits on the side have settled whatever else it depends on."""
-        yield from ()
-        return self
 
     def approach(self, session: Session, point: Floats, direction: Floats | None) -> Steps[None]:
         """Add up what `local` needs of the other sites to expand at this point, and to `escape` this way."""
@@ -161,10 +146,6 @@ class Model(ABC):
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         """Add to the result what this kind of model knows beside its coefficients."""
-        yield from ()
-
-    def compare(self, session: Session, solution: Solution, result: Result, refit: Refit) -> Steps[None]:
-        """Add to the result what takes the fits of smaller models."""
         yield from ()
 
 

@@ -25,7 +25,7 @@ from p2padmm.design.terms import label
 from p2padmm.families.family import Family, Target
 from p2padmm.formula.model import droppable
 from p2padmm.models.local import Regulariser
-from p2padmm.models.model import Model, Offer, Refit, Site, Solution
+from p2padmm.models.model import Model, Offer, Site, Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.regression.shaped import ShapedRegression
 from p2padmm.models.regression.table_model import TableModel
@@ -142,7 +142,7 @@ _FEWER = "Merge rare levels to get them."
 
 
 def refuse_inference(options: ModelOptions, features: int) -> None:
-    for name in ("errors", "cluster", "test_terms"):
+    for name in ("errors", "cluster"):
         if getattr(options, name) and features > MAX_COLUMNS:
             raise BadInput(
                 f"{flag(name)} needs standard errors, which a model of more than {MAX_COLUMNS:,} columns does not "
@@ -206,15 +206,9 @@ class WideRegression(Regression):
                 f"A model of more than {MAX_COLUMNS:,} columns has no standard errors or tests. {_FEWER}"
             )
 
-    def compare(self, session: Session, solution: Solution, result: Result, refit: Refit) -> Steps[None]:
+    def null(self) -> Model:
         if Offer.HESSIAN in self.offers:
-            yield from super().compare(session, solution, result, refit)
-        elif result.null_deviance is not None and self.null_needs_fit:
-            loss = (yield from refit(self._null())).loss
-            result.null_deviance = None if loss is None else 2 * loss
-
-    def _null(self) -> Self:
-        """With one intercept for all sites, and the offset."""
+            return super().null()
         null = copy.copy(self)
         null.coordinates = Coordinates(("intercept",), np.zeros(1), np.ones(1), 1)
         null.regulariser = Regulariser.of(null.coordinates)
@@ -274,7 +268,7 @@ def wide_model(
     held = Spool(budget.HELD_BYTES, (_inner(part, coordinates, family) for part in rows.drain()))
     design = Design(
         terms=terms,
-        droppable=(*map(label, droppable(formula)), *(bulk if options.test_terms else ())),
+        droppable=tuple(map(label, droppable(formula))),
         has_offset=bool(formula.offsets),
         levels=layout.levels,
         classes=(),

@@ -12,6 +12,7 @@ from p2padmm.observer.snapshot import Progress
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings.request import ModelSection
 
 # --- A request is data: the options of a fit's model and solver as one JSON object, and nothing else.
 
@@ -24,7 +25,7 @@ MAX_ROUNDS = 1_000_000
 
 class Request(Struct, frozen=True, forbid_unknown_fields=True):
     format: int
-    model: ModelOptions
+    model: ModelSection
     solver: SolverOptions
 
     def options(self) -> dict[str, Any]:
@@ -62,7 +63,7 @@ def decode(text: bytes) -> Request:
         raise BadInput(f"The request asks for more than {MAX_ROUNDS:,} rounds. Lower --max-rounds.")
     # The types are right by now. This adds the checks that a flag of the same name gets.
     options = typed.options()
-    return structs.replace(typed, model=ModelOptions.among(options), solver=SolverOptions.among(options))
+    return structs.replace(typed, model=ModelSection.among(options), solver=SolverOptions.among(options))
 
 
 # --- What nodes say to one another between fits, and what a node and its own askers say. docs/study.md specifies it.

@@ -6,7 +6,7 @@ from msgspec import Meta, Struct, field
 
 from p2padmm.base.errors import Status
 from p2padmm.results.description import Described, Groups
-from p2padmm.settings import ModelOptions
+from p2padmm.settings import request
 
 RESULT_FORMAT = 1
 
@@ -67,7 +67,7 @@ class Fit(Struct, frozen=True):
     others has all the `terms`.
     """
 
-    settings: ModelOptions
+    settings: "request.ModelSection"
     terms: tuple[Term, ...]
     levels: dict[str, tuple[str, ...]]
     missing: tuple[str, ...] = ()

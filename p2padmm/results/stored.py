@@ -11,8 +11,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.files import read_text
 from p2padmm.base.text import listing
 from p2padmm.results.result import RESULT_FORMAT, Fit, Result
-from p2padmm.settings import ModelOptions
 from p2padmm.settings.option import fields, shown
+from p2padmm.settings.request import model_section
 
 _FOR_PREDICTION = ("status", "message", "coefficients", "model")
 _REMEDY = "Name the result.json that `--out` wrote, and then the data."
@@ -37,7 +37,7 @@ def _strip_unknown(value: Any, kind: inspect.Type, path: str) -> Iterator[str]:
 
 def _unknown_choices(model: Any) -> Iterator[str]:
     settings = model.get("settings") if isinstance(model, dict) else None
-    for name, field in fields(ModelOptions).items() if isinstance(settings, dict) else ():
+    for name, field in fields(model_section()).items() if isinstance(settings, dict) else ():
         value = settings.get(name)  # type: ignore[union-attr]
         if field.choices and isinstance(value, str) and value not in field.choices:
             yield f"the {name} {shown(value)}"

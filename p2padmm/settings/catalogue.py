@@ -15,13 +15,11 @@ from p2padmm.settings.commands import (
     SiteOptions,
     SyntheticOptions,
 )
-from p2padmm.settings.job import SECTIONS
+from p2padmm.settings.job import Job
 from p2padmm.settings.option import Field, Group, fields, flag
 
-# --- Every option, and which commands take it.
-
 GROUPS: tuple[type[Group], ...] = (
-    *SECTIONS.values(),
+    *map(type, Job().sections().values()),
     Sharing,
     SyntheticOptions,
     SiteOptions,
@@ -60,8 +58,6 @@ def given_keywords(command: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
         raise not_taken(name, command)
     return given
 
-
-# --- Showing a Python function's options to `help`, `inspect` and a notebook's completion.
 
 F = TypeVar("F", bound=Callable[..., Any])
 

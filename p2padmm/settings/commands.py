@@ -7,8 +7,6 @@ from typing import Annotated, Any, Literal
 from p2padmm.base.errors import BadInput
 from p2padmm.settings.option import AT_A_SITE, LOCAL, Form, Group, Option, require_number, text, whole_texts
 
-# --- The options that say how the data given become agents, or make up the data where none is given.
-
 
 class Sharing(Group, frozen=True, kw_only=True):
     TITLE = "sharing out one file"
@@ -29,8 +27,6 @@ class SyntheticOptions(Group, frozen=True, kw_only=True):
         float | Literal["gaussian"] | None, Option("K|gaussian", "its condition number (default: 1)")
     ] = None
 
-
-# --- The options that are a site's own. No job holds them, so no other site can set them.
 
 _FACTORY = Form(text, 'text such as "module:factory" (or pass a list of Objective as the data)')
 _LISTENING = (*AT_A_SITE, "observe")
@@ -80,8 +76,6 @@ class SiteOptions(Group, frozen=True, kw_only=True):
         require_number("min_rows", self.min_rows, zero=True)
 
 
-# --- The options of a standing study's commands. No job or request holds them.
-
 FIT_WAIT_SECONDS = 30.0
 INQUIRY_WAIT_SECONDS = 2.0
 
@@ -120,8 +114,6 @@ class AskOptions(Group, frozen=True, kw_only=True):
             require_number("wait", self.wait, zero=True)
 
 
-# --- The options by which `run` inflicts faults on its own agents.
-
 _WHEN = "NAME@ROUND[:SECONDS]"
 _FAULTS = Form(whole_texts, 'a fault or a list of them, like "porto@3:0.5"')
 
@@ -147,8 +139,6 @@ class Rehearsal(Group, frozen=True, kw_only=True):
         if not 0 <= self.latency < math.inf:
             raise BadInput(f"--latency is {self.latency:g}, but it must be 0 or more milliseconds.")
 
-
-# --- The options that say what is shown and kept of a run.
 
 DASHBOARD_PORT = 8050
 

@@ -20,9 +20,7 @@ from p2padmm.settings.option import (
     text,
     texts,
 )
-from p2padmm.settings.request import SolverOptions
-
-# --- The options that say how a site's file is read. Each site may have its own.
+from p2padmm.settings.request import SolverOptions, model_section
 
 # The = of a level such as <=50 is part of it.
 _RULE = re.compile(r"(?:(?P<column>[^:=]+):)?(?P<old>.*?)(?<![<>])=(?P<new>.*)", re.DOTALL)
@@ -130,9 +128,6 @@ class Reading(Group, frozen=True, kw_only=True):
     ] = ()
 
 
-# --- The options that say who talks to whom.
-
-
 class NetworkOptions(Group, frozen=True, kw_only=True):
     """Who talks to whom, and for how long they wait."""
 
@@ -169,16 +164,9 @@ class NetworkOptions(Group, frozen=True, kw_only=True):
         require_number("seed", self.seed, zero=True)
 
 
-# --- A job: the options that all sites share, and an entry for each member.
-
 JOB_FORMAT = 1
 
-SECTIONS: dict[str, type[Group]] = {
-    "model": ModelOptions,
-    "reading": Reading,
-    "solver": SolverOptions,
-    "network": NetworkOptions,
-}
+SECTIONS = ("model", "reading", "solver", "network")
 
 
 class Endpoint(Group, frozen=True, kw_only=True):
@@ -222,7 +210,7 @@ class Job(Struct, frozen=True, kw_only=True):
     `relays` are the entries with relay = "only", which are no agents of the fit.
     """
 
-    model: ModelOptions = field(default_factory=ModelOptions)
+    model: ModelOptions = field(default_factory=lambda: model_section()())
     reading: Reading = field(default_factory=Reading)
     solver: SolverOptions = field(default_factory=SolverOptions)
     network: NetworkOptions = field(default_factory=NetworkOptions)
@@ -235,13 +223,16 @@ class Job(Struct, frozen=True, kw_only=True):
     def folder(self) -> Path:
         return self.path.parent if self.path else Path()
 
+    def sections(self) -> dict[str, Group]:
+        return {name: getattr(self, name) for name in SECTIONS}
+
     def updated(self, options: Mapping[str, object]) -> Self:
         """The job with these options in place of its own settings, those of single sites included."""
         agents = {
             name: structs.replace(agent, reading=agent.reading.updated(options)) if agent.reading else agent
             for name, agent in self.agents.items()
         }
-        sections = {name: getattr(self, name).updated(options) for name in SECTIONS}
+        sections = {name: section.updated(options) for name, section in self.sections().items()}
         return structs.replace(self, agents=agents, **sections)
 
     def reading_at(self, name: str) -> Reading:

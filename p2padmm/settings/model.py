@@ -1,58 +1,38 @@
-"""The options that say what is fitted."""
+"""The options of a regression, and those that every analysis of a table shares with it."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from msgspec import field
+from msgspec import field, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_FOLDS
 from p2padmm.base.text import either
 from p2padmm.families import FAMILIES, family_named
 from p2padmm.formula.specification import ROLES, Specification
-from p2padmm.settings.option import FITTING, Group, Option, flag, require_number
+from p2padmm.settings.conflicts import DEFAULT_FOLDS, refuse_conflicts
+from p2padmm.settings.option import FITTING, AnalysisOptions, Option, flag, require_number
 
 if TYPE_CHECKING:
     from p2padmm.families.family import Family
 
 _DEFAULT_LOSS = "squared"
-_DEFAULT_FOLDS = 10
 # The options that belong to some families alone.
 _FAMILY_OPTIONS = (
     "common_baseline",
     "huber_delta",
     "quantile",
 )
-# Those that need an unpenalised likelihood.
-_INFERENCE_OPTIONS = ("errors", "cluster", "test_terms")
 _DESCRIBING = ("describe", "by", "subset", "categorical", "columns")
 _IN_A_FORMULA = {"trials": "cbind()", "time": "Surv()", "entry": "Surv()", "strata": "strata()"}
 
 
-class ModelOptions(Group, frozen=True, kw_only=True):
-    """What is fitted. It must be the same at every site."""
+class TableOptions(AnalysisOptions, frozen=True, kw_only=True):
+    """Which rows of a table are used, and what its columns are."""
 
-    TITLE = "model"
-    COMMANDS = FITTING
-    NEEDS = "table"
-
-    formula: Annotated[
-        str | None,
-        Option(
-            "TEXT",
-            "the model in R's notation, in place of --target and --features",
-            example="y ~ a*b + log(c)",
-        ),
-    ] = None
     subset: Annotated[
         str | None,
         Option("TEXT", "use only the rows that meet this condition", example="age >= 50 & sex == 1"),
     ] = None
-    target: Annotated[str | None, Option("COL", "the column to predict", example="y")] = None
-    features: Annotated[
-        tuple[str, ...] | None,
-        Option("A,B", "the columns to predict it from (default: all others)", example=("a", "b")),
-    ] = None
-    exclude: Annotated[tuple[str, ...], Option("A,B", "columns to leave out", example=("id",))] = ()
     categorical: Annotated[
         tuple[str, ...],
         Option("A,B", "columns of levels; the levels are sent to other sites", example=("region",)),
@@ -63,6 +43,25 @@ class ModelOptions(Group, frozen=True, kw_only=True):
             "A,B", "names for a file with no header", example=("a", "b", "y"), commands=(*FITTING, "node")
         ),
     ] = ()
+
+
+class ModelOptions(TableOptions, frozen=True, kw_only=True):
+    """What a regression fits. They stand below the analyses since readers, designs and stored results need them."""
+
+    formula: Annotated[
+        str | None,
+        Option(
+            "TEXT",
+            "the model in R's notation, in place of --target and --features",
+            example="y ~ a*b + log(c)",
+        ),
+    ] = None
+    target: Annotated[str | None, Option("COL", "the column to predict", example="y")] = None
+    features: Annotated[
+        tuple[str, ...] | None,
+        Option("A,B", "the columns to predict it from (default: all others)", example=("a", "b")),
+    ] = None
+    exclude: Annotated[tuple[str, ...], Option("A,B", "columns to leave out", example=("id",))] = ()
     positive: Annotated[
         tuple[str, ...], Option("V,W", "target values that count as 1", example=("yes",))
     ] = ()
@@ -77,7 +76,7 @@ class ModelOptions(Group, frozen=True, kw_only=True):
         float | Literal["cv"],
         Option("X|cv", "the lasso: adds this times ‖w‖₁ to the mean loss; cv cross-validates it"),
     ] = 0.0
-    folds: Annotated[int, Option("K", "for --l1 cv: row i of a site is in fold i mod K")] = _DEFAULT_FOLDS
+    folds: Annotated[int, Option("K", "for --l1 cv: row i of a site is in fold i mod K")] = DEFAULT_FOLDS
     l2: Annotated[float, Option("X", "the ridge: adds this times ‖w‖²/2 to the mean loss")] = 0.0
     no_intercept: Annotated[bool, Option("", "fit no intercept")] = False
     site_intercepts: Annotated[bool, Option("", "fit an intercept for each site")] = False
@@ -110,7 +109,6 @@ class ModelOptions(Group, frozen=True, kw_only=True):
         Literal["model", "robust", "scaled"] | None,
         Option("", "standard errors: the model's own, HC0, or scaled by the dispersion", example="robust"),
     ] = None
-    test_terms: Annotated[bool, Option("", "a likelihood-ratio test of each term, as R's drop1")] = False
     describe: Annotated[
         tuple[str, ...],
         Option("A,B", "no fit: counts, means, spreads and quartiles of these columns", example=("a", "b")),
@@ -120,48 +118,26 @@ class ModelOptions(Group, frozen=True, kw_only=True):
     ] = None
 
     def __post_init__(self) -> None:
-        self._check_l1()
+        if self.l1 != "cv":
+            require_number("l1", self.l1, zero=True)
+        elif not 2 <= self.folds <= MAX_FOLDS:
+            raise BadInput(f"--folds is {self.folds}, but it must be from 2 to {MAX_FOLDS}.")
         require_number("l2", self.l2, zero=True)
         if self.huber_delta is not None:
             require_number("huber_delta", self.huber_delta)
-        if self.no_intercept and self.site_intercepts:
-            raise BadInput("--no-intercept and --site-intercepts contradict each other. Leave one out.")
-        if self.by is not None and not self.describe:
-            raise BadInput("--by groups a description. Add --describe and the columns, or leave it out.")
         # A family loads numpy, which a command that has only begun must not wait for.
         if self.loss != _DEFAULT_LOSS or any(map(self._given, _FAMILY_OPTIONS)):
             self.family()
+        refuse_conflicts(self.facts())
         self._check_formula()
-        self._require_likelihood()
-
-    def _check_l1(self) -> None:
-        if self.l1 != "cv":
-            require_number("l1", self.l1, zero=True)
-            if self.folds != _DEFAULT_FOLDS:
-                raise BadInput("--folds divides the rows for --l1 cv. Add that, or leave it out.")
-        elif not 2 <= self.folds <= MAX_FOLDS:
-            raise BadInput(f"--folds is {self.folds}, but it must be from 2 to {MAX_FOLDS}.")
-        elif self.family().wide_model != "WideRegression":
-            raise BadInput(f"--l1 cv does not apply to --loss {self.loss}. Give --l1 a number.")
 
     def _given(self, name: str) -> bool:
         return getattr(self, name) is not None and getattr(self, name) is not False
 
-    def _require_likelihood(self) -> None:
-        if self.cluster and self.errors not in (None, "robust"):
-            raise BadInput(f"--cluster gives robust errors, and not --errors {self.errors}. Leave one out.")
-        for name in _INFERENCE_OPTIONS:
-            if getattr(self, name) and (self.l1 or self.l2):
-                raise BadInput(
-                    f"{flag(name)} does not apply to a fit under --l1 or --l2, which has no standard errors or "
-                    "tests. Leave one of them out."
-                )
-            if getattr(self, name) and not self.family().likelihood:
-                raise BadInput(
-                    f"{flag(name)} does not apply to --loss {self.loss}, which is no likelihood. Leave it out."
-                )
-        if self.errors == "scaled" and not self.family().scalable:
-            raise BadInput(f"--errors scaled does not apply to --loss {self.loss}. Use --errors robust.")
+    def facts(self) -> dict[str, Any]:
+        """What a `Conflict` may look at."""
+        values = structs.asdict(self)
+        return values | {"given": {name for name, value in values.items() if value}, "family": self.family}
 
     @property
     def robust(self) -> bool:
@@ -203,18 +179,8 @@ class ModelOptions(Group, frozen=True, kw_only=True):
             return
         from p2padmm.formula.model import expand
 
-        for name in ("target", "features"):
-            if self.formula is not None and getattr(self, name) is not None:
-                raise BadInput(
-                    f"--formula names the target and the features itself. Leave out --{name}, or it."
-                )
         formula = expand(specification)
-        if self.site_intercepts and not formula.intercept:
-            raise BadInput(
-                "--site-intercepts contradicts a formula with no intercept. Leave out its 0 or -1."
-            )
-        if self.positive and "trials" in formula.roles:
-            raise BadInput("--positive does not apply to a target that counts successes. Leave it out.")
+        refuse_conflicts(self.facts() | {"parsed": formula})
         if formula.offsets and (reason := self.family().refuses.get("offset")):
             raise BadInput(f"offset() does not apply to --loss {self.loss}: {reason}. Leave it out.")
         for role in self.family().needs_roles:

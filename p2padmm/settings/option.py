@@ -1,4 +1,10 @@
-"""How an option is declared."""
+"""How an option is declared: as a field of a `Group`, annotated with an `Option`.
+
+    weights: Annotated[str | None, Option("COL", "a column of row weights", example="weight")] = None
+
+Its flag, help, job key, job comment and Python keyword all follow from that line. Its type chooses the `Form` in which
+a value may be written, on a command line, in a job file or as a keyword. Any is accepted whose meaning is plain.
+"""
 
 import datetime
 import math
@@ -28,10 +34,6 @@ from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import either, fold, suggestion
-
-# --- The forms that a value may take, on a command line, in a job file or as a keyword argument.
-#
-# A value is accepted wherever its meaning is plain. An option's type chooses its form.
 
 _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
@@ -186,12 +188,6 @@ def forms_of(hint: object) -> list[Form]:
     ]
 
 
-# --- How an option is declared: as a field of a `Group`, annotated with an `Option`.
-#
-#     weights: Annotated[str | None, Option("COL", "a column of row weights", example="weight")] = None
-#
-# Its flag, help, job key, job comment and Python keyword all follow from that line.
-
 # The commands that hold every site's data, and those that stand at one site of a job.
 LOCAL = ("run", "simulate", "init")
 AT_A_SITE = ("agent", "check", "node")
@@ -246,6 +242,12 @@ class Group(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         """This group, from those of `options` that are its own."""
         return cls().updated(options)
 
+    @classmethod
+    def within(cls, section: "Group") -> Self:
+        """This group, from a section that has its options among others."""
+        values = structs.asdict(section)
+        return cls(**{name: values[name] for name in cls.__struct_fields__ if name in values})
+
     def updated(self, options: Mapping[str, object]) -> Self:
         """A copy with those of `options` that are its own. None stands for an option not given."""
         changes = {
@@ -264,6 +266,14 @@ class Group(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return {
             name: values[name] for name, field in fields(type(self)).items() if values[name] != field.default
         }
+
+
+class AnalysisOptions(Group, frozen=True, kw_only=True):
+    """Options that say what is done with a table. A job's [model] holds them, and they are the same at every site."""
+
+    TITLE = "model"
+    COMMANDS = FITTING
+    NEEDS = "table"
 
 
 class Field(Struct, frozen=True):

@@ -1,9 +1,19 @@
-"""The options that say how the optimum is sought."""
+"""What a job or a request asks for: the options of its analyses, and of the solver.
 
-from typing import Annotated, Literal
+An analysis declares its own options, in its own file. They reach the flags, the job's [model], a request and a stored
+result as fields of `ModelSection`, which is made here from the list of analyses.
+"""
+
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from msgspec import defstruct, field, structs
 
 from p2padmm.base.errors import BadInput
-from p2padmm.settings.option import FITTING, Group, Option, require_number
+from p2padmm.settings.conflicts import Conflict, refuse_conflicts
+from p2padmm.settings.model import ModelOptions
+from p2padmm.settings.option import FITTING, Group, Option, fields, flag, require_number
 
 
 class SolverOptions(Group, frozen=True, kw_only=True):
@@ -38,12 +48,82 @@ class SolverOptions(Group, frozen=True, kw_only=True):
         require_number("tolerance", self.tolerance)
         if not 0 < self.max_rounds < 2**31:
             raise BadInput(f"--max-rounds is {self.max_rounds}, but it must be from 1 to 2,147,483,647.")
-        if self.theta != 1 and self.penalty != "theory":
-            raise BadInput("--theta multiplies the theory's penalty. Add --penalty theory, or leave it out.")
-        if self.masked and self.method == "dgd":
-            raise BadInput(
-                "--method dgd shows neighbours each site's iterates, from which they can work out its sums, and "
-                "--masked cannot hide those. Leave out --method."
-            )
-        if self.method not in (None, "admm") and self.penalty != "auto":
-            raise BadInput(f"--method {self.method} has no penalty. Leave out --penalty.")
+        refuse_conflicts(structs.asdict(self))
+
+
+class Declared:
+    """What the settings and a result must know of an analysis. analyses/analysis.py has the rest."""
+
+    # Its own options. It runs if any of them is set, and messages call it by the first.
+    Options: ClassVar[type[Group]] = Group
+    # Those that arise from its options.
+    conflicts: ClassVar[tuple[Conflict, ...]] = ()
+    # The kinds of `Findings` that it adds to a result. Their fields are keys of --json.
+    findings: ClassVar[tuple[type[Any], ...]] = ()
+    # Whether it takes the place of the regression, or else builds on it.
+    stands_alone: ClassVar[bool] = False
+
+    def __init__(self, model: ModelOptions, solver: SolverOptions) -> None:
+        self.options: Any = self.Options.within(model)
+        self.model, self.solver = model, solver
+
+    @classmethod
+    def is_asked(cls, model: ModelOptions) -> bool:
+        return bool(cls.Options.within(model).changed())
+
+    @classmethod
+    def called(cls) -> str:
+        return next(iter(fields(cls.Options)))
+
+
+@cache
+def declared() -> tuple[type[Declared], ...]:
+    """The listed analyses. They import the settings, so they load on first use."""
+    listed = import_module("p2padmm.analyses").ANALYSES
+    return tuple(getattr(import_module(f"p2padmm.analyses.{file}"), name) for file, name in listed.items())
+
+
+def asked_for(model: ModelOptions) -> list[type[Declared]]:
+    return [kind for kind in declared() if kind.is_asked(model)]
+
+
+def _check_section(section: ModelOptions) -> None:
+    ModelOptions.__post_init__(section)
+    asked = asked_for(section)
+    for kind in asked:
+        refuse_conflicts(section.facts(), kind.conflicts)
+    if len(alone := [flag(kind.called()) for kind in asked if kind.stands_alone]) > 1:
+        raise BadInput(f"{alone[0]} and {alone[1]} are separate analyses. Ask for one at a time.")
+
+
+@cache
+def model_section() -> type[ModelOptions]:
+    """The regression's options and every listed analysis's, side by side. `Group.within` picks out one's own."""
+    added: list[Any] = [
+        (
+            each.name,
+            Annotated[each.hint, each.option],
+            field(default_factory=dict) if each.default == {} else each.default,
+        )
+        for kind in declared()
+        for each in fields(kind.Options).values()
+    ]
+    namespace = {
+        "__doc__": "What is fitted. It must be the same at every site.",
+        "__post_init__": _check_section,
+    }
+    section: Any = defstruct(
+        "ModelSection", added, bases=(ModelOptions,), module=__name__, namespace=namespace, kw_only=True
+    )
+    return section  # type: ignore[no-any-return]
+
+
+if TYPE_CHECKING:
+    ModelSection = ModelOptions
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Annotations and pickles find `ModelSection` by name."""
+        if name != "ModelSection":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return model_section()

@@ -106,14 +106,3 @@ def refit(session: Session, options: SolverOptions, model: Model) -> Steps[Solut
     from p2padmm.solvers.wide.solve import fit
 
     return fit(session, model, newton.on_the_side(options))
-
-
-def choose_l1(session: Session, model: Model) -> Steps[list[str]]:
-    """Settle a model's L1 if it has folds, and give the warnings."""
-    if not model.folds:
-        return []
-    from p2padmm.solvers.wide.path import cross_validate
-
-    choice = yield from cross_validate(session, model, model.folds)
-    model.adopt(choice.l1, choice.path)
-    return choice.warnings

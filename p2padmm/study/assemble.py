@@ -24,10 +24,9 @@ from p2padmm.job.read import read_job
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, Sharing, SiteOptions, SyntheticOptions
-from p2padmm.study.masking import refuse_unmaskable
+from p2padmm.settings.conflicts import refuse_conflicts
+from p2padmm.settings.request import ModelSection
 from p2padmm.study.program import Setting, SiteInput
-
-# --- A run's ingredients in one place: the job, the graph, and what each agent fits.
 
 DEFAULT_BLOCKS = 4
 DEFAULT_SYNTHETIC_AGENTS = 12
@@ -69,7 +68,8 @@ def fingerprint(site_input: SiteInput) -> str:
 
 
 def setting_of(job: Job, graph: Graph) -> Setting:
-    refuse_unmaskable(job, len(graph))
+    network, solver = structs.asdict(job.network), structs.asdict(job.solver)
+    refuse_conflicts(job.model.facts() | solver | network | {"sites": len(graph)})
     return Setting(graph, spanning_tree(graph), job.model, job.solver)
 
 
@@ -107,7 +107,7 @@ def _recipe(objective: str, origin: Path | Database | None) -> Recipe:
 
 
 def from_job(job: Job, division: Division) -> Study:
-    _refuse_unused(division, "a job file, which lists its agents", "split_by", "dim", "kappa_f")
+    _refuse_conflicts(division, "job")
     _require_count(len(job.agents), division, "The job lists")
     site_inputs = tuple(job_input(job, name, division.objective) for name in job.agents)
     return Study(job, setting_of(job, job_graph(job, division.graph)), site_inputs)
@@ -117,7 +117,7 @@ def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, division: Divis
     """`data` has one item for each site, one item to share out, or none. `job` lists no agents yet."""
     if not data and not division.objective:
         return _synthetic(job, division)
-    _refuse_unused(division, "data or an objective: it shapes the synthetic problem", "dim", "kappa_f")
+    _refuse_conflicts(division, "table")
     named = dict(data) if isinstance(data, Mapping) else dict(zip(_names_for(data), data, strict=True))
     if not division.elsewhere:
         _require_files(named.values())
@@ -130,7 +130,7 @@ def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, division: Divis
         return _seated(
             job, division, list(named), list(named.values()), f"--split-by {division.sharing.split_by} makes"
         )
-    _refuse_unused(division, "several sites or an objective: it shares out one table", "split_by")
+    _refuse_conflicts(division, "sites")
     if isinstance(alone, Source):
         from p2padmm.data.split import blocks
 
@@ -142,10 +142,8 @@ def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, division: Divis
     return _seated(job, division, list(map(str, named)), site_inputs, "The data given make")
 
 
-def _refuse_unused(division: Division, reason: str, *options: str) -> None:
-    for option in options:
-        if option in division.sharing.changed() | division.synthetic.changed():
-            raise BadInput(f"--{option.replace('_', '-')} does not go with {reason}. Leave it out.")
+def _refuse_conflicts(division: Division, data: str) -> None:
+    refuse_conflicts(structs.asdict(division.sharing) | structs.asdict(division.synthetic) | {"data": data})
 
 
 def _require_count(count: int, division: Division, cause: str) -> None:
@@ -190,11 +188,11 @@ def _study(
 def _synthetic(job: Job, division: Division) -> Study:
     from p2padmm.models.synthetic import synthetic_problem
 
-    _refuse_unused(division, "the synthetic problem", "split_by")
-    plain = ModelOptions(
+    _refuse_conflicts(division, "nothing")
+    plain = ModelSection(
         loss=job.model.loss, huber_delta=job.model.huber_delta, l1=job.model.l1, l2=job.model.l2
     )
-    if structs.replace(job.model, no_intercept=False) != plain or not plain.family().of_residual:
+    if job.model.changed().keys() - {"no_intercept", *plain.changed()} or not plain.family().of_residual:
         raise BadInput("The model's options need data, and no data file was given. Name a file, or a job.")
     model = structs.replace(plain, no_intercept=True)
     graph = _sized_graph(job, division, DEFAULT_SYNTHETIC_AGENTS)
@@ -205,7 +203,7 @@ def _synthetic(job: Job, division: Division) -> Study:
     site_inputs = [
         Source(generated(*pair, model)) for pair in zip(problem.matrices, problem.targets, strict=True)
     ]
-    optimum = problem.optimum.tolist() if plain == ModelOptions() else None
+    optimum = problem.optimum.tolist() if not plain.changed() else None
     return _study(structs.replace(job, model=model), graph, site_inputs, optimum)
 
 
@@ -287,9 +285,6 @@ def relative_to(path: Path, folder: Path) -> str:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # Another drive, on Windows.
         return path.resolve().as_posix()
-
-
-# --- From what a person gave, on the command line or in Python, to a study.
 
 
 def read_job_with(path: Path, options: Mapping[str, Any]) -> Job:

@@ -5,13 +5,16 @@ from typing import TypeAlias
 
 from msgspec import Struct, structs
 
+from p2padmm.analyses.analysis import Analysis
+from p2padmm.analyses.regress import Regression
 from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.base.notices import Runner
+from p2padmm.base.text import listing
 from p2padmm.data.source import Source
 from p2padmm.fit import fit
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
-from p2padmm.models.model import Site
+from p2padmm.models.model import Preview, Site
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective
 from p2padmm.policy.guard import Guard
@@ -20,6 +23,9 @@ from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Program, Steps
 from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings.option import flag
+from p2padmm.settings.request import asked_for
+from p2padmm.solvers.solver import choose_solver
 
 SiteInput: TypeAlias = Source | Objective | Recipe
 
@@ -50,6 +56,57 @@ def open_site(
     from p2padmm.analyses.problem import ObjectiveSite
 
     return ObjectiveSite(name, site_input)
+
+
+class _OnSite(Analysis):
+    """For a `Site` that is not yet an analysis."""
+
+    def run(self, session: Session, table: Site) -> Steps[Result]:
+        model = yield from table.set_up(session)
+        if isinstance(model, Result):
+            idle = [flag(name) for name in self.solver.changed() if name != "masked"]
+            if idle:
+                model.warnings.append(f"Nothing is solved, so no use is made of {listing(idle)}.")
+            return model
+        self.method = choose_solver(model.offers, self.solver).method
+        solution = yield from fit(session, model, self.solver)
+        result = solution.as_result(model.coordinates.names)
+        yield from model.infer(session, solution, result)
+        return result
+
+    def preview(self, table: Site) -> Preview:
+        return table.preview()
+
+    def unused(self) -> list[str]:
+        return []
+
+
+def analysis_for(model: ModelOptions, solver: SolverOptions, site_input: SiteInput) -> Analysis:
+    if not isinstance(site_input, Source) or model.describe:
+        return _OnSite(model, solver)
+    for kind in asked_for(model):
+        if issubclass(kind, Analysis):
+            return kind(model, solver)
+    return Regression(model, solver)
+
+
+def analyse(session: Session, analysis: Analysis, site: Site) -> Steps[Result]:
+    """Every agent runs this, and it returns at all of them.
+
+    A fault that one site meets alone goes to `abort`. Unless that raises, the session can run another analysis.
+    """
+    session.begin()
+    try:
+        result = yield from analysis.run(session, site)
+        result.warnings += analysis.unused()
+    except Stop as stop:
+        result = Result.of((yield from session.abort(stop)))
+    census = site.census
+    result.method, result.masked, result.agents = analysis.method, session.masked, len(session.graph)
+    result.rounds, result.exchanges, result.bytes_sent = session.rounds, session.exchanges, session.bytes_sent
+    result.rows, result.rows_dropped, result.sites = census.rows, census.rows_dropped, census.sites
+    result.warnings[:0] = census.warnings
+    return result
 
 
 def blamed(session: Session, steps: Steps[Result]) -> Steps[Result]:
@@ -99,10 +156,11 @@ def program_on(
     session: Session, setting: Setting, site_input: SiteInput, guard: Guard | None = None
 ) -> Program:
     site = open_site(session.name, site_input, setting.model, guard, setting.solver)
+    analysis = analysis_for(setting.model, setting.solver, site_input)
     return Program(
-        _told(session, blamed(session, fit(session, site, setting.solver))),
+        _told(session, blamed(session, analyse(session, analysis, site))),
         lambda: session.rounds,
-        site.public,
+        lambda result: analysis.public(site.public(result)),
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
         fault=lambda: session.fault,

@@ -7,7 +7,8 @@ import pytest
 
 from p2padmm.base.errors import BadInput
 from p2padmm.job.read import job_from_text, read_job
-from p2padmm.settings import Agent, Endpoint, Job, ModelOptions, NetworkOptions, Reading, SolverOptions
+from p2padmm.settings import Agent, Endpoint, Job, NetworkOptions, Reading, SolverOptions
+from p2padmm.settings.request import ModelSection
 from tests.support import ROOT
 
 SAMPLE = Path(__file__).parent / "samples" / "job-format-1.toml"
@@ -21,7 +22,7 @@ def read(text):
 
 def test_format_1_is_read():
     assert read_job(SAMPLE) == Job(
-        model=ModelOptions(
+        model=ModelSection(
             target="visits",
             features=("age", "region"),
             exclude=("id",),
@@ -194,7 +195,7 @@ def test_a_mistake_gets_one_message_with_its_remedy(text, said):
 
 def test_the_manual_names_every_key_and_its_example_is_a_job():
     manual = (ROOT / "docs" / "job.md").read_text(encoding="utf-8")
-    for kind in (ModelOptions, Reading, SolverOptions, NetworkOptions, Agent):
+    for kind in (ModelSection, Reading, SolverOptions, NetworkOptions, Agent):
         assert [key for key in kind.__struct_fields__ if f"`{key}`" not in manual] == []
     assert list(read(manual.split("```toml")[1].split("```")[0]).agents) == ["porto", "braga", "faro"]
 

@@ -10,7 +10,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.job.names import name_problem, usable_name
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import SECTIONS, Agent, Endpoint, Job, ModelOptions, Reading
+from p2padmm.settings import Agent, Endpoint, Job, Reading
+from p2padmm.settings.request import ModelSection
 
 PATH = Path("job.toml")
 AWKWARD = "a Zé漢😀\"'\\/#=,.-[]{}$%\n\r\t\0\x1b\x7f\x85\u00a0\u2028\ufeff"
@@ -29,7 +30,7 @@ def test_any_text_survives():
 
     for _ in range(200):
         job = Job(
-            model=ModelOptions(target=text(), features=(text(), text()), baseline={text(): text()}),
+            model=ModelSection(target=text(), features=(text(), text()), baseline={text(): text()}),
             reading=Reading(separator=text(), missing=(text(),)),
             agents={usable_name(text()): Agent(where=(text(), text()), reading=Reading(sheet=text()))},
             observer=rng.choice([None, Endpoint()]),
@@ -43,7 +44,7 @@ def test_any_text_survives():
 def test_every_setting_is_shown_and_can_be_switched_on():
     written = render_job(Job(agents={"a": Agent()}))
     document = tomllib.loads(re.sub(r"^# (?=\w+ = |\[)", "", written, flags=re.MULTILINE))
-    for section, kind in SECTIONS.items():
+    for section, kind in Job().sections().items():
         assert tuple(document[section]) == kind.__struct_fields__
     assert set(document["agents"]["a"]) == set(Agent.__struct_fields__)
     assert "address" in document["observer"]

@@ -9,7 +9,6 @@ from p2padmm.base.arrays import Precise
 from p2padmm.base.errors import BadInput, JointStop, PeerFault
 from p2padmm.data.source import Source, in_memory
 from p2padmm.design.moments import Moments
-from p2padmm.fit import fit
 from p2padmm.graphs.graph import spanning_tree
 from p2padmm.graphs.spec import build
 from p2padmm.session.session import Session
@@ -17,7 +16,7 @@ from p2padmm.session.sums import Packing
 from p2padmm.session.tally import Products, Tally, held_by
 from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.simulator.lockstep import run_together
-from p2padmm.study.program import open_site
+from p2padmm.study.program import analyse, analysis_for, open_site
 from tests.references import least_squares, optimum, vector
 
 
@@ -117,8 +116,9 @@ def test_one_connection_serves_fit_after_fit_and_each_returns_at_every_agent():
     def program(session):
         results, own = [], slice(20 * session.me, 20 * session.me + 20)
         for features, model, solver in asked:
-            site = open_site(session.name, Source(in_memory((features[own], target[own]), model)), model)
-            results.append((yield from fit(session, site, solver)))
+            source = Source(in_memory((features[own], target[own]), model))
+            site, analysis = open_site(session.name, source, model), analysis_for(model, solver, source)
+            results.append((yield from analyse(session, analysis, site)))
         return results
 
     first, *others = everywhere(program)

@@ -12,7 +12,7 @@ import pytest
 
 import p2padmm
 from p2padmm.cli.main import COMMANDS, main
-from p2padmm.settings import SECTIONS, Reading
+from p2padmm.settings import Job, Reading
 from p2padmm.settings.catalogue import OPTIONS, taken_by
 from p2padmm.settings.option import flag
 
@@ -86,7 +86,7 @@ def consulted(monkeypatch):
         return property(lambda group: note(name) or slot.__get__(group))
 
     for name, field in OPTIONS.items():
-        monkeypatch.setattr(field.group, name, watched(name, vars(field.group)[name]))
+        monkeypatch.setattr(field.group, name, watched(name, getattr(field.group, name)))
     monkeypatch.setattr(
         argparse.Namespace,
         "__getattribute__",
@@ -116,7 +116,9 @@ def test_a_command_looks_at_every_option_that_it_takes(lines, consulted, capsys)
             ended(capsys, line.format(busy=busy.getsockname()[1]))
     taken = taken_by(lines[0].split()[0]).values()
     assert {
-        each.name for each in taken if each.group not in SECTIONS.values() and each.option.python
+        each.name
+        for each in taken
+        if each.group not in map(type, Job().sections().values()) and each.option.python
     } <= consulted
 
 

@@ -10,11 +10,12 @@ import pytest
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.node import messages
 from p2padmm.node.messages import MAX_REQUEST_BYTES, decode, encode
-from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings import SolverOptions
 from p2padmm.settings.catalogue import OPTIONS, taken_by
 from p2padmm.settings.option import fields
+from p2padmm.settings.request import ModelSection
 
-OF_A_FIT = fields(ModelOptions) | fields(SolverOptions)
+OF_A_FIT = fields(ModelSection) | fields(SolverOptions)
 SAMPLE = (
     b'{"format":1,"model":{"target":"y","features":["a"],"loss":"logistic","l2":0.5,"baseline":{"a":"1"}},'
     b'"solver":{"max_rounds":50,"masked":true}}'
@@ -52,7 +53,7 @@ def mutated(data, draw):
 
 def test_the_sample_of_format_1_opens():
     request = decode(SAMPLE)
-    assert request.model == ModelOptions(
+    assert request.model == ModelSection(
         target="y", features=("a",), loss="logistic", l2=0.5, baseline={"a": "1"}
     )
     assert request.solver == SolverOptions(max_rounds=50, masked=True)
@@ -93,7 +94,7 @@ def test_any_bytes_are_a_request_or_are_refused():
     for _ in range(3000):
         name, value = draw.choice(list(OF_A_FIT)), draw.choice(ODD)
         option = {name: draw.choice([value, value, [value], {"a": value}])}
-        odd = text_of(option) if name in fields(ModelOptions) else text_of(solver=option)
+        odd = text_of(option) if name in fields(ModelSection) else text_of(solver=option)
         try:
             request = decode(draw.choice([odd, mutated(SAMPLE, draw)]))
         except BadInput:

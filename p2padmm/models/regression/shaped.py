@@ -1,16 +1,12 @@
-"""A regression whose family has a shape θ, which is estimated with the coefficients.
-
-θ is one number, and nearly independent of them. So it is found first, by Newton steps on the likelihood at the
-best coefficients for each θ. Those steps keep to arithmetic and square roots, which have the same bits everywhere.
-"""
+"""A regression whose family has a shape θ. analyses/shape.py estimates it."""
 
 import copy
 import math
 
 from p2padmm.base.arrays import Floats
-from p2padmm.base.errors import JointStop, PeerFault
+from p2padmm.base.errors import PeerFault
 from p2padmm.families.family import Shaped
-from p2padmm.models.model import Model, Refit, Solution
+from p2padmm.models.model import Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.row_loss import RowLoss
 from p2padmm.results.result import Result
@@ -18,44 +14,13 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 
-_MOST_STEPS = 100
-# The search ends with a step that changes θ by less than this part.
-_SETTLED = 1e-8
-# No step multiplies or divides θ by more.
-_LONGEST = 5.0
-# Within this part of the last θ, the two slopes tell the curvature better, since the coefficients moved with θ.
-_NEAR = 0.01
-# A θ of this many times the mean target adds nothing to the variance.
-_AS_GOOD_AS_INFINITE = 1e8
-
-
-class _Search:
-    """For the θ at which the loss's slope is 0. Slopes and curvatures are against log θ."""
-
-    def __init__(self) -> None:
-        self._low, self._high, self._last = 0.0, math.inf, (math.inf, 0.0)
-
-    def after(self, theta: float, slope: float, curvature: float) -> float:
-        (before, its_slope), self._last = self._last, (theta, slope)
-        if 0 < abs(theta - before) < _NEAR * theta:
-            secant = (slope - its_slope) * math.sqrt(theta * before) / (theta - before)
-            curvature = secant if curvature / 4 < secant < 2 * curvature else curvature
-        if slope > 0:
-            self._high = theta
-            proposal = theta / min(1 + slope / curvature if curvature > 0 else math.inf, _LONGEST)
-        else:
-            # On the way up, the loss is more nearly a quadratic in 1/θ.
-            self._low, room = theta, curvature + 2 * slope
-            proposal = theta * min((curvature + slope) / room if room > 0 else math.inf, _LONGEST)
-        within = proposal == theta or self._low < proposal < self._high
-        return proposal if within else math.sqrt(self._low * self._high)
-
 
 class ShapedRegression(Regression):
     family: Shaped
     rows: RowLoss
 
-    def _at(self, theta: float, guess: Floats) -> "ShapedRegression":
+    def at(self, theta: float, guess: Floats) -> "ShapedRegression":
+        """The same rows under another θ."""
         model, family = copy.copy(self), self.family.at(theta)
         factor = family.typical_curvature(self.design.target_mean) / self.family.typical_curvature(
             self.design.target_mean
@@ -70,31 +35,14 @@ class ShapedRegression(Regression):
             "theta curvature": self.rows.total(point, self.family.theta_curvature),
         }
 
-    def tuned(self, session: Session, refit: Refit) -> Steps[Model]:
-        model, search = self, _Search()
-        for _ in range(_MOST_STEPS):
-            solution, theta = (yield from refit(model)), model.family.theta
-            if solution.status != "converged":
-                raise JointStop(solution.status, solution.message)
-            slope, curvature = _theta_derivatives(solution)
-            better = search.after(theta, theta * slope, theta * (slope + theta * curvature))
-            if better > _AS_GOOD_AS_INFINITE * max(1.0, self.design.target_mean):
-                raise JointStop("no_optimum", f"No finite optimum exists: {self.family.at_infinity}")
-            model = self._at(better, solution.point)
-            if abs(better - theta) <= _SETTLED * theta:
-                return model
-        raise JointStop(
-            "round_limit", "Not converged: θ did not settle. Check the target for extreme values."
-        )
-
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         yield from super().infer(session, solution, result)
         result.theta = self.family.theta
-        if result.standard_errors and (curvature := _theta_derivatives(solution)[1]) > 0:
+        if result.standard_errors and (curvature := theta_derivatives(solution)[1]) > 0:
             result.theta_error = 1 / math.sqrt(curvature)
 
 
-def _theta_derivatives(solution: Solution) -> tuple[float, float]:
+def theta_derivatives(solution: Solution) -> tuple[float, float]:
     totals = solution.summary.totals if solution.summary else {}
     if not totals.keys() >= {"theta slope", "theta curvature"}:
         raise PeerFault("a solution that says nothing of θ")

@@ -1,10 +1,11 @@
 """What all regressions share, whatever their rows' loss: their endings and their standard errors."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,17 +19,15 @@ from p2padmm.design.encoding import Block
 from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Totals
 from p2padmm.models.local import Regulariser
-from p2padmm.models.model import Model, Offer, Refit, Solution
-from p2padmm.models.regression.smaller import SmallerModels
+from p2padmm.models.model import Model, Offer, Solution
+from p2padmm.models.regression.nested import Nested
 from p2padmm.models.summary import Summary
-from p2padmm.results.model import Fit, PathPoint, Term
+from p2padmm.results.model import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, gram
 from p2padmm.settings import ModelOptions
-
-# --- The middle of the sandwich: the scatter of independent units' scores.
 
 
 def meat(scores: Iterable[tuple[Floats, Integers | None]], size: int) -> tuple[Floats, int]:
@@ -45,8 +44,6 @@ def meat(scores: Iterable[tuple[Floats, Integers | None]], size: int) -> tuple[F
         seen[clusters] = True
     return total + sums.T @ sums, int(seen.sum())
 
-
-# --- What all regressions share, whatever their rows' loss: their endings, their errors and their tests.
 
 # A coefficient that moves less than this part of the fastest is not named as running off.
 _RUNNING = 1e-3
@@ -81,8 +78,8 @@ class TableModel(Model):
         self.design, self.options, self.offers = design, options, self.offered(options)
         self.family = family = options.family()
         self.terms, self.coordinates, self.share = terms, coordinates, weight / design.weight
+        # Until cross-validation has chosen, the regulariser is that of --l1 1. See `with_l1`.
         self.l1, self.folds = (1.0, options.folds) if options.l1 == "cv" else (options.l1, 0)
-        self.path: list[PathPoint] = []
         self.regulariser = Regulariser.of(coordinates, self.l1, options.l2) * design.weight
         self.ridge, self.unit = design.ridge, design.unit
         self.may_run_off, self.tie_warning = family.runs_off is not None, family.tie_warning
@@ -113,9 +110,23 @@ class TableModel(Model):
         """This site's part of Fisher's information."""
         return self.smooth.hessian(point)
 
-    def adopt(self, l1: float, path: list[PathPoint]) -> None:
-        super().adopt(l1, path)
-        self.l1, self.path = l1, path
+    def with_l1(self, l1: float) -> Self:
+        """The model of --l1 cv, under the penalty that was chosen."""
+        model = copy.copy(self)
+        model.l1, model.regulariser = l1, Regulariser(l1 * self.regulariser.l1, self.regulariser.l2)
+        return model
+
+    def without(self, columns: list[int], near: Floats) -> Model:
+        """The model with these coefficients held at 0. Its fit starts `near` this point of the whole one."""
+        kept = np.ones(self.coordinates.size, bool)
+        kept[columns] = False
+        return Nested(self, np.where(kept, kept.cumsum() - 1, -1), near)
+
+    def null(self) -> Model:
+        """The model with one intercept for all sites, and the offset."""
+        groups = np.full(self.coordinates.size, -1)
+        groups[self.coordinates.intercept_columns] = 0
+        return Nested(self, groups, np.zeros(len(groups)))
 
     @property
     def null_needs_fit(self) -> bool:
@@ -153,7 +164,7 @@ class TableModel(Model):
             f"No finite optimum exists: {self.family.runs_off}, so {names} can run off to infinity. {remedy}",
         )
 
-    def _totals(self, loss: float, figures: Sums) -> Totals:
+    def totals(self, loss: float, figures: Sums) -> Totals:
         return Totals(max(0.0, loss), figures.get("constant", 0.0), self.design.rows, self.design.weight)
 
     def summarise(self, loss: float, sums: Sums, hessian: Floats) -> Summary:
@@ -164,7 +175,7 @@ class TableModel(Model):
         return self.has_errors and self.family.canonical and not self.options.robust
 
     def _summary(self, loss: float, sums: Sums, information: Floats | None) -> Summary:
-        family, totals = self.family, self._totals(loss, sums)
+        family, totals = self.family, self.totals(loss, sums)
         summary = Summary(deviance=2 * totals.loss)
         summary.totals = {
             name: total for name, total in sums.items() if isinstance(total, float) and math.isfinite(total)
@@ -221,7 +232,7 @@ class TableModel(Model):
         return self.design.stored(self.options, tuple(self.terms), self.freedom)
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
-        result.model, result.l1, result.path = self.stored(), self.l1 or None, self.path
+        result.model, result.l1 = self.stored(), self.l1 or None
         result.warnings += self.design.warnings
         result.events = None if self.events is None else float(f"{self.events:.12g}")
         if solution.loss is None or solution.objective is None or solution.summary is None:
@@ -237,30 +248,14 @@ class TableModel(Model):
         """The columns of each term that can be left out."""
         columns: dict[str, list[int]] = {}
         for j, term in enumerate(self.terms):
-            if term.column is not None and term.column in self.design.droppable:
+            in_bulk = j >= len(self.design.terms) and self.design.wide
+            if term.column is not None and (in_bulk or term.column in self.design.droppable):
                 columns.setdefault(term.column, []).append(j)
         return columns
-
-    def compare(self, session: Session, solution: Solution, result: Result, refit: Refit) -> Steps[None]:
-        if solution.summary is None or solution.summary.deviance is None or not self.family.likelihood:
-            return
-        smaller = SmallerModels(self, solution.point, solution.summary, refit, result.warnings)
-        if self.null_needs_fit:
-            result.null_deviance = yield from smaller.null_deviance()
-        if self.options.test_terms:
-            totals = self._totals(solution.summary.deviance / 2, solution.summary.totals)
-            result.term_tests = yield from smaller.term_tests(session, self.droppable(), self.family, totals)
-            if self.options.robust:
-                result.warnings.append(
-                    "The tests of terms trust the model's likelihood. Robust errors do not change them."
-                )
 
 
 def _finite(figure: float) -> float | None:
     return figure if math.isfinite(figure) else None
-
-
-# --- Which kind of model fits a family.
 
 
 def model_for(family: Family) -> type[TableModel]:

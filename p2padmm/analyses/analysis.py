@@ -1,0 +1,84 @@
+"""The unit of work: what a user asks of the sites, with its own options and findings.
+
+An `Analysis` stands alone, as a regression or a first table does. An `Extension` builds on a regression's fit, and any
+number of them combine. Either is one class, listed in `ANALYSES`. Nothing here loads numpy.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from p2padmm.base.text import listing
+from p2padmm.settings.model import TableOptions
+from p2padmm.settings.option import Group, fields, flag
+from p2padmm.settings.request import Declared, SolverOptions
+
+if TYPE_CHECKING:
+    from p2padmm.models.model import Preview, Solution
+    from p2padmm.models.regression.table_model import TableModel
+    from p2padmm.results.result import Result
+    from p2padmm.session.session import Session
+    from p2padmm.session.steps import Steps
+    from p2padmm.settings import ModelOptions
+
+
+class Analysis(Declared, ABC):
+    """One site's part in an analysis. Every agent makes one for each run, and all call the same verbs in turn."""
+
+    stands_alone = True
+    # The options that it makes use of, beside its own. Any other that is set gets a warning.
+    uses: ClassVar[tuple[type[Group], ...]] = (TableOptions,)
+    # The --method that solves it, once that is known. The result names it even if the solve fails.
+    method: str | None = None
+
+    @abstractmethod
+    def run(self, session: Session, table: Any) -> Steps[Result]:
+        """How it ended and what it found. The program adds the counts of rows and rounds, and the warnings of set-up."""
+
+    @abstractmethod
+    def preview(self, table: Any) -> Preview:
+        """What `p2padmm check` says. It reads the site's data, and sends nothing."""
+
+    def public(self, result: Result) -> Result:
+        """What other sites and an observer may see of this site's result."""
+        return result
+
+    def unused(self) -> list[str]:
+        """The warning for options that it passes over, as a job's model is under --describe."""
+        used = {"masked", *(name for group in (self.Options, *self.uses) for name in fields(group))}
+        idle = [flag(name) for name in self.model.changed() | self.solver.changed() if name not in used]
+        if not idle:
+            return []
+        asked = flag(self.called())
+        fits = "" if SolverOptions in self.uses else " fits nothing, so it"
+        return [f"{asked}{fits} makes no use of {listing(idle)}."]
+
+
+class Extension(Declared):
+    """Builds on a regression, with which it shares one result. Those that are asked for run in the order of the list."""
+
+    def before(self, session: Session, table: Any, model: ModelOptions) -> Steps[tuple[Any, ModelOptions]]:
+        """The table and the model to fit. It may first fit others with `regress`, and add a column from them."""
+        yield from ()
+        return table, model
+
+    def admit(self, model: TableModel) -> None:
+        """Raise `JointStop` for a model that it cannot serve, where only set-up could tell. Nothing is solved yet."""
+
+    def after(self, session: Session, fitted: Fitted) -> Steps[None]:
+        """Add its findings and warnings to `fitted.result`. It is not called if the fit found no optimum."""
+        yield from ()
+
+    def reveals(self) -> list[str]:
+        """For `p2padmm check`: what it shows of a site, beyond what the regression does."""
+        return []
+
+
+class Fitted(NamedTuple):
+    """A regression that has been solved. More fits may start from its `solution`."""
+
+    table: Any
+    model: TableModel
+    solution: Solution
+    result: Result

@@ -1,0 +1,90 @@
+"""A regression over all sites' rows, and whatever builds on it."""
+
+from typing import Any
+
+from p2padmm.analyses.analysis import Analysis, Extension, Fitted
+from p2padmm.base.errors import JointStop
+from p2padmm.families.family import Shaped
+from p2padmm.fit import fit
+from p2padmm.models.model import Model, Preview
+from p2padmm.models.regression.table_model import TableModel, model_for
+from p2padmm.results.result import Result
+from p2padmm.session.session import Session
+from p2padmm.session.steps import Steps
+from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings.request import asked_for
+from p2padmm.solvers.solver import choose_solver
+
+
+class Regression(Analysis):
+    Options = ModelOptions
+
+    def __init__(self, model: ModelOptions, solver: SolverOptions) -> None:
+        self.model, self.solver = model, solver
+        self._extensions = [kind(model, solver) for kind in asked_for(model) if issubclass(kind, Extension)]
+
+    def run(self, session: Session, table: Any) -> Steps[Result]:
+        options = self.model
+        # A method that cannot serve is refused before anything is read.
+        choose_solver(model_for(options.family()).offered(options), self.solver)
+        for extension in self._extensions:
+            table, options = yield from extension.before(session, table, options)
+        model = yield from table.set_up(session)
+        for extension in self._extensions:
+            extension.admit(model)
+        self.method = choose_solver(model.offers, self.solver).method
+        fitted = yield from regress(session, table, model, self.solver)
+        if fitted.solution.summary is not None:
+            for extension in self._extensions:
+                yield from extension.after(session, fitted)
+        return fitted.result
+
+    def preview(self, table: Any) -> Preview:
+        preview: Preview = table.preview()
+        for extension in self._extensions:
+            preview.reveals.extend(extension.reveals())
+        return preview
+
+    def unused(self) -> list[str]:
+        return []
+
+
+def regress(
+    session: Session, table: Any, model: TableModel, solver: SolverOptions, *, aside: bool = False
+) -> Steps[Fitted]:
+    """Settle the lasso's penalty and the family's shape, where those are open. Then fit, and work out the errors."""
+    choice = None
+    if model.options.l1 == "cv":
+        from p2padmm.solvers.wide.path import cross_validate
+
+        choice = yield from cross_validate(session, model, model.options.folds)
+        model = model.with_l1(choice.l1)
+    if isinstance(model.family, Shaped):
+        from p2padmm.analyses.shape import at_best_shape
+
+        model = yield from at_best_shape(session, model, solver)  # type: ignore[arg-type]
+    solution = yield from fit(session, model, solver, aside=aside)
+    result = solution.as_result(model.coordinates.names)
+    yield from model.infer(session, solution, result)
+    if solution.summary is not None and model.family.likelihood and model.null_needs_fit:
+        loss = yield from least_loss(session, model.null(), solver, "with no features", result.warnings)
+        result.null_deviance = None if loss is None else 2 * loss
+    if choice:
+        result.path = choice.path
+        result.warnings += choice.warnings
+    return Fitted(table, model, solution, result)
+
+
+def least_loss(
+    session: Session, smaller: Model, solver: SolverOptions, called: str, warnings: list[str]
+) -> Steps[float | None]:
+    """The loss of a smaller model at its optimum. If it has none, that is a warning, and the main fit stands."""
+    try:
+        solution = yield from fit(session, smaller, solver, aside=True)
+        loss, message = solution.loss, solution.message
+    except JointStop as stop:
+        loss, message = None, stop.message
+    if loss is None:
+        warnings.append(f"The model {called} could not be fitted. {message}")
+        return None
+    return max(0.0, loss)

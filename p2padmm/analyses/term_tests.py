@@ -1,0 +1,83 @@
+"""--test-terms: each term of a regression is left out in turn, for a likelihood-ratio test, as by R's `drop1`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+from p2padmm.analyses.analysis import Extension, Fitted
+from p2padmm.base.errors import JointStop
+from p2padmm.base.limits import MAX_COLUMNS
+from p2padmm.results.model import TermTest
+from p2padmm.settings.conflicts import needs_likelihood
+from p2padmm.settings.option import AnalysisOptions, Option
+
+if TYPE_CHECKING:
+    from p2padmm.models.regression.table_model import TableModel
+    from p2padmm.session.session import Session
+    from p2padmm.session.steps import Steps
+
+_TESTS: Any = dict[str, TermTest]
+
+
+class TermOptions(AnalysisOptions, frozen=True, kw_only=True):
+    test_terms: Annotated[bool, Option("", "a likelihood-ratio test of each term, as R's drop1")] = False
+
+
+class TestTerms(Extension):
+    Options = TermOptions
+    conflicts = needs_likelihood("test_terms")
+
+    def admit(self, model: TableModel) -> None:
+        if not model.has_errors:
+            features = model.coordinates.size - model.coordinates.intercepts
+            raise JointStop(
+                "bad_input",
+                f"--test-terms needs standard errors, which a model of more than {MAX_COLUMNS:,} columns does not "
+                f"have, and this one has {features:,}. Leave it out. Or: Merge rare levels to get them.",
+            )
+
+    def after(self, session: Session, fitted: Fitted) -> Steps[None]:
+        fitted.result.term_tests = yield from self._tests(session, fitted)
+        if fitted.model.options.robust:
+            fitted.result.warnings.append(
+                "The tests of terms trust the model's likelihood. Robust errors do not change them."
+            )
+
+    def _tests(self, session: Session, fitted: Fitted) -> Steps[dict[str, TermTest]]:
+        from p2padmm.analyses.regress import least_loss
+
+        _, model, solution, result = fitted
+        summary, family, terms = solution.summary, model.family, model.droppable()
+        assert summary is not None
+        full, dispersion, aic = (
+            model.totals((summary.deviance or 0.0) / 2, summary.totals),
+            summary.dispersion,
+            summary.aic,
+        )
+        if not dispersion or (family.estimates_dispersion and not full.loss):
+            result.warnings.append("The fit leaves no residual variation, so its terms cannot be tested.")
+            return {}
+        losses = {}
+        for name, columns in terms.items():
+            if len(columns) == model.coordinates.size:  # Nothing is left to fit.
+                loss = summary.totals.get("start value")
+            else:
+                smaller = model.without(columns, solution.point)
+                loss = yield from least_loss(
+                    session, smaller, self.solver, f"without {name}", result.warnings
+                )
+            if loss is not None:
+                losses[name] = loss
+
+        def tests() -> dict[str, TermTest]:
+            found = {}
+            for name, loss in losses.items():
+                df, statistic = len(terms[name]), max(0.0, family.likelihood_ratio(loss, full, dispersion))
+                if math.isfinite(statistic):
+                    its_aic = None if aic is None else aic + statistic - 2 * df
+                    found[name] = TermTest(df, 2 * loss, its_aic, statistic)
+            return found
+
+        agreed: dict[str, TermTest] = yield from session.broadcast(tests, _TESTS)
+        return agreed

@@ -1,18 +1,14 @@
 """One member of a job, as `agent`, `check` and `run_agent` all set it up."""
 
-import contextlib
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.graphs.graph import Graph
-from p2padmm.job.terms import job_terms
-from p2padmm.network.config import AgentConfig, TransportConfig, transport_config
-from p2padmm.network.driver import Driver
-from p2padmm.network.member import Hooks, Relay, Transport
-from p2padmm.network.state import DEFAULT_FOLDER, StateFolder
+from p2padmm.network.config import MemberConfig, member_config
+from p2padmm.network.driver import Assignment
 from p2padmm.policy.guard import Guard
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
@@ -21,17 +17,17 @@ from p2padmm.study.unused import refuse, unused_by_network, unused_by_sites
 
 
 class JobMember(Struct, frozen=True):
-    """`agent` is None at a host that only relays."""
+    """A host that only relays has no `assignment`."""
 
     job: Job
     graph: Graph
     name: str
     site: SiteOptions
-    agent: AgentConfig | None
+    assignment: Assignment | None
 
-    def transport(self) -> TransportConfig:
+    def config(self) -> MemberConfig:
         """This alone needs the keys and addresses."""
-        return transport_config(self.job, self.graph, self.name, self.site)
+        return member_config(self.job, self.graph, self.name, self.site)
 
 
 def member_from(
@@ -39,48 +35,22 @@ def member_from(
 ) -> JobMember:
     site, graph = SiteOptions.among(options), job_graph(job)
     if name in job.relays:
-        own = [
-            key
-            for key in options
-            if OPTIONS[key].group is Reading or key in ("objective", "min_rows", "policy")
-        ]
-        refuse(own + ["data"] * (data is not None), "a host that only relays")
+        refuse_at_relay(options, data)
         return JobMember(job, graph, name, site, None)
     if name not in job.agents:
         raise BadInput("The observer is no agent. Start it with `p2padmm observe JOB`.")
-    agent = AgentConfig(
-        setting=setting_of(job, graph),
-        network=job.network,
-        terms=job_terms(job, graph),
-        me=graph.names.index(name),
-        site_input=job_input(job, name, site.objective, data),
-        state=StateFolder(site.state or job.folder / DEFAULT_FOLDER / name),
-        started=started,
-        guard=_guard(job, name, options),
-        observed=bool(job.observer and job.observer.address),
-    )
-    for warning in unused_by_sites(job, options, {name: agent.site_input}) + unused_by_network(job, options):
+    setting, site_input = setting_of(job, graph), job_input(job, name, site.objective, data)
+    assignment = Assignment(setting, site_input, _guard(job, name, options), started)
+    for warning in unused_by_sites(job, options, {name: site_input}) + unused_by_network(job, options):
         warn(warning)
-    return JobMember(job, graph, name, site, agent)
+    return JobMember(job, graph, name, site, assignment)
 
 
-@contextlib.asynccontextmanager
-async def listening(
-    member: JobMember, config: TransportConfig, hooks: Hooks, *, alone: bool = False
-) -> AsyncIterator[Driver | Relay]:
-    """The member on its sockets, ready to `run`."""
-    transport = Transport(config)
-    try:
-        transport.listen()
-        part: Driver | Relay
-        if member.agent:
-            part = Driver(member.agent, transport, hooks, alone=alone)
-        else:
-            part = Relay(transport, range(len(member.graph)), member.job.network, hooks)
-        transport.router.recipient = part
-        yield part
-    finally:
-        await transport.close()
+def refuse_at_relay(options: Mapping[str, Any], data: Any, *also: str) -> None:
+    """The options that are about a site's data."""
+    of_data = ("objective", "min_rows", "policy", *also)
+    own = [name for name in options if name in of_data or OPTIONS[name].group is Reading]
+    refuse(own if data is None else [*own, "data"], "a host that only relays")
 
 
 def _guard(job: Job, name: str, options: Mapping[str, Any]) -> Guard:

@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from p2padmm.study.assemble import Study
 
 
-# --- `run` and `simulate`, as both the commands and the Python functions perform them.
-#
-# Imports wait until they are needed, so that `run`'s fork server loads its own meanwhile.
-
 T = TypeVar("T")
 
 
@@ -122,8 +118,6 @@ def in_this_process(
     return Outcome(result, out, study.job, study.setting.graph)
 
 
-# --- The Python functions: `run`, `simulate` and `run_agent`.
-
 _log = logging.getLogger("p2padmm")
 
 
@@ -178,25 +172,23 @@ async def run_agent(job: str | os.PathLike[str], name: str, *, data: Any = None,
 
     Cancelling it tells the neighbours. Warnings go to the logger "p2padmm".
     """
-    from p2padmm.api.agent import listening, member_from
+    from p2padmm.api.agent import member_from
     from p2padmm.job.names import member_name
-    from p2padmm.network.member import Hooks
+    from p2padmm.network.driver import Hooks, part_for
+    from p2padmm.network.member import Member
     from p2padmm.results.inference import add_inference
     from p2padmm.study.assemble import read_job_with
-
-    class Logged(Hooks):
-        def warn(self, line: str) -> None:
-            _warn(line)
 
     out = None
     try:
         given = given_keywords("agent", options)
         out = prepare(given)
         read = read_job_with(Path(job), given)
-        member = member_from(read, member_name(read, str(name)), data, given, time.time(), _warn)
-        async with listening(member, member.transport(), Logged()) as part:
-            result = await part.run()
+        site = member_from(read, member_name(read, str(name)), data, given, time.time(), _warn)
+        async with Member(site.config(), _warn) as member:
+            member.listen()
+            result = await part_for(member, site.assignment, Hooks()).run()
     except Stop as stop:
         return _kept(Outcome.of(stop, out))
     add_inference(result)
-    return _kept(Outcome(result, out, read, member.graph))
+    return _kept(Outcome(result, out, read, site.graph))

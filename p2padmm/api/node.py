@@ -1,10 +1,11 @@
 """From a job and a site's own options to its node."""
 
 import contextlib
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from p2padmm.api.agent import refuse_at_relay
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import listing
 from p2padmm.data.cache import CachedSource
@@ -13,20 +14,19 @@ from p2padmm.data.source import Source
 from p2padmm.data.storage import stored
 from p2padmm.graphs.graph import Graph
 from p2padmm.joining.reception import Reception
-from p2padmm.network.config import transport_config
-from p2padmm.network.member import Transport
+from p2padmm.network.background import on_interrupt
+from p2padmm.network.config import member_config
+from p2padmm.network.driver import Hooks, Relay
+from p2padmm.network.member import Member
 from p2padmm.node import audit
 from p2padmm.node.local import require_keys
-from p2padmm.node.node import Member, Node
+from p2padmm.node.node import Node
 from p2padmm.node.part import NodeConfig
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.settings.commands import NodeOptions
 from p2padmm.study.assemble import job_graph, job_input
 from p2padmm.study.guarding import policy_guard
-from p2padmm.study.unused import refuse, unused_by_network
-
-# All that a host with no data has a use for, beside the network's options.
-_OF_A_RELAY = ("key", "bind", "proxy", "quiet")
+from p2padmm.study.unused import unused_by_network
 
 
 def _node_config(
@@ -69,40 +69,39 @@ def _unused(job: Job, options: Mapping[str, Any]) -> list[str]:
     warnings = unused_by_network(job, options)
     if job.network.on_loss == "continue":
         warnings.append('on_loss = "continue" has no effect: each request needs every site.')
-    return warnings + ["The job's observer hears nothing of a node's fits."] * (job.observer is not None)
+    if job.observer:
+        warnings.append("The job's observer hears nothing of a node's fits.")
+    return warnings
 
 
-@contextlib.asynccontextmanager
-async def standing(
+async def stand(
     job: Job, name: str, data: str | None, options: Mapping[str, Any], say: Callable[[str], None]
-) -> AsyncIterator[Member]:
-    """The member on its sockets, ready to `run`."""
+) -> Member:
+    """Be that member's node until Ctrl-C or SIGTERM. It gives the member, which has left."""
     require_keys(job)
     graph, config = job_graph(job), None
     if name in job.relays:
-        own = [key for key in options if key not in (*_OF_A_RELAY, *job.network.__struct_fields__)]
-        refuse(own + ["data"] * (data is not None), "a host that only relays")
+        refuse_at_relay(options, data, "columns", *NodeOptions.__struct_fields__)
     elif name in job.agents:
         config = _node_config(job, graph, name, data, options)
     else:
         raise BadInput("The observer has no node. Name a site of the job.")
-    links = transport_config(job, graph, name, SiteOptions.among(options), joining=True)
-    transport = Transport(links)
-    try:
-        member = Node(config, transport, say) if config else Member(transport, say)
-        try:
-            transport.listen()
-            for warning in _unused(job, options):
-                say(f"warning: {warning}")
-            if config:
-                _look_over(config, say)
-            facts = [f"listening on {links.listen}" if links.listen else "dialling out"]
-            facts += [f"through {links.proxy}"] * bool(links.proxy)
-            say(f"{'node' if config else 'relay'} {name}: {', '.join(facts)}")
-            if job.path:
-                Reception(job.path, transport, say)
-            yield member
-        finally:
-            await member.close()
-    finally:
-        await transport.close()
+    links = member_config(job, graph, name, SiteOptions.among(options), standing=True)
+    async with contextlib.AsyncExitStack() as stack:
+        member = await stack.enter_async_context(
+            Member(links, lambda line: say(f"warning: {line}"), alone=True)
+        )
+        part: Node | Relay = Relay(member, Hooks(), lasting=True)
+        if config:
+            part = await stack.enter_async_context(Node(config, member, say))
+        member.listen()
+        for warning in _unused(job, options):
+            member.warn(warning)
+        if config:
+            _look_over(config, say)
+        say(links.described())
+        if job.path:
+            Reception(job.path, member, say)
+        on_interrupt(part.interrupt)
+        await part.run()
+    return member

@@ -10,7 +10,7 @@ import os
 import sys
 from pathlib import Path
 
-from p2padmm.api.agent import JobMember, listening, member_from
+from p2padmm.api.agent import JobMember, member_from
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import Stop
 from p2padmm.base.text import listing
@@ -20,8 +20,8 @@ from p2padmm.cli.output import warn
 from p2padmm.cli.progress import Ticker, reading
 from p2padmm.job.names import member_name, name_from_rank
 from p2padmm.network.background import on_interrupt, run_loop
-from p2padmm.network.driver import Driver
-from p2padmm.network.member import Hooks
+from p2padmm.network.driver import Hooks, part_for
+from p2padmm.network.member import Member
 from p2padmm.observer.news import Pulse
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result
@@ -54,9 +54,6 @@ class _Shown(Hooks):
         address = self._job.agents[name].address
         return f"{name} at {address}" if address else f"{name} (it has no address)"
 
-    def warn(self, line: str) -> None:
-        self._ticker.note(f"warning: {line}")
-
     def pulse(self, pulse: Pulse) -> None:
         stalled, first = pulse.step == self._step, self._step < 0
         self._step = pulse.step
@@ -65,7 +62,9 @@ class _Shown(Hooks):
         for name in self._detoured - {*pulse.detoured, *pulse.lost}:
             self._ticker.note(f"the link to {name} is direct again")
         self._detoured = set(pulse.detoured)
-        parts = [f"round {pulse.round:,}"] if pulse.round else [reading(pulse.rows)] * pulse.reading
+        parts = []
+        if pulse.round or pulse.reading:
+            parts.append(f"round {pulse.round:,}" if pulse.round else reading(pulse.rows))
         if pulse.waiting_for and (stalled or pulse.phase == "connecting"):
             parts.append(f"waiting for {listing([self._where(name) for name in pulse.waiting_for], 4)}")
         if pulse.phase != "done":
@@ -81,19 +80,15 @@ class _Shown(Hooks):
             self.trouble = error
 
 
-async def _live(member: JobMember, shown: _Shown, ticker: Ticker) -> int:
-    config = member.transport()
-    async with listening(member, config, shown, alone=True) as part:
+async def _live(site: JobMember, shown: _Shown, ticker: Ticker) -> int:
+    async with Member(site.config(), lambda line: ticker.note(f"warning: {line}"), alone=True) as member:
+        member.listen()
+        part = part_for(member, site.assignment, shown)
         on_interrupt(part.interrupt)
-        facts = [f"listening on {config.listen}" if config.listen else "dialling out"]
-        facts += [f"through {config.proxy}"] * bool(config.proxy) + ["NOT encrypted"] * (not config.keys)
-        ticker.note(f"{'agent' if member.agent else 'relay'} {member.name}: {', '.join(facts)}")
+        ticker.note(member.config.described())
         result = await part.run()
         await asyncio.sleep(0)  # `ended` may be next in line, and its saving bears on the exit code.
-    if isinstance(part, Driver) and part.participant and part.participant.epoch.busy:
-        # A solve is still running on its thread, and the interpreter cannot shut down safely under it.
-        sys.stderr.flush()
-        os._exit(result.exit_code)
+    member.worker.exit_if_busy(result.exit_code)
     if shown.trouble:
         raise shown.trouble
     return result.exit_code

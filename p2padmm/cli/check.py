@@ -17,7 +17,8 @@ from p2padmm.job.names import member_name
 from p2padmm.job.terms import Terms, job_terms
 from p2padmm.models.model import Preview
 from p2padmm.network.background import run_loop
-from p2padmm.network.config import OBSERVER, AgentConfig, TransportConfig, dialable, require_reachable
+from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_reachable
+from p2padmm.network.driver import Assignment
 from p2padmm.network.probe import Finding, LinkCheck, loopback_warning
 from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.settings import Job, Reading, SiteOptions
@@ -27,8 +28,6 @@ from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.program import open_site
 from p2padmm.study.unused import refuse
 
-# --- One finding of `p2padmm check`.
-
 
 class CheckLine(NamedTuple):
     subject: str
@@ -37,14 +36,15 @@ class CheckLine(NamedTuple):
     failure: Status | None = None
 
 
-# --- What `p2padmm check` says will leave a site, under the method that the job will run.
-
-
-def _of_the_method(config: AgentConfig, solver: Solver | None) -> str:
+def _of_the_method(member: JobMember, solver: Solver | None) -> str:
     if not solver:
         return "nothing else"
     if Reveals.ITERATES in solver.reveals:
-        return f"its iterates, to {listing(config.audience, 40) or 'nobody'}"
+        graph, observer = member.graph, member.job.observer
+        audience = [graph.names[j] for j in graph.neighbours[graph.names.index(member.name)]]
+        if observer and observer.address:
+            audience.append("the observer")
+        return f"its iterates, to {listing(audience, 40) or 'nobody'}"
     if Reveals.ROUND_TOTALS in solver.reveals:
         return (
             "its iterates, within a total that opens in every round of ADMM. Those totals tell more than the pooled "
@@ -53,13 +53,14 @@ def _of_the_method(config: AgentConfig, solver: Solver | None) -> str:
     return f"nothing else under --method {solver.method}"
 
 
-def what_leaves(config: AgentConfig, preview: Preview, solver: Solver | None) -> list[str]:
-    lines = [*preview.reveals, _of_the_method(config, solver) + "; never a row" * (not preview.event_times)]
-    if not config.setting.solver.masked:
+def _what_leaves(member: JobMember, preview: Preview, solver: Solver | None) -> list[str]:
+    last = _of_the_method(member, solver)
+    lines = [*preview.reveals, last if preview.event_times else f"{last}; never a row"]
+    if not member.job.solver.masked:
         return lines
     return [
         "under --masked, names of columns and coefficients are sent as they are. All else below leaves only within "
-        f"a total or a union over all {len(config.setting.graph):,} sites, which does not say who gave what",
+        f"a total or a union over all {len(member.graph):,} sites, which does not say who gave what",
         *lines,
         "that some site has a warning or a fault, if this one has; but not which site, or what it is",
         "the totals still show this site's own sums for a level or a variable that no other site has, and all its "
@@ -67,15 +68,12 @@ def what_leaves(config: AgentConfig, preview: Preview, solver: Solver | None) ->
     ]
 
 
-# --- What `p2padmm check` says of a site's own data, and of what will leave it.
-
-
-def data_lines(config: AgentConfig) -> list[CheckLine]:
+def _data_lines(member: JobMember, assignment: Assignment) -> list[CheckLine]:
     warnings: list[str] = []
-    setting, guard = config.setting, structs.replace(config.guard, warn=warnings.append)
+    setting, guard = assignment.setting, structs.replace(assignment.guard, warn=warnings.append)
     try:
         preview = open_site(
-            setting.graph.names[config.me], config.site_input, setting.model, guard, setting.solver
+            member.name, assignment.site_input, setting.model, guard, setting.solver
         ).preview()
         solver = None if setting.model.describe else choose_solver(preview.offers, setting.solver)
     except Stop as stop:
@@ -90,11 +88,9 @@ def data_lines(config: AgentConfig) -> list[CheckLine]:
             else []
         ),
         *(CheckLine("data", "warning", line) for line in [*preview.warnings, *warnings]),
-        *(CheckLine("reveals", "note", line) for line in what_leaves(config, preview, solver)),
+        *(CheckLine("reveals", "note", line) for line in _what_leaves(member, preview, solver)),
     ]
 
-
-# --- What `p2padmm check` says of a site's port and links.
 
 _FAILURES: dict[str, Status | None] = {
     **dict.fromkeys(("ok", "detour", "untested")),
@@ -103,7 +99,7 @@ _FAILURES: dict[str, Status | None] = {
 }
 
 
-def _port_lines(config: TransportConfig, inspection: LinkCheck) -> list[CheckLine]:
+def _port_lines(config: MemberConfig, inspection: LinkCheck) -> list[CheckLine]:
     if inspection.port_problem:
         return [CheckLine("port", "failed", inspection.port_problem, "bad_input")]
     if not config.listen:
@@ -120,7 +116,7 @@ def _port_lines(config: TransportConfig, inspection: LinkCheck) -> list[CheckLin
     ]
 
 
-def _link_line(config: TransportConfig, number: int, finding: Finding, *, needed: bool) -> CheckLine:
+def _link_line(config: MemberConfig, number: int, finding: Finding, *, needed: bool) -> CheckLine:
     peer, failure = config.peers[number], _FAILURES.get(finding.outcome, "bad_input")
     subject = f"link to {peer.name} at {peer.address}" if peer.address else f"link to {peer.name}"
     if needed or not failure:
@@ -128,7 +124,7 @@ def _link_line(config: TransportConfig, number: int, finding: Finding, *, needed
     return CheckLine(subject, finding.outcome, f"{finding.detail} The run does not need it.")
 
 
-def link_lines(job: Job, config: TransportConfig, wait: float) -> list[CheckLine]:
+def _link_lines(job: Job, config: MemberConfig, wait: float) -> list[CheckLine]:
     inspection = LinkCheck(config, dialable(job, config.mesh))
     run_loop(inspection.run(wait))
     findings = inspection.findings
@@ -142,9 +138,6 @@ def link_lines(job: Job, config: TransportConfig, wait: float) -> list[CheckLine
         _link_line(config, number, finding, needed=number not in (*spare, OBSERVER))
         for number, finding in findings.items()
     ]
-
-
-# --- Before a run: test the job, this site's data and key, and each of its links, and say what it will reveal.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -210,7 +203,7 @@ def _node_terms(member: JobMember, written: Job) -> Terms | None:
 
 def _network_lines(member: JobMember, written: Job, wait: float) -> list[CheckLine]:
     try:
-        config = structs.replace(member.transport(), node_terms=_node_terms(member, written))
+        config = structs.replace(member.config(), node_terms=_node_terms(member, written))
     except BadInput as refusal:
         return [
             CheckLine(
@@ -222,7 +215,7 @@ def _network_lines(member: JobMember, written: Job, wait: float) -> list[CheckLi
         if config.keys
         else _key_line(member.job)
     )
-    return [key, *link_lines(member.job, config, wait)]
+    return [key, *_link_lines(member.job, config, wait)]
 
 
 def _summary(lines: list[CheckLine], failed: list[CheckLine]) -> str:
@@ -262,7 +255,7 @@ def execute(args: argparse.Namespace) -> int:
         lines += [CheckLine("options", "warning", warning) for warning in warnings]
         if args.state:
             lines.append(_state_line(args.state))
-        lines += data_lines(member.agent) if member.agent else []
+        lines += _data_lines(member, member.assignment) if member.assignment else []
         lines += [] if lines[0].failure else _network_lines(member, read_job_with(args.job, {}), args.wait)
     failed = sorted(
         (line for line in lines if line.failure), key=lambda line: (line.failure == "peer_lost", line.failure)

@@ -10,6 +10,7 @@ from pathlib import Path
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import marked_encoding
 from p2padmm.cli.output import say
+from p2padmm.cli.progress import Ticker
 from p2padmm.job.address import parse_address
 from p2padmm.job.write import job_file_at
 from p2padmm.joining.guest import Caller, Guest
@@ -71,10 +72,7 @@ def _own_address(typed: str) -> str:
 
 
 def execute(args: argparse.Namespace) -> int:
-    def shown(line: str) -> None:
-        if not args.quiet or line.startswith("warning"):
-            say(line)
-
+    shown = Ticker(quiet=args.quiet).note
     require_number("wait", args.wait, zero=True)
     address = None if args.address is None else _own_address(args.address)
     proxy = None if args.proxy is None else parse_proxy(args.proxy)
@@ -90,6 +88,8 @@ def execute(args: argparse.Namespace) -> int:
     )
     if listening := (job.agents | job.relays)[name].address:
         shown(f"Other sites will dial this one at {listening}.")
-    flags = " --data FILE" * (name in job.agents) + " --proxy URL" * bool(proxy)
+    flags = " --data FILE" if name in job.agents else ""
+    if proxy:
+        flags += " --proxy URL"
     shown(f"next:  p2padmm node {shlex.join([str(path), name])}{flags}")
     return 0

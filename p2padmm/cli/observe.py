@@ -12,14 +12,13 @@ from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import warn
 from p2padmm.cli.progress import Ticker, describe
-from p2padmm.job.terms import job_terms
 from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.config import listening_address, own_keys, public_key
-from p2padmm.network.observer import Observer
+from p2padmm.network.observer import Observer, ObserverConfig
 from p2padmm.observer.reference import reference_from
-from p2padmm.observer.watch import Watch
 from p2padmm.results.inference import add_inference
 from p2padmm.results.result import Result
+from p2padmm.settings import Job
 from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.unused import unused_by_network
 
@@ -29,28 +28,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, "observe")
 
 
-async def _observe(args: argparse.Namespace, watch: Watch, ticker: Ticker) -> int:
-    job, graph = watch.job, watch.graph
+def _config(args: argparse.Namespace, job: Job) -> ObserverConfig:
+    graph, reference = job_graph(job), reference_from(args.reference)
     if job.observer is None or not job.observer.address:
         raise BadInput('The job has no observer to report to. Add [observer] with address = "host:port".')
     address = listening_address(job.observer, args.bind)
     assert address
     keys = own_keys(job, "observer", args.key, list(graph.names))
     agent_keys = [public_key(job, job.agents[name]) for name in graph.names]
-    async with contextlib.AsyncExitStack() as stack:
-        observer = Observer(
-            watch, job_terms(job, graph), keys, agent_keys, lambda line: ticker.note(f"warning: {line}")
-        )
-        stack.push_async_callback(observer.board.close)
-        observer.listen(address)
-        ticker.note(f"observer: listening on {address}")
-        dashboard = None
-        if args.dashboard:
-            from p2padmm.report.dashboard import serve
+    return ObserverConfig(job, graph, keys, agent_keys, address, reference, args.dashboard)
 
-            dashboard = await serve(watch, *args.dashboard)
-            stack.push_async_callback(dashboard.close)
-            ticker.note(f"dashboard: {dashboard.url}")
+
+async def _observe(args: argparse.Namespace, config: ObserverConfig, ticker: Ticker) -> int:
+    async with Observer(config, ticker.note) as observer:
+        job, graph, watch = config.job, config.graph, observer.watch
+        await observer.open()
+        ticker.note(f"observer: listening on {config.address}")
         outcome = asyncio.ensure_future(observer.outcome())
         on_interrupt(outcome.cancel)
         while not (await asyncio.wait([outcome], timeout=0.2))[0]:
@@ -66,8 +59,8 @@ async def _observe(args: argparse.Namespace, watch: Watch, ticker: Ticker) -> in
         result.warnings += watch.warnings
         ticker.close()
         code = finish(args, Outcome(result, args.out, job, graph, watch.snapshot(time.monotonic())))
-        if dashboard and not outcome.cancelled():
-            scraped = asyncio.ensure_future(dashboard.await_last_scrape(ticker.note))
+        if not outcome.cancelled():
+            scraped = asyncio.ensure_future(observer.await_last_scrape())
             on_interrupt(scraped.cancel)
             await asyncio.wait([scraped])
         return code
@@ -79,6 +72,5 @@ def execute(args: argparse.Namespace) -> int:
     job = read_job_with(args.job, options)
     for warning in unused_by_network(job, options):
         warn(warning)
-    watch = Watch(job_graph(job), job, reference=reference_from(args.reference))
-    with contextlib.closing(watch), contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
-        return run_loop(_observe(args, watch, ticker))
+    with contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
+        return run_loop(_observe(args, _config(args, job), ticker))

@@ -22,10 +22,8 @@ from p2padmm.joining import messages
 from p2padmm.joining.invitation import Stub, book_path, read_book, write_book
 from p2padmm.joining.messages import MAX_CALL_BYTES, Claim, JoinCall, Reply, proof
 from p2padmm.joining.shared import fingerprint, shared_job
-from p2padmm.network.member import Transport
+from p2padmm.network.member import Member
 from p2padmm.settings import Job
-
-# --- The inviter's answer to a guest. All that it knows is in the book and the job, so a restart loses nothing.
 
 T = TypeVar("T")
 
@@ -52,7 +50,9 @@ class _Watched(Generic[T]):
 
 
 class Register:
-    """Its methods raise `BadInput` for a fault in this site's files, and `PeerFault` for one in a claim."""
+    """The inviter's answer to a guest. All that it knows is in the book and the job, so a restart loses nothing.
+
+    Its methods raise `BadInput` for a fault in this site's files, and `PeerFault` for one in a claim."""
 
     def __init__(self, path: Path, keys: KeyPair) -> None:
         self._keys = keys
@@ -143,25 +143,19 @@ def _clash(job: Job, site: str, changes: dict[str, str]) -> str | None:
     return None
 
 
-# --- Admitting invited sites at a member's open port, beside its links.
-
-
 class Reception:
     """It takes the calls of guests, and passes on all others. It keeps nothing for a guest or a connection.
 
     `say` takes a line for the site's own output.
     """
 
-    def __init__(self, job_file: Path, transport: Transport, say: Callable[[str], None]) -> None:
-        assert transport.config.keys
-        self._transport, self._say = transport, say
-        self._register = Register(job_file, transport.config.keys)
-        self._others = transport.board.on_call
-        transport.board.on_call, transport.board.is_guest = self._on_call, self._is_guest
+    def __init__(self, job_file: Path, member: Member, say: Callable[[str], None]) -> None:
+        assert member.config.keys
+        self._member, self._say = member, say
+        self._register = Register(job_file, member.config.keys)
+        self._others = member.board.on_call
+        member.board.on_call, member.board.is_guest = self._on_call, self._is_guest
         self._report()
-
-    def _warn(self, line: str) -> None:
-        self._transport.router.recipient.warn(line)
 
     def _report(self) -> None:
         job = self._register.job()
@@ -174,11 +168,11 @@ class Reception:
         try:
             return self._register.knows(key)
         except BadInput as stop:
-            self._warn(stop.message)
+            self._member.warn(stop.message)
             return False
 
     def _is_member(self, key: str) -> bool:
-        config = self._transport.config
+        config = self._member.config
         return key.encode() in (
             config.keys and config.keys.public,
             *(peer.key for peer in config.peers.values()),
@@ -202,20 +196,22 @@ class Reception:
                 "declined", reason=f"it was sent {fault.reason}. Install the same release at every site."
             )
         except (BadInput, OSError) as error:
-            self._warn(f"A site cannot join: {error}")
+            self._member.warn(f"A site cannot join: {error}")
             return Reply("declined", reason="it cannot read or change its own job. Tell whoever runs it.")
         if reply.state == "expired":
-            self._warn(f"The invitation for {reply.site} has expired. `p2padmm invite` makes a new one.")
+            self._member.warn(
+                f"The invitation for {reply.site} has expired. `p2padmm invite` makes a new one."
+            )
         return reply
 
     def _take_keys(self) -> None:
         job = self._register.job()
         sites = job.agents | job.relays
-        for number, peer in list(self._transport.config.peers.items()):
+        for number, peer in list(self._member.config.peers.items()):
             if (entry := sites.get(peer.name)) and entry.key:
                 address = parse_address(entry.address) if entry.address else None
                 joined = structs.replace(peer, key=entry.key.encode(), address=address)
                 if joined != peer:
-                    self._transport.update(number, joined)
+                    self._member.update(number, joined)
                     self._say(f"{peer.name} has joined")
                     self._report()

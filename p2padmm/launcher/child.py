@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -21,24 +22,18 @@ from msgspec import Struct, msgpack, structs
 
 from p2padmm.base.errors import InternalError, Stop
 from p2padmm.design.design import Design
-from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
-from p2padmm.job.keys import KeyPair
-from p2padmm.job.terms import Terms
 from p2padmm.launcher.rehearsal import Fault, UnreliableBoard
 from p2padmm.links.control import End, Hello
-from p2padmm.network.background import run_loop
-from p2padmm.network.config import AgentConfig, TransportConfig
-from p2padmm.network.driver import Driver
-from p2padmm.network.member import Hooks, Relay, Transport
-from p2padmm.network.observer import Observer
+from p2padmm.network.background import on_interrupt, run_loop
+from p2padmm.network.config import MemberConfig
+from p2padmm.network.driver import Assignment, Driver, Hooks, Relay, part_for
+from p2padmm.network.member import Member
+from p2padmm.network.observer import Observer, ObserverConfig
 from p2padmm.network.reporter import Beacon
 from p2padmm.network.switchboard import Switchboard
-from p2padmm.observer.reference import Reference
-from p2padmm.observer.watch import Watch
 from p2padmm.results.result import Result
 from p2padmm.session.tally import Tally
-from p2padmm.settings import Job, NetworkOptions
 
 if sys.platform != "win32":
     import uvloop  # noqa: F401 (loaded once, before the forks)
@@ -46,33 +41,25 @@ if sys.platform != "win32":
 LOOPBACK = Address("127.0.0.1", 0)
 
 
-class AgentTask(Struct, frozen=True):
-    """`agent` is None at a host that only relays. `blocked` are links that were blocked for good in an earlier life."""
+# The longest wait that every system's `poll` takes is some hours.
+_LONGEST_BEAT = 3600
 
-    transport: TransportConfig
-    agent: AgentConfig | None
-    network: NetworkOptions
-    sites: int
+
+class AgentTask(Struct, frozen=True):
+    """A host that only relays has no `assignment`. `blocked` are links that were blocked for good in an earlier life."""
+
+    member: MemberConfig
+    assignment: Assignment | None
     faults: list[Fault]
     blocked: list[int]
     latency: float
 
 
-class ObserverTask(Struct, frozen=True):
-    job: Job
-    graph: Graph
-    terms: Terms
-    keys: KeyPair | None
-    agent_keys: list[bytes | None]
-    reference: Reference | None
-    dashboard: Address | None
-
-
 class _Pipe:
     """Hands the launcher's messages to the loop, and tells the launcher that this process still runs."""
 
-    def __init__(self, connection: Connection, handle: Callable[[str, Any], None], beat: float) -> None:
-        self._connection, self._handle, self._beat = connection, handle, beat
+    def __init__(self, connection: Connection, handle: Callable[[str, Any], None], timeout: float) -> None:
+        self._connection, self._handle, self._beat = connection, handle, min(timeout / 2, _LONGEST_BEAT)
         self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -93,42 +80,37 @@ class _Pipe:
 class _Agent(Hooks):
     def __init__(self, connection: Connection, task: AgentTask) -> None:
         self._faults = sorted(task.faults, key=lambda fault: fault.round)
-        rehearsed = task.faults or task.blocked or task.latency
-        transport = self._transport = Transport(task.transport, UnreliableBoard if rehearsed else Switchboard)
-        self._part: Driver | Relay
-        if task.agent:
-            self._part = Driver(task.agent, transport, self, alone=not task.latency)
-            self._part.meter.on_round = self._strike if task.faults else None
-        else:
-            self._part = Relay(transport, range(task.sites), task.network, self)
-        transport.router.recipient = self._part
-        if isinstance(transport.board, UnreliableBoard):
-            transport.board.latency = task.latency
+        self.on_round = self._strike if task.faults else None
+        board = UnreliableBoard if task.faults or task.blocked or task.latency else Switchboard
+        # Delayed frames are sent by the loop's timers, so it must not be held.
+        member = self._member = Member(task.member, self._warn, alone=not task.latency, board=board)
+        if isinstance(member.board, UnreliableBoard):
+            member.board.latency = task.latency
             for peer in task.blocked:
-                transport.board.mute(peer, math.inf)
+                member.board.mute(peer, math.inf)
+        self._part = part_for(member, task.assignment, self)
         self._addressed = asyncio.Event()
-        self._pipe = _Pipe(connection, self._handle, min(task.network.timeout / 2, 3600))
+        self._pipe = _Pipe(connection, self._handle, task.member.network.timeout)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(lambda _, context: self._give_up(context.get("exception")))
-        if sys.platform != "win32":
-            loop.add_signal_handler(signal.SIGTERM, self._part.interrupt)
-        try:
-            self._pipe.send("port", self._transport.listen())
-            await self._addressed.wait()
-            self._strike(0)
-            await self._part.run()
-        except Stop as stop:
-            self.ended(Result.of(stop))
-        except Exception as error:
-            self._give_up(error)
-        await self._transport.close()
+        on_interrupt(self._part.interrupt)
+        async with self._member as member:
+            try:
+                self._pipe.send("port", member.listen())
+                await self._addressed.wait()
+                self._strike(0)
+                await self._part.run()
+            except Stop as stop:
+                self.ended(Result.of(stop))
+            except Exception as error:
+                self._give_up(error)
 
     def _give_up(self, bug: BaseException | None) -> None:
         """After a bug the agent might wait for ever, while its pipe tells the launcher that it runs."""
         if bug:
-            self.ended(Result.of(InternalError(f"Agent {self._transport.config.name}", bug)))
+            self.ended(Result.of(InternalError(f"Agent {self._member.config.name}", bug)))
             os._exit(1)
 
     def _handle(self, kind: str, value: Any) -> None:
@@ -145,11 +127,11 @@ class _Agent(Hooks):
 
     def _introduce(self, number: int, address: Address) -> None:
         """On one machine there is no firewall, so one end of each link is enough to dial it."""
-        transport = self._transport
-        if (peer := transport.config.peers[number]).first:
-            transport.update(number, structs.replace(peer, address=address))
-            if self._addressed.is_set() and number in transport.router.links:
-                transport.board.dial(number)
+        member = self._member
+        if (peer := member.config.peers[number]).first:
+            member.update(number, structs.replace(peer, address=address))
+            if self._addressed.is_set() and number in member.router.links:
+                member.board.dial(number)
 
     def _strike(self, done: int) -> None:
         while self._faults and self._faults[0].round <= done:
@@ -157,13 +139,13 @@ class _Agent(Hooks):
             self._pipe.send("struck", fault)
             if fault.kind == "kill":
                 os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-            assert isinstance(self._transport.board, UnreliableBoard)
-            self._transport.board.mute(fault.other, fault.seconds)
+            assert isinstance(self._member.board, UnreliableBoard)
+            self._member.board.mute(fault.other, fault.seconds)
             if fault.kind == "pause":
                 time.sleep(min(fault.seconds, 1e9))
 
-    def warn(self, line: str) -> None:
-        self._pipe.send("warn", line)
+    def _warn(self, line: str) -> None:
+        self._pipe.send("note", f"warning: {line}")
 
     def ended(self, result: Result) -> None:
         sys.stdout.flush()
@@ -172,8 +154,7 @@ class _Agent(Hooks):
         self._pipe.send("result", result)
 
 
-async def _observe(connection: Connection, task: ObserverTask) -> None:
-    watch = Watch(task.graph, task.job, reference=task.reference)
+async def _observe(connection: Connection, config: ObserverConfig) -> None:
     ending: asyncio.Future[tuple[Result, list[int], float]] = asyncio.get_running_loop().create_future()
 
     def handle(kind: str, value: Any) -> None:
@@ -182,37 +163,29 @@ async def _observe(connection: Connection, task: ObserverTask) -> None:
         elif not ending.done():
             ending.set_result(value)
 
-    pipe = _Pipe(connection, handle, min(task.job.network.timeout / 2, 3600))
-    observer = Observer(watch, task.terms, task.keys, task.agent_keys, lambda line: pipe.send("warn", line))
-    dashboard = None
-    try:
-        if task.dashboard:
-            from p2padmm.report.dashboard import serve
+    pipe = _Pipe(connection, handle, config.job.network.timeout)
+    async with Observer(config, partial(pipe.send, "note")) as observer:
+        watch = observer.watch
+        try:
+            pipe.send("port", await observer.open())
+        except Stop as stop:
+            pipe.send("result", Result.of(stop))
+            return
+        while not (await asyncio.wait([ending], timeout=0.1))[0]:
+            pipe.send("progress", watch.progress(time.monotonic()))
+        result, agents, patience = ending.result()
+        draining = asyncio.ensure_future(observer.drain(agents, patience))
+        while not (await asyncio.wait([draining], timeout=0.1))[0]:
+            pipe.send("alive")
+        if config.dashboard:
+            from p2padmm.results.inference import add_inference
 
-            dashboard = await serve(watch, *task.dashboard)
-            pipe.send("note", f"dashboard: {dashboard.url}")
-        pipe.send("port", observer.listen(LOOPBACK))
-    except Stop as stop:
-        pipe.send("result", Result.of(stop))
-        return
-    while not (await asyncio.wait([ending], timeout=0.1))[0]:
-        pipe.send("progress", watch.progress(time.monotonic()))
-    result, agents, patience = ending.result()
-    draining = asyncio.ensure_future(observer.drain(agents, patience))
-    while not (await asyncio.wait([draining], timeout=0.1))[0]:
-        pipe.send("alive")
-    if dashboard:
-        from p2padmm.results.inference import add_inference
-
-        add_inference(result)
-    trace = watch.finish(result)
-    pipe.send("seen", (trace, watch.snapshot(time.monotonic()), watch.warnings))
-    if dashboard:
+            add_inference(result)
+        trace = watch.finish(result)
+        pipe.send("seen", (trace, watch.snapshot(time.monotonic()), watch.warnings))
         if result.status != "interrupted":
-            await dashboard.await_last_scrape(lambda line: pipe.send("note", line))
-        await dashboard.close()
-        pipe.send("closed")
-    await observer.board.close()
+            await observer.await_last_scrape()
+    pipe.send("closed")
 
 
 async def _act(connection: Connection, task: AgentTask) -> None:

@@ -254,8 +254,6 @@ class Supervisor:
             self._introduce(member)
         elif kind == "seen":
             self._seen = value
-        elif kind == "warn":
-            self._note(f"warning: {value}")
         elif kind == "note":
             self._note(value)
         elif kind == "closed":

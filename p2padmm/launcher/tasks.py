@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, modules_for
@@ -14,10 +14,12 @@ from p2padmm.job.address import Address
 from p2padmm.job.keys import new_keys
 from p2padmm.job.names import usable_name
 from p2padmm.job.terms import job_terms
-from p2padmm.launcher.child import LOOPBACK, AgentTask, ObserverTask
+from p2padmm.launcher.child import LOOPBACK, AgentTask
 from p2padmm.launcher.rehearsal import Fault, FaultKind, parse_faults
 from p2padmm.models.regression.table_model import model_for
-from p2padmm.network.config import OBSERVER, AgentConfig, Peer, TransportConfig, job_mesh
+from p2padmm.network.config import OBSERVER, MemberConfig, Peer, job_mesh
+from p2padmm.network.driver import Assignment
+from p2padmm.network.observer import ObserverConfig
 from p2padmm.network.state import StateFolder
 from p2padmm.objectives.objective import Objective
 from p2padmm.observer.reference import Reference, reference_from
@@ -89,44 +91,35 @@ class Tasks:
             else {"p2padmm.analyses.problem"}
         )
         wanted |= {f"p2padmm.solvers.{solver.module}" for solver in candidates(job.solver)[:1]}
-        return sorted(wanted) + ["p2padmm.session.masks.session"] * job.solver.masked
+        if job.solver.masked:
+            wanted.add("p2padmm.session.masks.session")
+        return sorted(wanted)
 
     def _public(self, member: int) -> bytes | None:
         keys = self._keys[member]
         return keys.public if keys else None
 
-    def _transport(self, member: int) -> TransportConfig:
+    def _member(self, member: int) -> MemberConfig:
         mesh = self.mesh
         peers = {
             j: Peer(mesh.names[j], self._public(j), first=dials_first(mesh, member, j))
             for j in mesh.neighbours[member]
         }
         peers[OBSERVER] = Peer("the observer", self._public(OBSERVER))
-        return TransportConfig(
+        return MemberConfig(
             mesh=mesh,
+            sites=len(self._graph),
             me=member,
             keys=self._keys[member],
             peers=peers,
             address=LOOPBACK,
             listen=LOOPBACK,
-            timeout=self._study.job.network.timeout,
-            terms=self._terms,
-            # On one machine a silent link means a busy processor, and looking for a detour would only add to that.
-            detours=any(fault.kind == "block" for fault in self._launch.faults),
-        )
-
-    def _agent(self, member: int) -> AgentConfig:
-        return AgentConfig(
-            setting=structs.replace(self._study.setting, runner="run"),
             network=self._study.job.network,
             terms=self._terms,
-            me=member,
-            site_input=self._study.site_inputs[member],
-            state=self.states[member],
-            started=self._launch.started,
-            guard=Guard(self._launch.min_rows),
-            observed=True,
-            among_strangers=False,
+            state=self.states[member] if member < len(self._graph) else None,
+            runner="run",
+            # On one machine a silent link means a busy processor, and looking for a detour would only add to that.
+            detours=any(fault.kind == "block" for fault in self._launch.faults),
         )
 
     def pickled(self, member: int) -> bytes:
@@ -134,21 +127,23 @@ class Tasks:
         if member == OBSERVER:
             reference = study.optimum if launch.reference is None else launch.reference
             publics = [self._public(i) for i in range(len(graph))]
+            keys = self._keys[member]
             return pickle.dumps(
-                ObserverTask(
-                    study.job, graph, self._terms, self._keys[member], publics, reference, launch.dashboard
-                )
+                ObserverConfig(study.job, graph, keys, publics, LOOPBACK, reference, launch.dashboard)
+            )
+        assignment = None
+        if member < len(graph):
+            assignment = Assignment(
+                study.setting, study.site_inputs[member], Guard(launch.min_rows), launch.started
             )
         task = AgentTask(
-            transport=self._transport(member),
-            agent=self._agent(member) if member < len(graph) else None,
-            network=study.job.network,
-            sites=len(graph),
+            member=self._member(member),
+            assignment=assignment,
             faults=[fault for fault in self.faults if fault.agent == member],
             blocked=[other for agent, other in self._blocked if agent == member],
             latency=launch.latency,
         )
-        if not (task.agent and isinstance(task.agent.site_input, Objective)):
+        if not (assignment and isinstance(assignment.site_input, Objective)):
             return pickle.dumps(task)
         import cloudpickle
 

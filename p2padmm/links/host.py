@@ -1,20 +1,18 @@
 """What a participant is given by its driver, and what it keeps there for a restart."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from msgspec import Struct
 
 from p2padmm.base.notices import Runner
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.terms import Terms
-from p2padmm.links.control import End, Nonce
+from p2padmm.links.control import NONCE_BYTES, End, Nonce
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Program
 from p2padmm.settings import NetworkOptions
-
-# --- What an agent keeps for a restart.
 
 STATE_FORMAT = 2
 SECRET_BYTES = 32
@@ -39,8 +37,10 @@ class SavedState(Struct, kw_only=True):
     end: End | None = None
     delivered: bool = False
 
-
-# --- What a participant is given by its driver.
+    @classmethod
+    def fresh(cls, job: str, data: str, entropy: Callable[[int], bytes]) -> Self:
+        """A new run's. `entropy(n)` gives n random bytes."""
+        return cls(job=job, nonce=entropy(NONCE_BYTES), secret=entropy(SECRET_BYTES), data=data, begun=False)
 
 
 class Journal(Protocol):
@@ -90,6 +90,9 @@ class Host(Protocol):
 
     def ended(self, result: Result, public: Result) -> None:
         """`public` is the result as others may see it. The participant may have neighbours left to serve."""
+
+    def released(self) -> None:
+        """The participant has `finished`: nobody needs it any more."""
 
 
 class RunConfig(Struct, frozen=True):

@@ -53,11 +53,11 @@ class Event(Enum):
 
 
 class Action(Enum):
-    NONE = auto()
     END = auto()
     HOLD = auto()
     FALL_BACK = auto()
     NEW_EPOCH = auto()
+    RELEASE = auto()
 
 
 TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
@@ -80,12 +80,12 @@ TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
         Event.INTERRUPTED: (Action.END, State.STOPPED),
     },
     State.SERVING: {
-        Event.RELEASED: (Action.NONE, State.CLOSED),
-        Event.INTERRUPTED: (Action.NONE, State.CLOSED),
+        Event.RELEASED: (Action.RELEASE, State.CLOSED),
+        Event.INTERRUPTED: (Action.RELEASE, State.CLOSED),
     },
     State.STOPPED: {
-        Event.RELEASED: (Action.NONE, State.CLOSED),
-        Event.INTERRUPTED: (Action.NONE, State.CLOSED),
+        Event.RELEASED: (Action.RELEASE, State.CLOSED),
+        Event.INTERRUPTED: (Action.RELEASE, State.CLOSED),
     },
     State.CLOSED: {},
 }
@@ -219,19 +219,22 @@ class Participant:
                 Event.PROGRAM_RETURNED, result, structs.replace(end, made=min(end.made, self.epoch.made))
             )
 
-    def routed(self, peer: int, detoured: bool, now: float) -> None:
+    # What the router calls. All that comes from a member that is no neighbour is ignored.
+
+    def on_route(self, peer: int, detoured: bool, now: float) -> None:
         """The way to a neighbour is new, so what was in flight on the last one may be lost."""
-        self._messenger.now = now
-        self.neighbours[peer].connections += 1
-        self._messenger.missing.note(peer, detoured=detoured)
-        self._messenger.call(peer)
+        if neighbour := self.neighbours.get(peer):
+            self._messenger.now = now
+            neighbour.connections += 1
+            self._messenger.missing.note(peer, detoured=detoured)
+            self._messenger.call(peer)
 
-    def arriving(self, peer: int, now: float) -> None:
+    def on_piece(self, peer: int, now: float) -> None:
         """A long message is on its way, and holds up this neighbour's heartbeats."""
-        self.neighbours[peer].heard_at = now
+        if neighbour := self.neighbours.get(peer):
+            neighbour.heard_at = now
 
-    def receive(self, peer: int, data: bytes, now: float) -> None:
-        """What comes from a member that is no neighbour is ignored."""
+    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
         if not (neighbour := self.neighbours.get(peer)):
             return
         self._messenger.now = now
@@ -246,6 +249,8 @@ class Participant:
                 self._runner.proceed()
         except PeerFault as fault:
             self._host.warn(f"Ignored {fault.reason} from {neighbour.name}.")
+
+    # What the driver calls.
 
     def tick(self, now: float) -> None:
         self._messenger.now = now
@@ -323,6 +328,9 @@ class Participant:
         for peer in self.neighbours:
             self._messenger.hello(peer, ask=peer in self.epoch.streams)
         self._runner.proceed()
+
+    def _release(self, *_: object) -> None:
+        self._host.released()
 
     # The program.
 
@@ -456,9 +464,9 @@ class Participant:
 
 
 _ACTIONS: dict[Action, Callable[..., None]] = {
-    Action.NONE: lambda *_: None,
     Action.END: Participant._end,
     Action.HOLD: Participant._hold,
     Action.FALL_BACK: Participant._fall_back,
     Action.NEW_EPOCH: Participant._begin_epoch,
+    Action.RELEASE: Participant._release,
 }

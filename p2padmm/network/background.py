@@ -2,14 +2,14 @@
 
 import asyncio
 import contextlib
+import os
 import queue
 import signal
 import sys
 import threading
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any, TypeVar
-
-# --- Blocking work beside an event loop, on threads that never hold up the process's exit.
 
 T = TypeVar("T")
 
@@ -36,24 +36,63 @@ async def off_loop(task: Callable[[], T]) -> T:
 
 
 class Worker:
-    """`in_background` for many tasks, all on one thread, as a user's objective may need."""
+    """`in_background` for many tasks, all on one thread, as a user's objective may need.
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
-        self._tasks: queue.SimpleQueue[tuple[Callable[[], Any], Callable[[Any], object]] | None] = (
-            queue.SimpleQueue()
-        )
+    A task cannot be stopped, so it may outlast the fit that gave it. `idle` is set while there is none.
+    """
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._pending = 0
+        self.idle = asyncio.Event()
+        self.idle.set()
         threading.Thread(target=self._serve, daemon=True).start()
 
     def _serve(self) -> None:
-        while item := self._tasks.get():
-            _deliver(self._loop, *item)
+        while task := self._tasks.get():
+            task()
+            del task  # It may hold all of a fit's rows.
 
     def submit(self, task: Callable[[], T], then: Callable[[T], object]) -> None:
-        self._tasks.put((task, then))
+        self._pending += 1
+        self.idle.clear()
+        self._tasks.put(partial(_deliver, self._loop, task, partial(self._done, then)))
+
+    def _done(self, then: Callable[[T], object], value: T) -> None:
+        self._pending -= 1
+        try:
+            then(value)
+        finally:
+            if not self._pending:
+                self.idle.set()
 
     def close(self) -> None:
         self._tasks.put(None)
+
+    def exit_if_busy(self, code: int) -> None:
+        """For a command that is over: the interpreter cannot shut down safely under a running solve."""
+        if self._pending:
+            sys.stderr.flush()
+            os._exit(code)
+
+
+class Alarm:
+    """A sleep that `wake` cuts short, even if it came first."""
+
+    def __init__(self) -> None:
+        self._woken = asyncio.Event()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    async def sleep(self, seconds: float) -> None:
+        timer = asyncio.get_running_loop().call_later(seconds, self.wake)
+        try:
+            await self._woken.wait()
+        finally:
+            timer.cancel()
+        self._woken.clear()
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
@@ -66,10 +105,8 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
         return runner.run(main)
 
 
-# --- Ctrl-C and SIGTERM as a call on the running event loop.
-
-
 def on_interrupt(callback: Callable[[], object]) -> None:
+    """Turn Ctrl-C and SIGTERM into a call on the running loop."""
     loop = asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
         try:

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from msgspec import Struct, field
+from msgspec import Struct, structs
 from zmq.utils import z85
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Runner
 from p2padmm.base.text import listing
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address, parse_address
@@ -13,15 +14,10 @@ from p2padmm.job.keys import KeyPair, key_path, read_keys
 from p2padmm.job.names import members
 from p2padmm.job.terms import Terms, job_terms
 from p2padmm.network.proxy import Proxy, parse_proxy
-from p2padmm.network.state import StateFolder
-from p2padmm.policy.guard import Guard
+from p2padmm.network.state import DEFAULT_FOLDER, StateFolder
 from p2padmm.routing.mesh import dials_first, mesh_of
-from p2padmm.session import wire
 from p2padmm.session.masks.secrets import Identity
 from p2padmm.settings import Endpoint, Job, NetworkOptions, SiteOptions
-from p2padmm.study.program import Setting, SiteInput
-
-# --- All that one member is given: for its connections, and for one fit.
 
 OBSERVER = -1
 
@@ -35,23 +31,27 @@ class Peer(Struct, frozen=True):
     first: bool = True
 
 
-class TransportConfig(Struct, frozen=True):
-    """`peers` has every member that this one may address, by its number in `mesh`, and maybe the `OBSERVER`.
+class MemberConfig(Struct, frozen=True):
+    """One member's place in a job. The first `sites` members of `mesh` have data, and the rest only relay.
 
-    `address` is what the others dial. `terms` are shown to their `check`. `node_terms` are those that a
-    standing study's nodes have, where this site's own `check` tries a model that is not in the job.
+    `peers` has every member that this one may address, by its number in `mesh`, and maybe the `OBSERVER`.
+    `address` is what the others dial. `terms` are shown to their `check`. With no `state`, a fit ends with its process.
     """
 
     mesh: Graph
+    sites: int
     me: int
     keys: KeyPair | None
     peers: dict[int, Peer]
     address: Address | None
     listen: Address | None
-    timeout: float
+    network: NetworkOptions
     terms: Terms
+    state: StateFolder | None = None
     proxy: Proxy | None = None
     detours: bool = True
+    runner: Runner = "agent"
+    # Those of a standing study's nodes, where this site's own `check` tries a model that is not in the job.
     node_terms: Terms | None = None
 
     @property
@@ -62,31 +62,32 @@ class TransportConfig(Struct, frozen=True):
     def linked(self) -> tuple[int, ...]:
         return self.mesh.neighbours[self.me]
 
-
-class AgentConfig(Struct, frozen=True):
-    """One agent's part in one fit. Fits that share a transport have different `tag`s."""
-
-    setting: Setting
-    network: NetworkOptions
-    terms: Terms
-    me: int
-    site_input: SiteInput
-    state: StateFolder
-    started: float
-    guard: Guard = field(default_factory=Guard)
-    observed: bool = False
-    tag: bytes = wire.NO_RUN
-    # Whether other organisations are at the far ends of its links, so that it guards what it reveals.
-    among_strangers: bool = True
-
     @property
-    def audience(self) -> list[str]:
-        """Who is sent its iterates."""
-        graph = self.setting.graph
-        return [graph.names[j] for j in graph.neighbours[self.me]] + ["the observer"] * self.observed
+    def launched(self) -> bool:
+        """Among `run`'s processes there is nobody to authenticate or to guard against, and no firewall to diagnose."""
+        return self.runner == "run"
 
+    def described(self) -> str:
+        """The line with which a command starts."""
+        facts = [f"listening on {self.listen}" if self.listen else "dialling out"]
+        if self.proxy:
+            facts.append(f"through {self.proxy}")
+        if not self.keys:
+            facts.append("NOT encrypted")
+        return f"{self.runner if self.me < self.sites else 'relay'} {self.name}: {', '.join(facts)}"
 
-# --- From a job file to what one member needs for its sockets: addresses, keys, and who dials whom.
+    def identity(self) -> Identity | None:
+        """The job's keys, as masks use them. None where there is nobody to authenticate."""
+        if self.launched or not self.keys:
+            return None
+        names = self.mesh.names[: self.sites]
+        keys = [self.keys.public if i == self.me else self.peers[i].key for i in range(self.sites)]
+        if lacking := [name for name, key in zip(names, keys, strict=True) if not key]:
+            raise BadInput(
+                f"The job has no public key for {listing(lacking)}. Under --masked each site needs every other's, and "
+                "not only its neighbours'. Each runs `p2padmm keygen JOB NAME` and returns its key."
+            )
+        return Identity(z85.decode(self.keys.secret), tuple(z85.decode(key or b"") for key in keys))
 
 
 def job_mesh(job: Job, graph: Graph) -> Graph:
@@ -146,14 +147,14 @@ def listening_address(entry: Endpoint, bind: str | None) -> Address | None:
     return address if address.is_loopback else Address("*", address.port)
 
 
-def transport_config(
-    job: Job, graph: Graph, name: str, site: SiteOptions, *, joining: bool = False
-) -> TransportConfig:
-    """While sites are `joining`, the job may lack their keys."""
+def member_config(
+    job: Job, graph: Graph, name: str, site: SiteOptions, *, standing: bool = False
+) -> MemberConfig:
+    """A member that is `standing` is a node. Its job may lack the keys of sites that have yet to join."""
     require_reachable(job, graph)
     mesh, entries = job_mesh(job, graph), members(job)
     me, own = mesh.names.index(name), entries[name]
-    keys = own_keys(job, name, site.key, [] if joining else [mesh.names[j] for j in mesh.neighbours[me]])
+    keys = own_keys(job, name, site.key, [] if standing else [mesh.names[j] for j in mesh.neighbours[me]])
 
     def peer(called: str, entry: Endpoint, first: bool) -> Peer:
         return Peer(
@@ -166,34 +167,25 @@ def transport_config(
         if j != me
     }
     # An observer with no key yet is one that cannot be there, and the run does not need it.
-    if name in job.agents and job.observer and job.observer.address and (job.observer.key or keys is None):
-        peers[OBSERVER] = peer("the observer", job.observer, first=True)
-    return TransportConfig(
+    observer = job.observer if name in job.agents and not standing else None
+    if observer and observer.address and (observer.key or keys is None):
+        peers[OBSERVER] = peer("the observer", observer, first=True)
+    network = job.network
+    if standing:
+        # Totals with and without a site would show its share, so no fit goes on without one. Nor does one begin
+        # before all are up.
+        network = structs.replace(network, on_loss="stop", start_timeout=network.timeout)
+    return MemberConfig(
         mesh=mesh,
+        sites=len(graph),
         me=me,
         keys=keys,
         peers=peers,
         address=parse_address(own.address) if own.address else None,
         listen=listening_address(own, site.bind),
-        timeout=job.network.timeout,
+        network=network,
         terms=job_terms(job, graph),
+        runner="node" if standing else "agent",
+        state=None if standing else StateFolder(site.state or job.folder / DEFAULT_FOLDER / name),
         proxy=parse_proxy(site.proxy) if site.proxy else None,
     )
-
-
-# --- The job's keys, as masks use them.
-
-
-def identity_of(agent: AgentConfig, transport: TransportConfig) -> Identity | None:
-    """None where there is nobody to authenticate: in an insecure job, and among one user's own processes."""
-    if not (agent.setting.solver.masked and agent.among_strangers and transport.keys):
-        return None
-    keys = {peer.name: peer.key for number, peer in transport.peers.items() if number >= 0}
-    keys[transport.name] = transport.keys.public
-    names = agent.setting.graph.names
-    if lacking := [name for name in names if not keys.get(name)]:
-        raise BadInput(
-            f"The job has no public key for {listing(lacking)}. Under --masked each site needs every other's, and "
-            "not only its neighbours'. Each runs `p2padmm keygen JOB NAME` and returns its key."
-        )
-    return Identity(z85.decode(transport.keys.secret), tuple(z85.decode(keys[name] or b"") for name in names))

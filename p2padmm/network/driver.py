@@ -1,240 +1,316 @@
-"""One fit of one agent on real sockets: the asyncio host of a `Participant`."""
+"""A member's part in one fit: a site's `Driver`, which hosts its `Participant` on asyncio, or a mere `Relay`.
+
+`run`'s processes, `agent`, `run_agent` and a node's requests all come here. They differ only in their `Hooks`.
+"""
 
 import asyncio
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from p2padmm.base.errors import Stop
+from p2padmm.base.text import counted
 from p2padmm.graphs.graph import Graph
-from p2padmm.job.terms import terms_digest
+from p2padmm.job.terms import Terms, terms_digest
 from p2padmm.links.endings import is_verdict
 from p2padmm.links.host import RunConfig
 from p2padmm.links.participant import Participant
-from p2padmm.network.background import Worker, off_loop
-from p2padmm.network.config import OBSERVER, AgentConfig, identity_of
-from p2padmm.network.member import Diagnosis, Hooks, Transport, Warner
-from p2padmm.network.reporter import Meter, Reporting
+from p2padmm.network.background import Alarm, off_loop
+from p2padmm.network.config import OBSERVER
+from p2padmm.network.member import Member, Warner
+from p2padmm.network.reporter import Meter, Reporter, Reports
+from p2padmm.network.state import NoState
+from p2padmm.observer.news import Pulse
+from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
-from p2padmm.routing.mesh import Recipient
+from p2padmm.session import wire
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.steps import Program
 from p2padmm.study.assemble import fingerprint
-from p2padmm.study.program import program_for
+from p2padmm.study.program import Setting, SiteInput, program_for
+
+# How often a member that is about to leave looks whether it may.
+_LEAVING_SECONDS = 0.1
 
 
-class Driver(Recipient):
-    """Make it inside the running loop, as the recipient of a transport that listens. Then await `run`.
+class Assignment(Struct, frozen=True):
+    """What a site is to fit, and when that was asked of it. Its place among the others is its member's to know."""
 
-    `alone` says that nothing else needs the loop, so that quick rounds may hold it for moments at a time.
+    setting: Setting
+    site_input: SiteInput
+    guard: Guard
+    started: float
+
+
+class Hooks:
+    """What a fit tells whoever started it.
+
+    `reports`, if set, gets the outline and the iterates in place of an observer. `on_round` gets each round's number.
+    """
+
+    reports: Reports | None = None
+    on_round: Callable[[int], None] | None = None
+
+    def wrap(self, program: Program) -> Program:
+        """The program that is to run in place of this one."""
+        return program
+
+    def warned(self, line: str) -> None:
+        """The member has been given a warning that is about this fit."""
+
+    def pulse(self, pulse: Pulse) -> None:
+        """The agent's state, a few times a second at most."""
+
+    def ended(self, result: Result) -> None:
+        """The result, as soon as it is known. The agent may stay a little to pass it on."""
+
+
+def part_for(member: Member, assignment: Assignment | None, hooks: Hooks) -> "Driver | Relay":
+    """Either has `run` and `interrupt`."""
+    return Driver(member, assignment, hooks) if assignment else Relay(member, hooks)
+
+
+class Driver:
+    """One fit on a member that listens. Fits that share a member have different `tag`s.
+
+    Neighbours must agree on `terms`, which are the job's unless others are given.
     """
 
     def __init__(
-        self, config: AgentConfig, transport: Transport, hooks: Hooks, *, alone: bool = False
+        self,
+        member: Member,
+        assignment: Assignment,
+        hooks: Hooks,
+        tag: bytes = wire.NO_RUN,
+        terms: Terms | None = None,
     ) -> None:
-        self._config, self._transport, self._hooks, self._alone = config, transport, hooks, alone
-        self._loop, self._board, self._router = asyncio.get_running_loop(), transport.board, transport.router
-        self.send: Callable[[int, bytes], None] = transport.router.send
-        self.meter = Meter(config.started, config.setting.solver.masked)
+        self._member, self._assignment, self._hooks, self._tag = member, assignment, hooks, tag
+        self._config, self._router, self._loop = member.config, member.router, asyncio.get_running_loop()
+        self._terms, self._state = terms or member.config.terms, member.config.state or NoState()
+        self._setting = structs.replace(assignment.setting, runner=member.config.runner)
+        self._masked = self._setting.solver.masked
+        self._meter = Meter(assignment.started, self._masked, hooks.reports, hooks.on_round)
+        self._reporter: Reporter | None = None
+        self._alarm, self._interrupted = Alarm(), False
+        self._warned = Warner(hooks.warned)
+        self.send: Callable[[int, bytes], None] = member.router.send
         self.participant: Participant | None = None
-        self._worker = Worker(self._loop)
-        self._diagnosis = Diagnosis(transport)
-        self._reporting: Reporting | None = None
-        self._warn = Warner(hooks.warn)
-        self._wake = asyncio.Event()
-        self._interrupted = False
 
     async def run(self) -> Result:
-        """Cancelling it tells the neighbours, as `interrupt` does. The transport is left open."""
-        watching = None
+        """Cancelling it tells the neighbours, as `interrupt` does. The member stays up."""
         try:
             participant = await self._begin()
-            if self._config.among_strangers:
-                watching = asyncio.ensure_future(self._diagnosis.watch(self._hopeless))
-            await self._see_through(participant)
+            try:
+                await self._keep_time(participant)
+            except asyncio.CancelledError:
+                self.interrupt()
+                await self._keep_time(participant)
+                raise
             await self._flush_reports()
             assert participant.result
             return participant.result
         finally:
-            if watching:
-                watching.cancel()
             self._close()
 
     def interrupt(self) -> None:
         self._interrupted = True
         if self.participant:
             self.participant.interrupt(time.monotonic())
-        self._wake.set()
+        self._alarm.wake()
 
     async def _begin(self) -> Participant:
-        config, job = self._config, terms_digest(self._config.terms)
-        # The launcher starts with no state, and a replay's checksums notice data that change under it.
-        data = (
-            await off_loop(lambda: fingerprint(config.site_input)) if config.among_strangers else "launched"
-        )
-        saved = config.state.recall(job, data, config.network)
+        config, assignment, job = self._config, self._assignment, terms_digest(self._terms)
+        # The fingerprint tells a restart from a run on new data. The launcher starts with no state, and a replay's
+        # checksums notice data that change under it.
+        data = ""
+        if config.state:
+            data = (
+                "launched" if config.launched else await off_loop(partial(fingerprint, assignment.site_input))
+            )
+        saved = self._state.recall(job, data, config.network)
         if saved.result:
             self.warn("This result was fitted before a restart, and comes from the state folder.")
-        if config.observed and OBSERVER in self._transport.config.peers:
-            self._reporting = Reporting(self._transport, job, config.state.folder, self._observer_news)
-        setting = config.setting
+        if observer := config.peers.get(OBSERVER):
+            self._reporter = Reporter(
+                self._member.board, observer, job, self._state.folder, self._observer_news
+            )
+            self._meter.reports = self._reporter.fresh
+        graph = self._setting.graph
         run = RunConfig(
-            setting.graph,
-            config.network,
-            config.terms,
-            config.me,
-            data,
-            config.tag,
-            setting.runner,
-            setting.solver.masked,
+            graph, config.network, self._terms, config.me, data, self._tag, config.runner, self._masked
         )
-        participant = self.participant = Participant(run, saved, self, config.state, time.monotonic())
-        if self._alone:
-            self._board.awaited = self._awaited
-        self._transport.start()
+        participant = self.participant = Participant(run, saved, self, self._state, time.monotonic())
+        self._router.recipients.append(participant)
+        if self._member.alone:
+            self._member.board.awaited = self._awaited
+        self._member.start()
         participant.start()
         for peer in participant.neighbours:
             self._router.want(peer)
             if route := self._router.route(peer):
-                participant.routed(peer, len(route) > 2, time.monotonic())
+                participant.on_route(peer, len(route) > 2, time.monotonic())
         if self._interrupted:
             self.interrupt()
         return participant
 
-    async def _see_through(self, participant: Participant) -> None:
-        try:
-            await self._beat(participant)
-        except asyncio.CancelledError:
-            self.interrupt()
-            await self._beat(participant)
-            self._config.state.clear()
-            raise
-        participant.close()
-        self._config.state.clear()
-
-    def _close(self) -> None:
-        self._worker.close()
-        if self._board.awaited == self._awaited:
-            self._board.awaited = tuple
-        if self.participant:
-            self.participant.close()
-        if self._reporting:
-            self._reporting.reporter.close()
-        self._config.state.close()
-
-    async def _nap(self, seconds: float) -> None:
-        timer = self._loop.call_later(seconds, self._wake.set)
-        await self._wake.wait()
-        timer.cancel()
-        self._wake.clear()
-
-    async def _beat(self, participant: Participant) -> None:
+    async def _keep_time(self, participant: Participant) -> None:
+        """Until the participant has finished, and then its state is of no more use."""
         # Pulses thin out as the network grows, so that the observer hears a few hundred a second at most.
-        pulse_seconds = min(max(0.25, len(self._config.setting.graph) / 200), 2.0, 2 * participant.beat)
+        pulse_seconds = min(max(0.25, self._config.sites / 200), 2.0, 2 * participant.beat)
         pulse_at = touch_at = time.monotonic()
         while not participant.finished:
             now = time.monotonic()
-            for peer, neighbour in participant.neighbours.items():
-                neighbour.trouble = "" if neighbour.met else self._diagnosis.troubles.get(peer, "")
+            self._heed_diagnosis(participant, now)
             participant.tick(now)
             if now >= pulse_at:
-                pulse_at = now + 0.9 * pulse_seconds
+                pulse_at = now + 0.9 * pulse_seconds  # A timer may fire a little early.
                 self._pulse()
             if now >= touch_at + participant.beat / 2:
                 touch_at = now
-                self._config.state.touch()
-            if self._reporting:
-                self._reporting.redial_after(10 * pulse_seconds + 5, now)
+                self._state.touch()
+            if self._reporter:
+                # The observer answers each pulse, so ten in vain mean that the connection is dead.
+                self._reporter.redial_after(10 * pulse_seconds + 5, now)
             if not participant.finished:
-                await self._nap(min(participant.beat / 2, pulse_seconds, 0.1 if participant.result else 1.0))
+                longest = _LEAVING_SECONDS if participant.result else 1.0
+                await self._alarm.sleep(min(participant.beat / 2, pulse_seconds, longest))
+        participant.close()
+        self._state.clear()
 
-    def _hopeless(self, peer: int, why: Stop) -> None:
-        """A relay that cannot be reached ends the run only where nothing else can be."""
-        isolated = not any(link.met for link in self._router.links.values())
-        if self.participant and (peer in self.participant.neighbours or isolated):
-            self.participant.fail(why)
+    def _heed_diagnosis(self, participant: Participant, now: float) -> None:
+        diagnosis = self._member.diagnosis
+        for peer, neighbour in participant.neighbours.items():
+            neighbour.trouble = "" if neighbour.met else diagnosis.troubles.get(peer, "")
+        for peer, why in diagnosis.hopeless(now).items():
+            # A relay that cannot be reached ends the run only where nothing else can be.
+            if peer in participant.neighbours or not any(link.met for link in self._router.links.values()):
+                participant.fail(why)
 
     async def _flush_reports(self) -> None:
         self._interrupted, began = False, time.monotonic()
         # The launcher ends this process when it has all that it needs.
-        patience = None if self._config.among_strangers else self._config.network.timeout
-        while self._reporting and self._reporting.worth_waiting(began, patience) and not self._interrupted:
-            await self._nap(0.25)
+        patience = self._config.network.timeout if self._config.launched else None
+        while self._reporter and self._reporter.worth_waiting(began, patience) and not self._interrupted:
+            await self._alarm.sleep(0.25)
             self._pulse()
+
+    def _close(self) -> None:
+        if self._member.board.awaited == self._awaited:
+            self._member.board.awaited = tuple
+        if self.participant:
+            self._router.recipients.remove(self.participant)
+            self.participant.close()
+        if self._reporter:
+            self._reporter.close()
+        self._state.close()
 
     def _observer_news(self) -> None:
         if self.participant and self.participant.result:
             self._pulse()
-            self._wake.set()
+            self._alarm.wake()
 
     def _pulse(self) -> None:
         assert self.participant
-        pulse = self.meter.pulse(self.participant, self._board.bytes_sent)
+        pulse = self._meter.pulse(self.participant, self._member.board.bytes_sent)
         self._hooks.pulse(pulse)
-        if self._reporting:
+        if self._reporter:
             try:
-                self._reporting.reporter.pulse(pulse)
+                self._reporter.pulse(pulse)
             except Stop as stop:
                 self.warn(f"The observer gets no more reports. {stop.message}")
-                self.meter.reports = self._reporting = None
+                self._meter.reports = self._reporter = None
 
     def _awaited(self) -> Iterable[int]:
         # An agent that forwards for others must keep an eye on every socket.
         forwarding = self._router.needed(time.monotonic())
         return self.participant.epoch.awaited() if self.participant and not forwarding else ()
 
-    # What the router calls.
-
-    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        if participant := self.participant:
-            participant.receive(peer, data, now)
-            if participant.result and participant.finished:
-                self._wake.set()
-
-    def on_route(self, peer: int, detoured: bool, now: float) -> None:
-        if self.participant and peer in self.participant.neighbours:
-            self.participant.routed(peer, detoured, now)
-
-    def on_piece(self, peer: int, now: float) -> None:
-        if self.participant and peer in self.participant.neighbours:
-            self.participant.arriving(peer, now)
+    # What the participant calls.
 
     def warn(self, line: str) -> None:
-        self._warn(line)
-
-    # What the participant calls.
+        self._member.warn(line)
+        self._warned(line)
 
     def work(self, task: Callable[[], Any], then: Callable[[Any, float], None]) -> None:
         def worked(value: Any) -> None:
-            self.meter.worked()
+            self._meter.worked()
             then(value, time.monotonic())
 
-        self.meter.working()
-        self._worker.submit(task, worked)
+        self._meter.working()
+        self._member.worker.submit(task, worked)
 
     def program(self, graph: Graph, me: int, lost: tuple[str, ...], secret: bytes) -> Program:
-        config = self._config
-
         def warn(line: str) -> None:
             self._loop.call_soon_threadsafe(self.warn, line)
 
-        guard = structs.replace(config.guard, warn=warn if config.among_strangers else None)
-        self.meter.reports = self._reporting.reporter.fresh if self._reporting else None
-        secrets = Secrets(secret, terms_digest(config.terms), identity_of(config, self._transport.config))
-        return program_for(
-            config.setting, graph, me, config.site_input, guard, self.meter.begin(lost), secrets
-        )
+        config, assignment = self._config, self._assignment
+        guard = structs.replace(assignment.guard, warn=None if config.launched else warn)
+        secrets = Secrets(secret, terms_digest(self._terms), config.identity() if self._masked else None)
+        listener = self._meter.begin(lost)
+        program = program_for(self._setting, graph, me, assignment.site_input, guard, listener, secrets)
+        # With no state no step is ever made twice, so none needs to be pinned.
+        return self._hooks.wrap(program if config.state else program._replace(write_ahead=False))
 
     def ended(self, result: Result, public: Result) -> None:
-        result.seconds = public.seconds = self.meter.seconds()
-        result.masked = public.masked = self._config.setting.solver.masked
-        self.meter.stop()
+        result.seconds = public.seconds = self._meter.seconds()
+        result.masked = public.masked = self._masked
+        self._meter.stop()
         self._router.done = is_verdict(public)
-        if self._reporting:
-            self._reporting.reporter.fresh.append(public)
+        if self._reporter:
+            self._reporter.fresh.append(public)
         self._pulse()
         # The result's last frames leave before the person's code runs.
         self._loop.call_soon(self._hooks.ended, result)
-        self._wake.set()
+        self._alarm.wake()
+
+    def released(self) -> None:
+        self._alarm.wake()
+
+
+class Relay:
+    """A host that only forwards. It has no data, and cannot open what passes through it.
+
+    It leaves when the sites have, unless it is `lasting`, as a standing study's is.
+    """
+
+    def __init__(self, member: Member, hooks: Hooks, *, lasting: bool = False) -> None:
+        self._member, self._hooks, self._lasting = member, hooks, lasting
+        self._alarm, self._interrupted = Alarm(), False
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        self._alarm.wake()
+
+    async def run(self) -> Result:
+        self._member.start()
+        began, beat = time.monotonic(), self._member.router.beat
+        while not (result := self._ending(began)):
+            await self._alarm.sleep(beat if self._lasting else min(_LEAVING_SECONDS, beat))
+        self._hooks.ended(result)
+        return result
+
+    def _ending(self, began: float) -> Result | None:
+        config, router = self._member.config, self._member.router
+        if self._interrupted:
+            return Result(status="interrupted", message=f"Relay {config.name} was interrupted.")
+        if self._lasting:
+            return None
+        met = [link for site, link in router.links.items() if site < config.sites and link.met]
+        # Not every site need reach this relay. But one that left before the fit began may be back with the rest.
+        forwarded = router.detours.needed_until > began
+        under_way = forwarded or len(met) == config.sites or any(link.done for link in met)
+        silence = time.monotonic() - max([began, *(link.heard_at for link in met)])
+        # The sites wait for one another for the timeout, and may then stay as long again to pass on their ending.
+        patience = 2 * config.network.timeout if under_way else config.network.start_timeout
+        left = [link.left for link in met]
+        if under_way and (all(left) or (any(left) and silence > patience)):
+            served = f"Relay {config.name} served {counted(len(met), 'site')}"
+            return Result(status="ok", message=f"{served}, and they have left. The result is theirs.")
+        if silence > patience:
+            return Result(
+                status="peer_lost", message=f"Relay {config.name} heard from no site for {patience:g} s."
+            )
+        return None

@@ -1,82 +1,72 @@
-"""One member of a job on real sockets. Its links outlast any number of fits."""
+"""One member of a job on real sockets: an agent, a node or a host that only relays.
+
+A `Member` holds all that outlasts a fit: the links, the worker's thread, and what is known of links that never came up.
+Each fit is a `Driver` on it, with a tag and a nonce of its own, so that nothing of one fit gets into another.
+"""
 
 import asyncio
 import os
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
+from typing import Self
 
 from zmq.utils import z85
 
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.text import counted
-from p2padmm.network.background import off_loop
-from p2padmm.network.config import OBSERVER, Peer, TransportConfig
+from p2padmm.network.background import Worker, off_loop
+from p2padmm.network.config import OBSERVER, MemberConfig, Peer
 from p2padmm.network.probe import Finding, answer, loopback_warning, try_link
 from p2padmm.network.switchboard import Switchboard
-from p2padmm.observer.news import Pulse
-from p2padmm.results.result import Result
-from p2padmm.routing.mesh import DOWN_AFTER, Recipient, RouterConfig
+from p2padmm.routing.mesh import DOWN_AFTER, RouterConfig
 from p2padmm.routing.router import Router
-from p2padmm.settings import NetworkOptions
 
-# --- What a member tells the person or the launcher that started it.
-
-_MOST_WARNINGS = 100
-
-
-class Hooks:
-    def warn(self, line: str) -> None:
-        """Something was ignored or is amiss, and the run goes on."""
-
-    def pulse(self, pulse: Pulse) -> None:
-        """The agent's state, a few times a second at most."""
-
-    def ended(self, result: Result) -> None:
-        """The result, as soon as it is known. The agent may stay a little to pass it on."""
-
-
-class Warner:
-    """Passes each warning on once, and only so many, since strangers can cause them."""
-
-    def __init__(self, warn: Callable[[str], None]) -> None:
-        self._warn, self._warned = warn, set[str]()
-
-    def __call__(self, line: str) -> None:
-        if line not in self._warned and len(self._warned) < _MOST_WARNINGS:
-            self._warned.add(line)
-            self._warn(line)
-
-
-# --- A member's router on real sockets. It can outlast any number of fits.
-
+# Time for a goodbye's round trip.
 _GOODBYE_SECONDS = 1.0
+# Strangers can cause warnings. So each is given once in this time, and only so many are.
+_WARNING_SECONDS, _MOST_WARNINGS = 3600.0, 100
+# The first probe comes once both ends have had time to dial. An hour's wait then costs a few hundred connections.
+_FIRST_SECONDS, _EVERY_SECONDS = 2.0, 5.0
+# What will not mend by waiting still gets this long: the member may dial in, and the other end should learn of it too.
+_GRACE_SECONDS = 10.0
+_LASTING = ("wrong_key", "different_job", "proxy")
 
 
-class Transport:
-    """Make it inside the running loop, call `listen` and `start`, and set `router.recipient`.
+class Member:
+    """Use it in `async with`, and call `listen` and `start`. What is to hear its peers joins `router.recipients`.
 
-    Warnings go to that recipient. `board` stands in for the usual sockets.
+    `alone` says that nothing else needs the loop, so that quick rounds may hold it for moments at a time.
+    `board` stands in for the usual sockets.
     """
 
-    def __init__(self, config: TransportConfig, board: Callable[..., Switchboard] = Switchboard) -> None:
-        self.config, peers = config, config.peers
-        self.board = board(config.name, config.keys, config.timeout, self._warn, config.proxy)
-        self.board.on_call = lambda _key, _request, reply: reply(self.answer())
+    def __init__(
+        self,
+        config: MemberConfig,
+        warn: Callable[[str], None],
+        *,
+        alone: bool = False,
+        board: Callable[..., Switchboard] = Switchboard,
+    ) -> None:
+        self.config, self.alone, self.warn, peers = config, alone, Warner(warn), config.peers
+        self.board = board(config.name, config.keys, config.network.timeout, self.warn, config.proxy)
+        self.board.on_call = self._answer_check
         self._keys: dict[int, bytes] = {}
         routing = RouterConfig(
             mesh=config.mesh,
             me=config.me,
-            timeout=config.timeout,
+            timeout=config.network.timeout,
             secret=z85.decode(config.keys.secret) if config.keys else None,
             keys=self._keys,
             dials_first={j for j in config.linked if peers[j].first},
             undialable={j for j in config.linked if not (config.address or peers[j].address)},
             detours=config.detours,
         )
-        self.router = Router(routing, self.board, os.urandom)
+        self.router = Router(routing, self.board, os.urandom, self.warn)
         for number in peers.keys() - {OBSERVER}:
             self.update(number, peers[number])
+        self.worker = Worker()
+        self.diagnosis = Diagnosis(config, self.router, self.warn)
+        self._diagnosing: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
 
     def update(self, number: int, peer: Peer) -> None:
@@ -88,6 +78,7 @@ class Transport:
             self.board.add(number, peer, self.router)
 
     def listen(self) -> int | None:
+        """Open the port, if this member has one, and give its number."""
         return self.board.listen(self.config.listen) if self.config.listen else None
 
     def start(self) -> None:
@@ -95,26 +86,30 @@ class Transport:
         if not self._timer:
             self.router.start(time.monotonic())
             self._tick()
+            if not self.config.launched:
+                self._diagnosing = asyncio.create_task(self.diagnosis.watch())
 
     def _tick(self) -> None:
         self._timer = asyncio.get_running_loop().call_later(self.router.beat / 2, self._tick)
         self.router.tick(time.monotonic())
 
-    def _warn(self, line: str) -> None:
-        self.router.recipient.warn(line)
-
-    def answer(self) -> bytes:
-        """What another site's `check` is told."""
+    def _answer_check(self, key: str, request: bytes, reply: Callable[[bytes], None]) -> None:
         up = [self.config.mesh.names[peer] for peer, link in self.router.links.items() if link.up]
-        return answer(self.config.name, self.config.terms, up)
+        reply(answer(self.config.name, self.config.terms, up))
 
-    async def close(self) -> None:
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
         """Others' last datagrams may still be passing through, and get a moment for it.
 
         So does the goodbye: a socket that closes under incoming data resets its connection, and a proxy then
         drops what it had yet to pass on.
         """
         router = self.router
+        self.worker.close()
+        if self._diagnosing:
+            self._diagnosing.cancel()
         try:
             await _while(lambda: router.needed(time.monotonic()), DOWN_AFTER * router.beat)
             self._stop_ticking()
@@ -135,103 +130,62 @@ async def _while(condition: Callable[[], bool], seconds: float) -> None:
         await asyncio.sleep(pause := min(2 * pause, 0.05))
 
 
-# --- While a member waits for links that have never come up, it finds out why.
+class Warner:
+    """Passes a warning on, unless it has lately."""
 
-_PROBE_SECONDS = 3.0
-# The first look comes once both ends have had time to dial. An hour's wait then costs a few hundred connections.
-_FIRST_SECONDS, _EVERY_SECONDS = 2.0, 5.0
-# What will not mend by waiting still gets this long: the member may dial in, and the other end should learn of it too.
-_GRACE_SECONDS = 10.0
-_LASTING = ("wrong_key", "different_job", "proxy")
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn, self._warned, self._since = warn, set[str](), time.monotonic()
+
+    def __call__(self, line: str) -> None:
+        if time.monotonic() > self._since + _WARNING_SECONDS:
+            self._warned, self._since = set(), time.monotonic()
+        if line not in self._warned and len(self._warned) < _MOST_WARNINGS:
+            self._warned.add(line)
+            self._warn(line)
 
 
 class Diagnosis:
-    """`troubles` has a sentence for each link that failed when it was last tried."""
+    """While a member waits for links that have never come up, it finds out why.
 
-    def __init__(self, transport: Transport) -> None:
-        self._config, self._router = transport.config, transport.router
+    `troubles` has a sentence for each link that failed when it was last tried.
+    """
+
+    def __init__(self, config: MemberConfig, router: Router, warn: Callable[[str], None]) -> None:
+        self._config, self._router, self._warn = config, router, warn
         self.troubles: dict[int, str] = {}
+        # The links with a lasting fault, each with the end of its grace and the cause.
+        self._doomed: dict[int, tuple[float, str]] = {}
+
+    async def watch(self) -> None:
+        config = self._config
+        if warning := loopback_warning(config):
+            self._warn(warning)
+        await asyncio.sleep(_FIRST_SECONDS)
+        while waiting := [j for j in config.linked if config.peers[j].address and self._unreached(j)]:
+            for peer in waiting:
+                finding = await off_loop(partial(self._try, peer))
+                if finding.outcome != "ok" and self._unreached(peer):
+                    self._note(peer, finding)
+            await asyncio.sleep(_EVERY_SECONDS)
+
+    def hopeless(self, now: float) -> dict[int, Stop]:
+        """The links that waiting will not bring up, each with why."""
+        self._doomed = {peer: doom for peer, doom in self._doomed.items() if self._unreached(peer)}
+        return {peer: BadInput(cause) for peer, (due, cause) in self._doomed.items() if now >= due}
 
     def _unreached(self, peer: int) -> bool:
         return not self._router.links[peer].met and not self._router.route(peer)
 
     def _try(self, peer: int) -> Finding:
         """A process that ends in mid-handshake looks like a wrong key, but only once."""
-        finding = try_link(self._config, peer, _PROBE_SECONDS)
-        return try_link(self._config, peer, _PROBE_SECONDS) if finding.outcome in _LASTING else finding
+        finding = try_link(self._config, peer)
+        return try_link(self._config, peer) if finding.outcome in _LASTING else finding
 
     def _note(self, number: int, finding: Finding) -> None:
         peer = self._config.peers[number]
-        self.troubles[number] = (
-            f"The link from {self._config.name} to {peer.name} at {peer.address}: {finding.detail}"
-        )
+        trouble = f"The link from {self._config.name} to {peer.name} at {peer.address}: {finding.detail}"
+        self.troubles[number] = trouble
         if finding.outcome in (*_LASTING, "loopback"):
-            self._router.recipient.warn(self.troubles[number])
-
-    async def watch(self, hopeless: Callable[[int, Stop], None]) -> None:
-        """`hopeless(peer, why)` is called for a link that waiting will not bring up."""
-        config, doomed = self._config, dict[int, tuple[float, str]]()
-        if warning := loopback_warning(config):
-            self._router.recipient.warn(warning)
-        await asyncio.sleep(_FIRST_SECONDS)
-        while waiting := [
-            peer for peer in config.linked if config.peers[peer].address and self._unreached(peer)
-        ]:
-            for peer in waiting:
-                finding = await off_loop(partial(self._try, peer))
-                if finding.outcome != "ok" and self._unreached(peer):
-                    self._note(peer, finding)
-                    if finding.outcome in _LASTING:
-                        doomed.setdefault(peer, (time.monotonic() + _GRACE_SECONDS, self.troubles[peer]))
-                if peer in doomed and time.monotonic() >= doomed[peer][0] and self._unreached(peer):
-                    hopeless(peer, BadInput(doomed[peer][1]))
-            await asyncio.sleep(_EVERY_SECONDS)
-
-
-# --- A host that only forwards. It has no data, and cannot open what passes through it.
-
-
-class Relay(Recipient):
-    """Make it as the recipient of a transport that listens. `sites` are the job's agents, by number."""
-
-    def __init__(
-        self, transport: Transport, sites: Collection[int], network: NetworkOptions, hooks: Hooks
-    ) -> None:
-        self._transport, self._network, self._hooks = transport, network, hooks
-        self._links = [transport.router.links[site] for site in sites]
-        self._warn = Warner(hooks.warn)
-        self._interrupted = False
-
-    def warn(self, line: str) -> None:
-        self._warn(line)
-
-    def interrupt(self) -> None:
-        self._interrupted = True
-
-    async def run(self) -> Result:
-        """Forward until the sites have left."""
-        self._transport.start()
-        began = time.monotonic()
-        while not (result := self._ending(began)):
-            await asyncio.sleep(min(0.1, self._transport.router.beat))
-        self._hooks.ended(result)
-        return result
-
-    def _ending(self, began: float) -> Result | None:
-        name, met = self._transport.config.name, [link for link in self._links if link.met]
-        if self._interrupted:
-            return Result(status="interrupted", message=f"Relay {name} was interrupted.")
-        # Not every site need reach this relay. But one that left before the fit began may be back with the rest.
-        forwarded = self._transport.router.detours.needed_until > began
-        under_way = forwarded or len(met) == len(self._links) or any(link.done for link in met)
-        silence = time.monotonic() - max([began, *(link.heard_at for link in met)])
-        patience = 2 * self._network.timeout if under_way else self._network.start_timeout
-        left = [link.left for link in met]
-        if under_way and (all(left) or (any(left) and silence > patience)):
-            message = (
-                f"Relay {name} served {counted(len(met), 'site')}, and they have left. The result is theirs."
-            )
-            return Result(status="ok", message=message)
-        if silence > patience:
-            return Result(status="peer_lost", message=f"Relay {name} heard from no site for {patience:g} s.")
-        return None
+            self._warn(trouble)
+        if finding.outcome in _LASTING:
+            self._doomed.setdefault(number, (time.monotonic() + _GRACE_SECONDS, trouble))

@@ -1,28 +1,36 @@
 """The observer on real sockets: it feeds a `Watch` with what the agents report."""
 
-import asyncio
+import contextlib
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Self
 
 from msgspec import Struct
 
 from p2padmm.base.errors import PeerFault
+from p2padmm.graphs.graph import Graph
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
-from p2padmm.job.terms import Terms, terms_digest
+from p2padmm.job.terms import job_terms, terms_digest
 from p2padmm.links.endings import is_verdict, require_sound
+from p2padmm.network.background import Alarm
 from p2padmm.network.config import Peer
 from p2padmm.network.member import Warner
 from p2padmm.network.probe import answer
 from p2padmm.network.reporter import Beacon, Iterates, Want
 from p2padmm.network.switchboard import Switchboard
 from p2padmm.observer.news import Outline
+from p2padmm.observer.reference import Reference
 from p2padmm.observer.watch import Watch
 from p2padmm.results.result import Result
 from p2padmm.routing import packets
 from p2padmm.routing.packets import Assembler
 from p2padmm.session import wire
+from p2padmm.settings import Job
+
+if TYPE_CHECKING:
+    from p2padmm.report.server import Dashboard
 
 # Once the run has ended, an agent that has been silent for this long has nothing more to report.
 _QUIET_SECONDS = 3.0
@@ -46,29 +54,58 @@ def telling(results: Iterable[Result]) -> Result:
     return max(listed, key=lambda result: (blamed[tuple(result.missing_agents)], -len(result.missing_agents)))
 
 
-class Observer:
-    """Make it inside the running loop."""
+class ObserverConfig(Struct, frozen=True):
+    """`agent_keys` are the agents' public ones, in order. `reference` is x*, where it is known."""
 
-    def __init__(
-        self,
-        watch: Watch,
-        terms: Terms,
-        keys: KeyPair | None,
-        agent_keys: list[bytes | None],
-        warn: Callable[[str], None],
-    ) -> None:
-        self.watch, self._job, self.warn = watch, terms_digest(terms), Warner(warn)
-        self.board = Switchboard("observer", keys, watch.job.network.timeout, self.warn)
+    job: Job
+    graph: Graph
+    keys: KeyPair | None
+    agent_keys: list[bytes | None]
+    address: Address
+    reference: Reference | None
+    dashboard: tuple[str, int] | None
+
+
+class Observer:
+    """Use it in `async with`, and await `open`. `note` takes a line for the person."""
+
+    def __init__(self, config: ObserverConfig, note: Callable[[str], None]) -> None:
+        self._config, self._note, terms = config, note, job_terms(config.job, config.graph)
+        self.watch = Watch(config.graph, config.job, reference=config.reference)
+        self._job, self.warn = terms_digest(terms), Warner(lambda line: note(f"warning: {line}"))
+        self.board = Switchboard("observer", config.keys, config.job.network.timeout, self.warn)
         self.board.on_call = lambda _key, _request, reply: reply(answer("observer", terms, []))
-        for i, name in enumerate(watch.graph.names):
-            self.board.add(i, Peer(name, agent_keys[i]), self)
+        for i, name in enumerate(config.graph.names):
+            self.board.add(i, Peer(name, config.agent_keys[i]), self)
+        self._dashboard: Dashboard | None = None
         self._assemblers: defaultdict[int, Assembler] = defaultdict(Assembler)
         self._feeds: dict[int, _Feed] = {}
         self._heard_at = time.monotonic()
-        self._news = asyncio.Event()
+        self._alarm = Alarm()
 
-    def listen(self, address: Address) -> int:
-        return self.board.listen(address)
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with contextlib.closing(self.watch):
+            if self._dashboard:
+                await self._dashboard.close()
+            await self.board.close()
+
+    async def open(self) -> int:
+        """Listen for the agents, and serve the dashboard if one is asked for. It gives the agents' port."""
+        port = self.board.listen(self._config.address)
+        if self._config.dashboard:
+            from p2padmm.report.dashboard import serve
+
+            self._dashboard = await serve(self.watch, *self._config.dashboard)
+            self._note(f"dashboard: {self._dashboard.url}")
+        return port
+
+    async def await_last_scrape(self) -> None:
+        """Let open pages and scrapers of /metrics take the ending."""
+        if self._dashboard:
+            await self._dashboard.await_last_scrape(self._note)
 
     def connected(self, peer: int, now: float) -> None:
         """The agent's next pulse shows what was lost."""
@@ -118,13 +155,10 @@ class Observer:
             result = wire.typed(frame.payload, Result)
             require_sound(result)
             feed.result = result
-            self._news.set()
+            self._alarm.wake()
 
     async def _wait(self) -> float:
-        timer = asyncio.get_running_loop().call_later(0.1, self._news.set)
-        await self._news.wait()
-        timer.cancel()
-        self._news.clear()
+        await self._alarm.sleep(0.1)
         return time.monotonic()
 
     async def drain(self, agents: Iterable[int], patience: float) -> None:

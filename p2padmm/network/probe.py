@@ -18,13 +18,11 @@ from p2padmm.job.terms import Terms, differences
 from p2padmm.links.control import Hello
 from p2padmm.network import sockets
 from p2padmm.network.background import off_loop
-from p2padmm.network.config import OBSERVER, TransportConfig
+from p2padmm.network.config import OBSERVER, MemberConfig
 from p2padmm.network.proxy import Proxy, ProxyTrouble, Tunnel
 from p2padmm.network.switchboard import Switchboard
 from p2padmm.routing.mesh import shortest_path
 from p2padmm.session import wire
-
-# --- Trying one link before a run, and telling apart the ways in which it can fail.
 
 Outcome: TypeAlias = Literal[
     "ok",
@@ -42,6 +40,8 @@ Outcome: TypeAlias = Literal[
 # The start of a ZMTP 3 greeting (ZeroMQ RFC 23), which makes the other end send the whole of its own.
 _GREETING_START = b"\xff" + bytes(8) + b"\x7f\x03"
 _MECHANISM = slice(12, 32)
+# Seconds for a connection, and again for its answer: a few round trips on any real network.
+_PATIENCE = 3.0
 
 
 class ProbeReply(Struct):
@@ -192,11 +192,11 @@ class Prober(Struct, frozen=True):
             return Finding("silent", f"it answers with {fault.reason}, so it is no agent. Check the address.")
 
 
-def try_link(config: TransportConfig, number: int, patience: float) -> Finding:
+def try_link(config: MemberConfig, number: int) -> Finding:
     """The link to a member that has an address. It blocks."""
     peer = config.peers[number]
     assert peer.address
-    finding = Prober(config.name, config.keys, config.terms, patience, config.proxy, config.node_terms)(
+    finding = Prober(config.name, config.keys, config.terms, _PATIENCE, config.proxy, config.node_terms)(
         peer.name, peer.address, peer.key
     )
     # A tunnel of the site's own may well begin on loopback, so that is blamed only when the link fails.
@@ -210,7 +210,7 @@ def try_link(config: TransportConfig, number: int, patience: float) -> Finding:
     return finding
 
 
-def loopback_warning(config: TransportConfig) -> str | None:
+def loopback_warning(config: MemberConfig) -> str | None:
     if config.address and config.address.is_loopback and _spans_machines(config):
         return (
             f"The address of {config.name}, {config.address}, is a loopback address, so no other machine can dial "
@@ -219,7 +219,7 @@ def loopback_warning(config: TransportConfig) -> str | None:
     return None
 
 
-def _spans_machines(config: TransportConfig) -> bool:
+def _spans_machines(config: MemberConfig) -> bool:
     addresses = [
         config.address,
         *(peer.address for number, peer in config.peers.items() if number != OBSERVER),
@@ -227,20 +227,19 @@ def _spans_machines(config: TransportConfig) -> bool:
     return any(address and not address.is_loopback for address in addresses)
 
 
-# --- All of one member's links, tried before a run. Meanwhile it listens, so that neighbours can try theirs.
-
-_PATIENCE = 3.0
 _UNANSWERED = ("closed_port", "silent", "unknown_name", "loopback")
 
 
 class LinkCheck:
-    """`findings` are by peer. `port_problem` says why this member could not listen, if it could not.
+    """All of one member's links, tried before a run. Meanwhile it listens, so that neighbours can try theirs.
+
+    `findings` are by peer. `port_problem` says why this member could not listen, if it could not.
 
     `dialable` is the mesh less the links that have no address. `running` says that the port is held by this
     member's own process, and `dialled_in` names those who were seen to reach it.
     """
 
-    def __init__(self, config: TransportConfig, dialable: Graph) -> None:
+    def __init__(self, config: MemberConfig, dialable: Graph) -> None:
         self._config, self._dialable = config, dialable
         self._prober = Prober(config.name, config.keys, config.terms, _PATIENCE, node_terms=config.node_terms)
         untested = Finding(
@@ -264,7 +263,7 @@ class LinkCheck:
     async def run(self, wait: float) -> None:
         """Failed links are tried again, and neighbours' checks are answered, for `wait` seconds."""
         config, deadline = self._config, time.monotonic() + wait
-        board = Switchboard(config.name, config.keys, config.timeout, lambda _: None)
+        board = Switchboard(config.name, config.keys, config.network.timeout, lambda _: None)
         board.on_call = lambda _key, _request, reply: reply(answer(config.name, config.terms, []))
         for peer in config.linked:
             board.add(peer, config.peers[peer], self)
@@ -291,7 +290,7 @@ class LinkCheck:
 
     async def _try(self, peer: int, deadline: float) -> None:
         while True:
-            self.findings[peer] = await off_loop(lambda: try_link(self._config, peer, _PATIENCE))
+            self.findings[peer] = await off_loop(lambda: try_link(self._config, peer))
             if self.findings[peer].outcome == "ok" or time.monotonic() > deadline:
                 return
             await asyncio.sleep(0.5)
@@ -327,6 +326,8 @@ class LinkCheck:
             return Finding("detour" if witnesses else "untested", f"neither end has an address. {route}")
         if witnesses:
             return Finding("detour", f"{finding.detail} Route: by way of {via}, which reaches it")
-        ways = ["it dials this site"] * bool(config.address) + [f"the link goes by way of {via}"] * bool(via)
+        ways = ["it dials this site"] if config.address else []
+        if via:
+            ways.append(f"the link goes by way of {via}")
         otherwise = f" If it runs and this stays so, {', or else '.join(ways)}." if ways else ""
         return structs.replace(finding, detail=finding.detail + otherwise)

@@ -1,4 +1,8 @@
-"""An agent's own figures, and its reports of them to the observer. Nothing here ever waits for the observer."""
+"""An agent's own figures, and its reports of them to the observer. Nothing here ever waits for the observer.
+
+Outlines, iterates and the result are numbered records in a journal. The observer says which it wants
+next, so one that comes late or restarts still gets every round.
+"""
 
 import contextlib
 import os
@@ -7,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from msgspec import Struct
@@ -15,28 +19,37 @@ from msgspec import Struct
 from p2padmm.base.arrays import Count, Floats
 from p2padmm.base.errors import PeerFault
 from p2padmm.links.participant import Participant
-from p2padmm.network.config import OBSERVER
-from p2padmm.network.member import Transport
+from p2padmm.network.config import OBSERVER, Peer
 from p2padmm.network.state import FileJournal
+from p2padmm.network.switchboard import Switchboard
 from p2padmm.observer.news import Outline, Pulse
 from p2padmm.results.result import Result, Seconds
 from p2padmm.routing.packets import split
 from p2padmm.session import wire
 from p2padmm.session.steps import Listener
 
-# --- An agent's own figures: where it is, and where its time goes.
+# The program appends to these from its own thread.
+Reports: TypeAlias = deque[Outline | Floats | Result]
+
+# So many records, of about this size, may be on their way: 2 MiB in all.
+_WINDOW, _RECORD_BYTES = 8, 2**18
+# After the result is out, an observer gets this long to take the next record, or to answer at all.
+_PATIENCE, _GRACE = 2.0, 0.3
 
 
 class Meter:
-    """`reports` gets the outline and the iterates. `on_round` is called with each round's number.
+    """Where an agent is, and where its time goes.
+
+    `reports` gets the outline and the iterates. `on_round` is called with each round's number.
 
     Under masks a pulse gives no rows and no time, since the time spent computing goes by the site's rows.
     """
 
-    def __init__(self, started: float, masked: bool = False) -> None:
+    def __init__(
+        self, started: float, masked: bool, reports: Reports | None, on_round: Callable[[int], None] | None
+    ) -> None:
         self._started, self._born, self._masked = started, time.monotonic(), masked
-        self.reports: deque[Outline | Floats | Result] | None = None
-        self.on_round: Callable[[int], None] | None = None
+        self.reports, self.on_round = reports, on_round
         # The worker's part goes by the clock, since a user's code may sleep. The loop's is its processor time.
         self._worked, self._loop_born = 0.0, time.thread_time()
         self.rows: int | None = None
@@ -124,15 +137,6 @@ class _Listener(Listener):
                 meter.on_round(done)
 
 
-# --- An agent's side of the link to the observer. Nothing here ever waits for it.
-#
-# Outlines, iterates and the result are numbered records in a journal. The observer says which it wants
-# next, so one that comes late or restarts still gets every round.
-
-_WINDOW = 8
-_RECORD_BYTES = 2**18
-
-
 class Beacon(Struct):
     """A pulse, with the digest of the agent's job and the count of records that it has sent."""
 
@@ -157,16 +161,23 @@ class Want(Struct):
 
 
 class Reporter:
-    def __init__(self, job: str, folder: Path, send: Callable[[bytes], None]) -> None:
-        self._job, self._send = job, send
+    """One fit's connection to the observer. `news()` is called when that is newly made, or has carried all."""
+
+    def __init__(
+        self, board: Switchboard, observer: Peer, job: str, folder: Path | None, news: Callable[[], None]
+    ) -> None:
+        self._board, self._send, self._job, self._news = board, partial(board.send, OBSERVER), job, news
         # Each process is a stream of its own, so that the observer can tell a restart.
         self._stream = os.urandom(wire.RUN_BYTES)
         self._head = wire.head(self._stream)
         self._journal = FileJournal(folder)
-        # The program may add to this from its own thread.
-        self.fresh: deque[Outline | Floats | Result] = deque()
+        self.fresh: Reports = deque()
         self._round = 1
         self._sent = self._wanted = 0
+        self._answered_at = self._advanced_at = -1.0
+        self._dialled_at = time.monotonic()
+        board.add(OBSERVER, observer, self, admit=False)
+        board.dial(OBSERVER)
 
     @property
     def delivered(self) -> bool:
@@ -198,17 +209,33 @@ class Reporter:
         self._send(self._head + wire.body(0, "pulse", wire.plain(Beacon(self._job, self._sent, pulse))))
         self._pump()
 
-    def receive(self, data: bytes) -> bool:
-        """Take the observer's answer, and say whether it has got further."""
-        frame = wire.parse(data)
-        if frame.run != self._stream:
-            return False
-        want, before = wire.typed(frame.payload, Want), self._wanted
-        self._wanted = want.record
+    def connected(self, peer: int, now: float) -> None:
+        self._news()
+
+    def receive(self, peer: int, frame: bytes, now: float) -> None:
+        self._answered_at = now
+        with contextlib.suppress(PeerFault):
+            if (answer := wire.parse(frame)).run == self._stream:
+                self._take(wire.typed(answer.payload, Want), now)
+
+    def _take(self, want: Want, now: float) -> None:
+        further, self._wanted = want.record > self._wanted, want.record
         if want.again:
             self._sent = want.record
         self._pump()
-        return self._wanted > before
+        if further:
+            self._advanced_at = now
+            if self.delivered:
+                self._news()
+
+    def redial_after(self, silence: float, now: float) -> None:
+        if now > max(self._answered_at, self._dialled_at) + silence:
+            self._dialled_at = now
+            self._board.dial(OBSERVER)
+
+    def worth_waiting(self, since: float, patience: float | None) -> bool:
+        patience = patience or (_PATIENCE if self._answered_at > 0 else _GRACE)
+        return not self.delivered and time.monotonic() < max(since, self._advanced_at) + patience
 
     def _pump(self) -> None:
         while self._sent < min(len(self._journal), self._wanted + _WINDOW):
@@ -218,41 +245,3 @@ class Reporter:
 
     def close(self) -> None:
         self._journal.close()
-
-
-# --- An agent's connection to the observer, for one fit.
-
-# After the result is out, an observer gets this long to take the next record, or to answer at all.
-_PATIENCE, _GRACE = 2.0, 0.3
-
-
-class Reporting:
-    """`news()` is called when the observer is newly connected, or has all that there is."""
-
-    def __init__(self, transport: Transport, job: str, folder: Path, news: Callable[[], None]) -> None:
-        self._board, self._news = transport.board, news
-        self.reporter = Reporter(job, folder, partial(self._board.send, OBSERVER))
-        self._answered_at = self._advanced_at = -1.0
-        self._dialled_at = time.monotonic()
-        self._board.add(OBSERVER, transport.config.peers[OBSERVER], self, admit=False)
-        self._board.dial(OBSERVER)
-
-    def connected(self, peer: int, now: float) -> None:
-        self._news()
-
-    def receive(self, peer: int, frame: bytes, now: float) -> None:
-        self._answered_at = now
-        with contextlib.suppress(PeerFault):
-            if self.reporter.receive(frame):
-                self._advanced_at = now
-                if self.reporter.delivered:
-                    self._news()
-
-    def redial_after(self, silence: float, now: float) -> None:
-        if now > max(self._answered_at, self._dialled_at) + silence:
-            self._dialled_at = now
-            self._board.dial(OBSERVER)
-
-    def worth_waiting(self, since: float, patience: float | None) -> bool:
-        patience = patience or (_PATIENCE if self._answered_at > 0 else _GRACE)
-        return not self.reporter.delivered and time.monotonic() < max(since, self._advanced_at) + patience

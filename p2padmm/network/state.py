@@ -16,11 +16,8 @@ import msgspec
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import write_atomically
-from p2padmm.links.control import NONCE_BYTES
-from p2padmm.links.host import SECRET_BYTES, STATE_FORMAT, SavedState
+from p2padmm.links.host import STATE_FORMAT, SavedState
 from p2padmm.settings import NetworkOptions
-
-# --- A numbered log of what was sent, whose memory stays flat however long it grows.
 
 _CHUNK_BYTES = 2**17
 # Before each chunk stand its count of records, its length and its CRC-32.
@@ -108,12 +105,11 @@ class FileJournal:
                 self._file.close()
 
 
-# --- An agent's private folder, which makes a restart differ from a rerun.
-
 DEFAULT_FOLDER = ".p2padmm-state"
 _STATE, _JOURNAL, _PINS = "state.json", "steps", "pins"
 # Beyond this, the other sites may well have new data, and a new run is likelier than a restart.
 _RESULT_KEPT_SECONDS = 600
+# A pin is a step's key, and then its SHA-256.
 _KEY_BYTES, _PIN_BYTES = 16, 48
 
 
@@ -123,6 +119,7 @@ def _still_going(kept: SavedState, age: float, data: str, network: NetworkOption
         return age < 2 * network.timeout + _RESULT_KEPT_SECONDS and bool(data) and kept.data == data
     if not kept.secret:
         return False  # Its run speaks another version of the protocol.
+    # The file is touched twice in a beat, so it may be that much older than the crash: hence the margin.
     if kept.begun:
         return age < 1.25 * network.timeout + 1
     return age < 1.25 * max(network.timeout, network.start_timeout) + 1 and kept.data == data
@@ -176,8 +173,7 @@ class StateFolder:
             if kept.format <= STATE_FORMAT and kept.job == job and _still_going(kept, age, data, network):
                 self.touch()
                 return msgspec.structs.replace(kept, format=STATE_FORMAT)
-        nonce, secret = os.urandom(NONCE_BYTES), os.urandom(SECRET_BYTES)
-        fresh = SavedState(job=job, nonce=nonce, secret=secret, data=data, begun=False)
+        fresh = SavedState.fresh(job, data, os.urandom)
         # The old nonce must be gone for good before its pins are.
         self.keep(fresh)
         self._sync_folder()
@@ -248,3 +244,26 @@ class StateFolder:
             if self.folder.parent.name == DEFAULT_FOLDER:
                 self.folder.parent.rmdir()
         self.close()
+
+
+class NoState:
+    """In place of a folder, for a fit that ends with its process.
+
+    Each such fit draws a new secret that is never stored, so no mask can be used twice, and no step needs a pin.
+    """
+
+    folder = None
+
+    def recall(self, job: str, data: str, network: NetworkOptions) -> SavedState:
+        return SavedState.fresh(job, data, os.urandom)
+
+    def journal(self, *, saved: bool = False) -> FileJournal:
+        return FileJournal(None)
+
+    def pin(self, key: bytes, digest: bytes) -> bytes:
+        return digest
+
+    def keep(self, *_: object) -> None:
+        """There is nothing to keep, nor to touch, clear or close."""
+
+    touch = clear = close = keep

@@ -10,25 +10,25 @@ from typing import Protocol
 from msgspec import structs
 
 from p2padmm.base.text import listing
-from p2padmm.node.messages import Notice, Objection, Turn
+from p2padmm.node.messages import Bulletin, Objection, Turn
 from p2padmm.results.result import Result
 from p2padmm.routing.mesh import DOWN_AFTER
 
 # --- Which nodes are up, and what each last said.
 
-# Of a node's earlier processes, whose notices may still be on their way.
+# Of a node's earlier processes, whose bulletins may still be on their way.
 _BOOTS_KEPT = 4
 
 
 @dataclass
 class _Heard:
-    notice: Notice | None = None
+    bulletin: Bulletin | None = None
     at: float = -math.inf
     former_boots: deque[bytes] = field(default_factory=lambda: deque(maxlen=_BOOTS_KEPT))
 
 
 class Attendance:
-    """A node is down after `silence` seconds without a notice, and lost to a fit after `timeout`."""
+    """A node is down after `silence` seconds without a bulletin, and lost to a fit after `timeout`."""
 
     def __init__(self, others: Iterable[str], study: str, beat: float, timeout: float) -> None:
         self.joined: Callable[[str], bool] = lambda name: True
@@ -37,22 +37,22 @@ class Attendance:
         self.silence = (DOWN_AFTER + 1) * beat
         self._ticked_at = math.inf
 
-    def hear(self, name: str, notice: Notice, now: float) -> bool:
-        """Says whether the notice comes from a process that is new to this node."""
+    def hear(self, name: str, bulletin: Bulletin, now: float) -> bool:
+        """Says whether the bulletin comes from a process that is new to this node."""
         heard = self._heard[name]
-        last = heard.notice
-        if last and last.boot == notice.boot and last.serial > notice.serial:
+        last = heard.bulletin
+        if last and last.boot == bulletin.boot and last.serial > bulletin.serial:
             return False
-        if last and last.boot != notice.boot:
+        if last and last.boot != bulletin.boot:
             # Boots have no order. The one that keeps talking is the live one.
-            if notice.boot in heard.former_boots and now - heard.at < self.silence:
+            if bulletin.boot in heard.former_boots and now - heard.at < self.silence:
                 return False
             heard.former_boots.append(last.boot)
-        heard.notice, heard.at = notice, now
-        return not last or last.boot != notice.boot
+        heard.bulletin, heard.at = bulletin, now
+        return not last or last.boot != bulletin.boot
 
     def arriving(self, name: str, now: float) -> None:
-        """A long message is on its way, and holds up this node's notices."""
+        """A long message is on its way, and holds up this node's bulletins."""
         self._heard[name].at = now
 
     def tick(self, now: float) -> None:
@@ -61,32 +61,32 @@ class Attendance:
         for heard in self._heard.values():
             heard.at = min(now, heard.at + asleep)
 
-    def notices(self) -> dict[str, Notice]:
+    def bulletins(self) -> dict[str, Bulletin]:
         """The latest of each node that runs this study, however old."""
-        latest = ((name, heard.notice) for name, heard in self._heard.items())
-        return {name: notice for name, notice in latest if notice and notice.study == self._study}
+        latest = ((name, heard.bulletin) for name, heard in self._heard.items())
+        return {name: bulletin for name, bulletin in latest if bulletin and bulletin.study == self._study}
 
     def absent(self, now: float) -> dict[str, str]:
         """The nodes that cannot take a request now, each with what follows its name in a sentence."""
         absent = {}
         for name, heard in self._heard.items():
-            if not heard.notice or heard.notice.leaving or now - heard.at > self.silence:
+            if not heard.bulletin or heard.bulletin.leaving or now - heard.at > self.silence:
                 absent[name] = "is not up" if self.joined(name) else "has not joined the study yet"
-            elif heard.notice.study != self._study:
+            elif heard.bulletin.study != self._study:
                 absent[name] = "runs a job with other sites or another topology"
         return absent
 
     def loss(self, name: str, boot: bytes | None, now: float) -> str | None:
         """What has become of the process that had this boot, if it is gone."""
         heard = self._heard[name]
-        if not heard.notice or heard.notice.boot != boot:
+        if not heard.bulletin or heard.bulletin.boot != boot:
             return "restarted"
-        if heard.notice.leaving:
+        if heard.bulletin.leaving:
             return "was stopped"
         return f"fell silent for {self._timeout:g} s" if now - heard.at > self._timeout else None
 
 
-# --- One order for all sites' requests. Notices and time go in, and notices and orders to the node come out.
+# --- One order for all sites' requests. Bulletins and time go in, and bulletins and orders to the node come out.
 #
 # 1. A node shows its next request as a `wish`. The first site `call`s one wish, taking the sites in rotation.
 # 2. Each node that is free says that it is `ready` for the call.
@@ -100,8 +100,8 @@ class Attendance:
 class AgendaHost(Protocol):
     """What a node does for its agenda. None of these calls back before it returns."""
 
-    def send(self, site: str, notice: Notice) -> None:
-        """The notice may be lost."""
+    def send(self, site: str, bulletin: Bulletin) -> None:
+        """The bulletin may be lost."""
 
     def begin(self, asker: str, turn: Turn) -> None:
         """Take part. Call `ended` once that is over and logged, and `freed` once nothing of it still runs."""
@@ -136,8 +136,8 @@ class Agenda:
         self._sites, self._me, self._beat, self._timeout, self._host = sites, me, beat, timeout, host
         self._others = [site for site in sites if site != me]
         self.attendance = Attendance(self._others, study, beat, timeout)
-        self._notice, self._serials = Notice(boot=boot, serial=0, study=study), itertools.count()
-        self._sent = dict.fromkeys(self._others, self._notice)
+        self._bulletin, self._serials = Bulletin(boot=boot, serial=0, study=study), itertools.count()
+        self._sent = dict.fromkeys(self._others, self._bulletin)
         self._queue: dict[bytes, _Request] = {}
         # The turn that this node has a part in, with its asker, and the last that it took from each.
         self._part: tuple[str, Turn] | None = None
@@ -156,14 +156,14 @@ class Agenda:
         self._fail(request, Result(status="interrupted", message="The request was withdrawn."))
         self._settle(now)
 
-    def hear(self, site: str, notice: Notice, now: float) -> None:
-        if self.attendance.hear(site, notice, now):
+    def hear(self, site: str, bulletin: Bulletin, now: float) -> None:
+        if self.attendance.hear(site, bulletin, now):
             self.greet(site)
         self._settle(now)
 
     def greet(self, site: str) -> None:
-        self._sent[site] = self._notice
-        self._host.send(site, structs.replace(self._notice, serial=next(self._serials)))
+        self._sent[site] = self._bulletin
+        self._host.send(site, structs.replace(self._bulletin, serial=next(self._serials)))
 
     def tick(self, now: float) -> None:
         self.attendance.tick(now)
@@ -195,59 +195,59 @@ class Agenda:
         return f"waiting for {listing(absent)} to come up" if absent else "waiting for its turn"
 
     def _say(self, **changes: object) -> None:
-        self._notice = structs.replace(self._notice, **changes)
+        self._bulletin = structs.replace(self._bulletin, **changes)
 
     def _settle(self, now: float) -> None:
-        others = self.attendance.notices()
+        others = self.attendance.bulletins()
         self._watch(others, now)
         self._conclude(others, now)
         self._expire(others, now)
         self._say(wish=next(iter(self._queue), None))
         if self._me == self._sites[0]:
-            self._call(others | {self._me: self._notice})
-        if not (self._busy or self._notice.leaving):
-            first = (others | {self._me: self._notice}).get(self._sites[0])
+            self._call(others | {self._me: self._bulletin})
+        if not (self._busy or self._bulletin.leaving):
+            first = (others | {self._me: self._bulletin}).get(self._sites[0])
             self._say(ready=first and first.call)
             self._join(others)
             self._put(others, now)
         self._publish(others, now)
 
-    def _publish(self, others: dict[str, Notice], now: float) -> None:
+    def _publish(self, others: dict[str, Bulletin], now: float) -> None:
         """Between heartbeats, only a site with a wish needs to know who is ready or done."""
         if beating := now - self._beaten_at >= 0.9 * self._beat:
             self._beaten_at = now
         for site, sent in self._sent.items():
             if site not in others or not others[site].wish:
-                latest = self._notice
+                latest = self._bulletin
                 sent = structs.replace(sent, ready=latest.ready, done=latest.done, objection=latest.objection)
-            if beating or sent != self._notice:
+            if beating or sent != self._bulletin:
                 self.greet(site)
 
-    def _call(self, notices: dict[str, Notice]) -> None:
-        wishes = [notices[site].wish if site in notices else None for site in self._sites]
-        if not self._notice.call or self._notice.call != wishes[self._called]:
+    def _call(self, bulletins: dict[str, Bulletin]) -> None:
+        wishes = [bulletins[site].wish if site in bulletins else None for site in self._sites]
+        if not self._bulletin.call or self._bulletin.call != wishes[self._called]:
             after = [(self._called + step + 1) % len(wishes) for step in range(len(wishes))]
             self._called = next((i for i in after if wishes[i]), self._called)
             self._say(call=wishes[self._called])
 
-    def _unready(self, others: dict[str, Notice]) -> list[str]:
-        everyone, wish = others | {self._me: self._notice}, self._notice.wish
+    def _unready(self, others: dict[str, Bulletin]) -> list[str]:
+        everyone, wish = others | {self._me: self._bulletin}, self._bulletin.wish
         return [site for site in self._sites if site not in everyone or everyone[site].ready != wish]
 
-    def _put(self, others: dict[str, Notice], now: float) -> None:
-        wish = self._notice.wish
+    def _put(self, others: dict[str, Bulletin], now: float) -> None:
+        wish = self._bulletin.wish
         if wish and not (
-            self._busy or self._notice.turn or self._unready(others) or self.attendance.absent(now)
+            self._busy or self._bulletin.turn or self._unready(others) or self.attendance.absent(now)
         ):
             turn = Turn(wish, self._queue[wish].text, {site: each.boot for site, each in others.items()})
             self._say(turn=turn)
             self._begin(self._me, turn)
 
-    def _join(self, others: dict[str, Notice]) -> None:
-        for asker, notice in others.items():
-            turn = notice.turn
-            if turn and turn.boots.get(self._me) == self._notice.boot and turn.id != self._taken.get(asker):
-                self._begin(asker, structs.replace(turn, boots={asker: notice.boot}))
+    def _join(self, others: dict[str, Bulletin]) -> None:
+        for asker, bulletin in others.items():
+            turn = bulletin.turn
+            if turn and turn.boots.get(self._me) == self._bulletin.boot and turn.id != self._taken.get(asker):
+                self._begin(asker, structs.replace(turn, boots={asker: bulletin.boot}))
                 if turn.over:
                     self._host.abandon()
                 return
@@ -256,7 +256,7 @@ class Agenda:
         self._part, self._taken[asker], self._busy = (asker, turn), turn.id, True
         self._host.begin(asker, turn)
 
-    def _watch(self, others: dict[str, Notice], now: float) -> None:
+    def _watch(self, others: dict[str, Bulletin], now: float) -> None:
         """The asker minds every node, and the others mind the asker."""
         if not self._part:
             return
@@ -264,40 +264,40 @@ class Agenda:
         if asker != self._me:
             current = others[asker].turn if asker in others else None
             live = current and current.id == turn.id and not current.over
-            if not live or self._notice.leaving or self.attendance.loss(asker, turn.boots[asker], now):
+            if not live or self._bulletin.leaving or self.attendance.loss(asker, turn.boots[asker], now):
                 self._host.abandon()
         elif failure := self._hindrance(turn, others, now):
             self._fail(turn.id, failure)
 
-    def _hindrance(self, turn: Turn, others: dict[str, Notice], now: float) -> Result | None:
-        for notice in others.values():
-            if notice.done == turn.id and notice.objection:
-                return Result(status=notice.objection[0], message=notice.objection[1])
+    def _hindrance(self, turn: Turn, others: dict[str, Bulletin], now: float) -> Result | None:
+        for bulletin in others.values():
+            if bulletin.done == turn.id and bulletin.objection:
+                return Result(status=bulletin.objection[0], message=bulletin.objection[1])
         losses = ((site, self.attendance.loss(site, turn.boots[site], now)) for site in self._others)
         return next((_lost(site, loss) for site, loss in losses if loss), None)
 
     def _fail(self, request: bytes, failure: Result) -> None:
-        if self._notice.turn and self._notice.turn.id == request:
+        if self._bulletin.turn and self._bulletin.turn.id == request:
             self._failure = self._failure or failure
-            if not self._notice.turn.over:
+            if not self._bulletin.turn.over:
                 self._host.abandon()
         elif self._queue.pop(request, None):
             self._host.answer(request, failure)
 
-    def _conclude(self, others: dict[str, Notice], now: float) -> None:
-        if not (turn := self._notice.turn) or not turn.over:
+    def _conclude(self, others: dict[str, Bulletin], now: float) -> None:
+        if not (turn := self._bulletin.turn) or not turn.over:
             return
         gone = {site for site in self._others if self.attendance.loss(site, turn.boots[site], now)}
         logged = all(site in gone or others[site].done == turn.id for site in others)
-        if logged or self._notice.leaving or now > self._fitted_at + self.attendance.silence:
+        if logged or self._bulletin.leaving or now > self._fitted_at + self.attendance.silence:
             failure, self._failure = self._failure or self._hindrance(turn, others, now), None
             self._say(turn=None)
             del self._queue[turn.id]
             self._host.answer(turn.id, failure)
 
-    def _expire(self, others: dict[str, Notice], now: float) -> None:
+    def _expire(self, others: dict[str, Bulletin], now: float) -> None:
         """Time spent on others' fits does not count: each of those ends, and the sites take turns."""
-        if self._part or self._notice.turn or not self._queue:
+        if self._part or self._bulletin.turn or not self._queue:
             return
         absent = self.attendance.absent(now)
         for request, each in list(self._queue.items()):

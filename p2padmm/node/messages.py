@@ -85,7 +85,7 @@ class Turn(Struct, frozen=True):
     over: bool = False
 
 
-class Notice(Struct, frozen=True, kw_only=True):
+class Bulletin(Struct, frozen=True, kw_only=True):
     """All that the other nodes must know of one. Each replaces the last, so any may be lost.
 
     `boot` is drawn when the node starts, and `study` is a digest of its job. `wish` is the next request of its own
@@ -154,9 +154,9 @@ class Answer(Struct, frozen=True):
         return cls(Result.of(stop))
 
 
-Message: TypeAlias = Notice | Inquiry | Profile | Ask | Update | Answer
+Message: TypeAlias = Bulletin | Inquiry | Profile | Ask | Update | Answer
 _KINDS: dict[str, type[Message]] = {
-    kind.__name__.lower(): kind for kind in (Notice, Inquiry, Profile, Ask, Update, Answer)
+    kind.__name__.lower(): kind for kind in (Bulletin, Inquiry, Profile, Ask, Update, Answer)
 }
 
 

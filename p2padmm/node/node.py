@@ -6,72 +6,19 @@ import math
 import os
 import time
 from collections.abc import Callable
+from typing import Self
 
 from p2padmm.base.errors import PeerFault, Stop
-from p2padmm.job.terms import job_terms
 from p2padmm.links.endings import is_verdict
-from p2padmm.network.member import Diagnosis, Transport, Warner
+from p2padmm.network.background import Alarm
+from p2padmm.network.member import Member
 from p2padmm.node import messages
 from p2padmm.node.agenda import Agenda
 from p2padmm.node.inquiries import Inquiries
 from p2padmm.node.local import LocalServer, local_endpoint
-from p2padmm.node.messages import NONCE_BYTES, Answer, Ask, Inquiry, Notice, Profile, Turn, Update, decode
+from p2padmm.node.messages import NONCE_BYTES, Answer, Ask, Bulletin, Inquiry, Profile, Turn, Update, decode
 from p2padmm.node.part import NodeConfig, SitePart
 from p2padmm.results.result import Result
-from p2padmm.routing.mesh import Recipient
-
-# --- A member that stays up until it is stopped. As it stands it only forwards, and a site's node adds the rest.
-
-# A warning is given once in this time, and only so many are.
-_WARNING_SECONDS = 3600.0
-
-
-class Member(Recipient):
-    """Make it inside the running loop, and await `run`. `say` takes a line for the site's own output."""
-
-    def __init__(self, transport: Transport, say: Callable[[str], None]) -> None:
-        self.transport, self.say, self.loop = transport, say, asyncio.get_running_loop()
-        self._stopped = asyncio.Event()
-        self._renew_warnings()
-
-    def _renew_warnings(self) -> None:
-        self._warn, self._renewed_at = Warner(lambda line: self.say(f"warning: {line}")), time.monotonic()
-
-    def warn(self, line: str) -> None:
-        if time.monotonic() > self._renewed_at + _WARNING_SECONDS:
-            self._renew_warnings()
-        self._warn(line)
-
-    def stop(self) -> None:
-        self._stopped.set()
-
-    async def run(self) -> None:
-        """The transport must be listening, and is left open."""
-        self.transport.router.recipient = self
-        self.transport.start()
-        self.begun()
-        # A link that cannot work now is warned of. The other end may yet be mended, so the member stays.
-        diagnosis = self.loop.create_task(Diagnosis(self.transport).watch(lambda peer, why: None))
-        stopped = self.loop.create_task(self._stopped.wait())
-        try:
-            while not stopped.done():
-                self.tick(time.monotonic())
-                await asyncio.wait([stopped], timeout=self.transport.router.beat / 2)
-        finally:
-            diagnosis.cancel()
-            stopped.cancel()
-
-    def begun(self) -> None:
-        """The transport has started."""
-
-    def tick(self, now: float) -> None:
-        """Twice in each beat."""
-
-    async def close(self) -> None:
-        """Call this last, whether or not it ran."""
-
-
-# --- A site's node on real sockets: it joins the agenda, the fits and its own askers to one lasting transport.
 
 # An asker that has left is found out by an update that cannot be sent, so this is how soon Ctrl-C takes effect.
 _UPDATE_SECONDS = 0.1
@@ -79,30 +26,25 @@ _UPDATE_SECONDS = 0.1
 _TIDY_SECONDS = 2.0
 
 
-class Node(Member):
-    """Make it inside the running loop, and await `run`."""
+class Node:
+    """Use it in `async with`, and await `run`. `say` takes a line for the site's own output."""
 
-    def __init__(self, config: NodeConfig, transport: Transport, say: Callable[[str], None]) -> None:
-        super().__init__(transport, say)
-        self.config, self._names = config, config.graph.names
-        assert transport.config.keys
-        endpoint, terms = (
-            local_endpoint(config.job, transport.config.keys),
-            job_terms(config.job, config.graph),
-        )
-        self._local = LocalServer(endpoint, transport.config.keys, self._on_ask, self.warn)
+    def __init__(self, config: NodeConfig, member: Member, say: Callable[[str], None]) -> None:
+        self.config, self._member, self._say, self._names = config, member, say, config.graph.names
+        self._loop, self._alarm, self._interrupted = asyncio.get_running_loop(), Alarm(), False
+        keys, terms = member.config.keys, member.config.terms
+        assert keys
+        self._local = LocalServer(local_endpoint(config.job, keys), keys, self._on_ask, member.warn)
         self._agenda = Agenda(
             self._names,
             config.name,
             terms["agents"] + terms["topology"],
             os.urandom(NONCE_BYTES),
-            transport.router.beat,
+            member.router.beat,
             config.job.network.timeout,
             self,
         )
-        self._agenda.attendance.joined = lambda name: bool(
-            transport.config.peers[self._names.index(name)].key
-        )
+        self._agenda.attendance.joined = lambda name: bool(member.config.peers[self._names.index(name)].key)
         self._inquiries = Inquiries(self.config, self._agenda.attendance, self._post)
         # The connection of each request that has no answer yet.
         self._askers: dict[bytes, bytes] = {}
@@ -113,22 +55,29 @@ class Node(Member):
         self._task: asyncio.Task[None] | None = None
         self._tidy_at = math.inf
 
-    @property
-    def solving(self) -> bool:
-        return bool(self._part and self._part.driver and not self._part.driver.idle.is_set())
-
-    def begun(self) -> None:
+    async def run(self) -> None:
+        """Until it is interrupted. The member must be listening."""
+        router = self._member.router
+        router.recipients.append(self)
+        self._member.start()
         for number, name in enumerate(self._names):
             if name != self.config.name:
-                self.transport.router.want(number)
+                router.want(number)
+        while not self._interrupted:
+            self._agenda.tick(time.monotonic())
+            if time.monotonic() > self._tidy_at:
+                self._tidy_at = math.inf
+                gc.collect()  # A fit's objects refer to each other, and may hold all the rows.
+            await self._alarm.sleep(router.beat / 2)
 
-    def tick(self, now: float) -> None:
-        self._agenda.tick(now)
-        if now > self._tidy_at:
-            self._tidy_at = math.inf
-            gc.collect()  # A fit's objects refer to each other, and may hold all the rows.
+    def interrupt(self) -> None:
+        self._interrupted = True
+        self._alarm.wake()
 
-    async def close(self) -> None:
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
         self._agenda.leave(time.monotonic())
         while self._part and not self._part.over:
             await asyncio.sleep(_UPDATE_SECONDS / 10)
@@ -151,7 +100,7 @@ class Node(Member):
             self._inquiries.begin(request, ask.wait, lambda answer: self._reply(request, answer))
         else:
             self._agenda.submit(request, ask.request, ask.wait, now)
-        self._updating = self._updating or self.loop.call_later(_UPDATE_SECONDS, self._update)
+        self._updating = self._updating or self._loop.call_later(_UPDATE_SECONDS, self._update)
 
     def _update(self) -> None:
         now = time.monotonic()
@@ -163,7 +112,7 @@ class Node(Member):
                 self._askers.pop(request, None)
                 self._inquiries.cancel(request)
                 self._agenda.cancel(request, now)
-        self._updating = self.loop.call_later(_UPDATE_SECONDS, self._update) if self._askers else None
+        self._updating = self._loop.call_later(_UPDATE_SECONDS, self._update) if self._askers else None
 
     def _reply(self, request: bytes, answer: Answer) -> None:
         if connection := self._askers.pop(request, None):
@@ -171,17 +120,17 @@ class Node(Member):
 
     # What the agenda calls.
 
-    def send(self, site: str, notice: Notice) -> None:
-        self._post(site, notice)
+    def send(self, site: str, bulletin: Bulletin) -> None:
+        self._post(site, bulletin)
 
     def begin(self, asker: str, turn: Turn) -> None:
-        part = self._part = SitePart(self.config, self.transport, asker, turn, self.warn)
+        part = self._part = SitePart(self.config, self._member, asker, turn)
         self._own = part if asker == self.config.name else self._own
-        self._task = self.loop.create_task(self._take(part))
+        self._task = self._loop.create_task(self._take(part))
 
     def abandon(self) -> None:
         if self._part:
-            self.loop.call_soon(self._part.abandon)
+            self._loop.call_soon(self._part.abandon)
 
     def answer(self, request: bytes, failure: Result | None) -> None:
         part = self._own if self._own and self._own.turn.id == request else None
@@ -200,34 +149,30 @@ class Node(Member):
         await part.run()
         self._agenda.ended(part.objection, time.monotonic())
         self._tell(part)
-        if part.driver:
-            await part.driver.idle.wait()
+        await self._member.worker.idle.wait()
         self._part, self._tidy_at = None, min(self._tidy_at, time.monotonic() + _TIDY_SECONDS)
         self._agenda.freed(time.monotonic())
 
     def _tell(self, part: SitePart) -> None:
         result = part.result
         for warning in result.warnings:
-            self.warn(warning)
+            self._member.warn(warning)
         if result.status == "refused" or not is_verdict(result):
-            self.say(f"{part.asker}'s request {part.turn.id.hex()}: {result.status}: {result.message}")
+            self._say(f"{part.asker}'s request {part.turn.id.hex()}: {result.status}: {result.message}")
 
     # What the router calls.
 
-    def _post(self, site: str, message: Notice | Inquiry | Profile) -> None:
-        self.transport.router.send(self._names.index(site), messages.pack(message))
+    def _post(self, site: str, message: Bulletin | Inquiry | Profile) -> None:
+        self._member.router.send(self._names.index(site), messages.pack(message))
 
     def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        if not data.startswith(messages.HEAD):
-            if self._part and self._part.driver:
-                self._part.driver.on_datagram(peer, data, now)
-        elif peer < len(self._names):
+        if data.startswith(messages.HEAD) and peer < len(self._names):
             try:
                 message = messages.unpack(data)
             except PeerFault as fault:
-                self.warn(f"Ignored {fault.reason} from {self._names[peer]}.")
+                self._member.warn(f"Ignored {fault.reason} from {self._names[peer]}.")
                 return
-            if isinstance(message, Notice):
+            if isinstance(message, Bulletin):
                 self._agenda.hear(self._names[peer], message, now)
             elif isinstance(message, Inquiry | Profile):
                 self._inquiries.hear(self._names[peer], message)
@@ -235,11 +180,7 @@ class Node(Member):
     def on_route(self, peer: int, detoured: bool, now: float) -> None:
         if peer < len(self._names):
             self._agenda.greet(self._names[peer])
-        if self._part and self._part.driver:
-            self._part.driver.on_route(peer, detoured, now)
 
     def on_piece(self, peer: int, now: float) -> None:
         if peer < len(self._names):
             self._agenda.attendance.arriving(self._names[peer], now)
-        if self._part and self._part.driver:
-            self._part.driver.on_piece(peer, now)

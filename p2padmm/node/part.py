@@ -2,29 +2,22 @@
 
 import asyncio
 import hashlib
-import os
 import time
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from msgspec import structs
 
-from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.reader import open_grid
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.terms import Terms
-from p2padmm.links.control import NONCE_BYTES
-from p2padmm.links.host import SECRET_BYTES, SavedState
-from p2padmm.network.config import AgentConfig
-from p2padmm.network.driver import Driver
-from p2padmm.network.member import Hooks, Transport
-from p2padmm.network.state import FileJournal, StateFolder
+from p2padmm.network.driver import Assignment, Driver, Hooks
+from p2padmm.network.member import Member
+from p2padmm.network.reporter import Reports
 from p2padmm.node.audit import Entry
 from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode
 from p2padmm.observer.news import Outline, Pulse
@@ -35,15 +28,13 @@ from p2padmm.policy.request import judge_asker, judge_naming
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Program
-from p2padmm.settings import Job, NetworkOptions
+from p2padmm.settings import Job
 from p2padmm.study.assemble import setting_of
-
-# --- What a node is given, and what that makes of each request.
 
 
 @dataclass(frozen=True)
 class NodeConfig:
-    """All of it is the site's own, and nothing in a request changes it."""
+    """What a node is given. All of it is the site's own, and nothing in a request changes it."""
 
     job: Job
     graph: Graph
@@ -76,82 +67,13 @@ class NodeConfig:
             judge_asker(self.policy, asker)
             return self.columns()
 
-    def job_for(self, request: Request) -> Job:
-        """Totals with and without a site would show its share, so no fit goes on without one."""
-        network = structs.replace(self.job.network, on_loss="stop", start_timeout=self.job.network.timeout)
-        return structs.replace(self.job, model=request.model, solver=request.solver, network=network)
-
-
-# --- The driver of a node's fits. Such a fit ends with its process, so nothing of it is kept for a restart.
-
-
-class NoState(StateFolder):
-    """Each fit draws a new secret that is never stored, so no mask can be used twice."""
-
-    def __init__(self) -> None:
-        super().__init__(Path())
-
-    def recall(self, job: str, data: str, network: NetworkOptions) -> SavedState:
-        nonce, secret = os.urandom(NONCE_BYTES), os.urandom(SECRET_BYTES)
-        return SavedState(job=job, nonce=nonce, secret=secret, data=data, begun=False)
-
-    def journal(self, *, saved: bool = False) -> FileJournal:
-        return FileJournal(None)
-
-    def pin(self, key: bytes, digest: bytes) -> bytes:
-        return digest
-
-    def keep(self, state: SavedState) -> None:
-        pass
-
-    def touch(self) -> None:
-        pass
-
-    def clear(self) -> None:
-        pass
-
-
-class NodeDriver(Driver):
-    """It runs `wrap(the program)`. `reports`, if given, gets the outline and the iterates."""
-
-    def __init__(
-        self,
-        config: AgentConfig,
-        transport: Transport,
-        hooks: Hooks,
-        wrap: Callable[[Program], Program],
-        reports: deque[Outline | Floats | Result] | None,
-    ) -> None:
-        super().__init__(config, transport, hooks, alone=True)
-        self._wrap, self._reports = wrap, reports
-        # A solve cannot be stopped, so it may outlast a fit that was abandoned.
-        self.idle = asyncio.Event()
-        self.idle.set()
-
-    def program(self, graph: Graph, me: int, lost: tuple[str, ...], secret: bytes) -> Program:
-        program = super().program(graph, me, lost, secret)
-        self.meter.reports = self._reports
-        # No step is ever made twice, so none needs to be pinned.
-        return self._wrap(program._replace(write_ahead=False))
-
-    def work(self, task: Callable[[], Any], then: Callable[[Any, float], None]) -> None:
-        def worked(value: Any, now: float) -> None:
-            self.idle.set()
-            then(value, now)
-
-        self.idle.clear()
-        super().work(task, worked)
-
-
-# --- The progress and the trace of a fit, from the iterates of the asker's own node. No other site reports to it.
-
 
 class Tracker:
-    """The driver appends to `reports`, from any thread."""
+    """The progress and the trace of a fit, from the iterates of the asker's own node. No other site reports to it."""
 
     def __init__(self, job: Job, name: str) -> None:
         self._watch = Watch(Graph.from_edges([name], []), job)
-        self.reports: deque[Outline | Floats | Result] = deque()
+        self.reports: Reports = deque()
         self.notes: list[str] = []
         self._rounds, self._step = 0, -1
         self._awaited: tuple[str, ...] = ()
@@ -187,23 +109,18 @@ class Tracker:
         return Answer(result, (wire.raw(trace.relative_error), wire.raw(trace.rate), trace.estimated))
 
 
-# --- A node's part in one request: it judges it, logs it and fits.
-
-
 class SitePart(Hooks):
     """Await `run`. Then `result` is this site's own, and `objection` what the asker must be told beside the fit.
 
     The asker's own node has a `tracker`.
     """
 
-    def __init__(
-        self, config: NodeConfig, transport: Transport, asker: str, turn: Turn, warn: Callable[[str], None]
-    ) -> None:
-        self._config, self._transport, self._warn = config, transport, warn
+    def __init__(self, config: NodeConfig, member: Member, asker: str, turn: Turn) -> None:
+        self._config, self._member = config, member
         self.asker, self.turn = asker, turn
         self._entry = Entry(config.audit, config.name, asker, turn.id)
         self.tracker: Tracker | None = None
-        self.driver: NodeDriver | None = None
+        self.driver: Driver | None = None
         self.result = Result(status="interrupted", message="The request was withdrawn.")
         self.objection: Objection | None = None
         self.over = self._abandoned = False
@@ -221,7 +138,7 @@ class SitePart(Hooks):
         try:
             self._entry.write("ended", reason=f"The request ended as {self.result.status}.")
         except Stop as stop:
-            self._warn(stop.message)
+            self._member.warn(stop.message)
         self.over = True
 
     def abandon(self) -> None:
@@ -241,26 +158,21 @@ class SitePart(Hooks):
         return request
 
     async def _fit(self, request: Request) -> None:
-        config, job = self._config, self._config.job_for(request)
-        masked, sent = job.solver.masked, self._entry.sent
-        agent = AgentConfig(
-            setting=structs.replace(setting_of(job, config.graph), runner="node"),
-            network=job.network,
-            terms=self._terms(),
-            me=config.graph.names.index(config.name),
-            site_input=config.source,
-            state=NoState(),
-            started=time.time(),
-            guard=structs.replace(
-                config.guard, masked=masked, passed=lambda passed: sent.update(passed._asdict())
-            ),
-            tag=self.turn.id,
+        config, graph, sent = self._config, self._config.graph, self._entry.sent
+        job = structs.replace(
+            config.job, model=request.model, solver=request.solver, network=self._member.config.network
         )
-        sent.update(what="masked sums" if masked else "sums and iterates", to=agent.audience)
-        self.tracker = Tracker(job, config.name) if self.asker == config.name else None
-        self.driver = NodeDriver(
-            agent, self._transport, self, self._entry.logged, self.tracker.reports if self.tracker else None
+        masked = job.solver.masked
+        guard = structs.replace(
+            config.guard, masked=masked, passed=lambda passed: sent.update(passed._asdict())
         )
+        assignment = Assignment(setting_of(job, graph), config.source, guard, time.time())
+        neighbours = [graph.names[j] for j in graph.neighbours[self._member.config.me]]
+        sent.update(what="masked sums" if masked else "sums and iterates", to=neighbours)
+        if self.asker == config.name:
+            self.tracker = Tracker(job, config.name)
+            self.reports = self.tracker.reports
+        self.driver = Driver(self._member, assignment, self, self.turn.id, self._terms())
         self._timers.append(asyncio.get_running_loop().call_later(config.max_seconds, self._overrun))
         try:
             result = await self.driver.run()
@@ -273,7 +185,7 @@ class SitePart(Hooks):
     def _terms(self) -> Terms:
         """The agenda has compared the sites and the topology. This shows that all were put the same request."""
         request = hashlib.sha256(self.turn.request).hexdigest()
-        return {"request": request, "timeout": self._transport.config.terms["timeout"]}
+        return {"request": request, "timeout": self._member.config.terms["timeout"]}
 
     def _object(self, stop: Stop) -> None:
         self._entry.decline(stop)
@@ -290,17 +202,17 @@ class SitePart(Hooks):
 
     # What the driver calls.
 
-    def warn(self, line: str) -> None:
-        self._warn(line)
+    def wrap(self, program: Program) -> Program:
+        return self._entry.logged(program)
+
+    def warned(self, line: str) -> None:
         if self.tracker:
             self.tracker.notes.append(f"warning: {line}")
 
     def ended(self, result: Result) -> None:
         """Only the asker needs the result, so it waits no longer than a beat for the others to say that they have it."""
         if self.tracker and not self.over:
-            self._timers.append(
-                asyncio.get_running_loop().call_later(self._transport.router.beat, self.abandon)
-            )
+            self._timers.append(asyncio.get_running_loop().call_later(self._member.router.beat, self.abandon))
 
     def pulse(self, pulse: Pulse) -> None:
         if self.tracker:

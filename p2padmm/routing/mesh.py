@@ -134,19 +134,3 @@ class Carrier(Protocol):
 
     def dial(self, peer: int) -> None:
         """Make a fresh connection, if that member has an address."""
-
-
-class Recipient:
-    """What stands on a router: a fit, or whatever keeps the links up between fits. This one ignores all."""
-
-    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        """It comes from that member and no other, but may be late or doubled."""
-
-    def on_route(self, peer: int, detoured: bool, now: float) -> None:
-        """There is a new way to that member, and what was sent before may be lost."""
-
-    def on_piece(self, peer: int, now: float) -> None:
-        """Part of a long datagram has arrived, and that member's own may be held up behind it."""
-
-    def warn(self, line: str) -> None:
-        """Something was ignored or is amiss."""

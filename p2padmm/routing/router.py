@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.routing.detours import Detours
-from p2padmm.routing.mesh import FIRST_DETOUR, Carrier, Link, Recipient, RouterConfig, beat_seconds
+from p2padmm.routing.mesh import FIRST_DETOUR, Carrier, Link, RouterConfig, beat_seconds
 from p2padmm.routing.packets import (
     BEATS,
     HEAD,
@@ -20,15 +21,35 @@ from p2padmm.routing.packets import (
 )
 
 
-class Router:
-    """Call `start` and `tick`, and then `tick` twice in each `beat`. `recipient` may be replaced at any time.
+class Recipient(Protocol):
+    """What stands on a router: a fit, or a node between its fits. It ignores the datagrams of others."""
 
-    `entropy(n)` gives n random bytes. `done` goes with the goodbye.
+    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
+        """It comes from that member and no other, but may be late or doubled."""
+
+    def on_route(self, peer: int, detoured: bool, now: float) -> None:
+        """There is a new way to that member, and what was sent before may be lost."""
+
+    def on_piece(self, peer: int, now: float) -> None:
+        """Part of a long datagram has arrived, and that member's own may be held up behind it."""
+
+
+class Router:
+    """Call `start` and `tick`, and then `tick` twice in each `beat`.
+
+    Each of the `recipients` hears all that arrives, and they may come and go. `entropy(n)` gives n random bytes.
+    `done` goes with the goodbye.
     """
 
-    def __init__(self, config: RouterConfig, carrier: Carrier, entropy: Callable[[int], bytes]) -> None:
-        self._config, self._carrier, self._entropy = config, carrier, entropy
-        self.recipient = Recipient()
+    def __init__(
+        self,
+        config: RouterConfig,
+        carrier: Carrier,
+        entropy: Callable[[int], bytes],
+        warn: Callable[[str], None],
+    ) -> None:
+        self._config, self._carrier, self._entropy, self._warn = config, carrier, entropy, warn
+        self.recipients: list[Recipient] = []
         peers = config.mesh.neighbours[config.me]
         # A hub and its spokes must agree on the beat, or a spoke would take the hub's link for down.
         self.beat = beat_seconds(config.timeout, max(map(len, config.mesh.neighbours)), len(config.mesh))
@@ -73,7 +94,7 @@ class Router:
 
     def leave(self) -> None:
         """Say goodbye, and tick no more. A link stays `up` until its other end has taken all that was sent."""
-        self._leaving, self.recipient = True, Recipient()
+        self._leaving, self.recipients = True, []
         for peer in self.links:
             self._transmit(peer, BEATS[Beat(hears=False, ask=True, leaving=True, done=self.done)])
 
@@ -84,17 +105,18 @@ class Router:
         link.heard_at, link.left = now, False
         self._transmit(peer, BEATS[Beat(hears=True, ask=True)])
         if peer in self._direct:
-            self.recipient.on_route(peer, False, now)
+            self._announce(peer, now, detoured=False)
 
     def receive(self, peer: int, frame: bytes, now: float) -> None:
         self.links[peer].heard_at = now
         if not frame.startswith(HEAD):
-            self.recipient.on_datagram(peer, frame, now)
+            for recipient in self.recipients:
+                recipient.on_datagram(peer, frame, now)
             return
         try:
             self._on_packet(peer, frame, now)
         except PeerFault as fault:
-            self.recipient.warn(f"Ignored {fault.reason} from {self._config.mesh.names[peer]}.")
+            self._warn(f"Ignored {fault.reason} from {self._config.mesh.names[peer]}.")
 
     def tick(self, now: float) -> None:
         # Time in which this process did not run says nothing of the others.
@@ -138,7 +160,7 @@ class Router:
         if link.up and peer not in self._direct:
             self.detours.drop(peer)
             self._direct.add(peer)
-            self.recipient.on_route(peer, False, now)
+            self._announce(peer, now, detoured=False)
         if link.up != was_up:
             self._seek(now)
 
@@ -146,15 +168,18 @@ class Router:
         if not (data := self.detours.open(back, packet, now)):
             return
         if not data.startswith(HEAD):
-            self.recipient.on_datagram(back[-1], data, now)
+            for recipient in self.recipients:
+                recipient.on_datagram(back[-1], data, now)
         elif isinstance(piece := unpack(data), Piece):
             self._on_piece(back[-1], back[1], piece, now)
 
     def _on_piece(self, peer: int, hop: int, piece: Piece, now: float) -> None:
         for member in {peer, hop, *self.detours.behind(hop)}:
-            self.recipient.on_piece(member, now)
+            for recipient in self.recipients:
+                recipient.on_piece(member, now)
         if data := self._assemblers.setdefault(peer, Assembler()).add(piece):
-            self.recipient.on_datagram(peer, data, now)
+            for recipient in self.recipients:
+                recipient.on_datagram(peer, data, now)
 
     def _may_detour(self, peer: int, now: float) -> bool:
         """A link that can be dialled gets a moment for it first."""
@@ -170,9 +195,13 @@ class Router:
                 try:
                     self.detours.maintain(peer, now)
                 except PeerFault as fault:
-                    self.recipient.warn(f"Gave up on {fault.reason}.")
+                    self._warn(f"Gave up on {fault.reason}.")
 
     def _detoured(self, peer: int, now: float) -> None:
         self._direct.discard(peer)
         self._wanted.add(peer)
-        self.recipient.on_route(peer, True, now)
+        self._announce(peer, now, detoured=True)
+
+    def _announce(self, peer: int, now: float, *, detoured: bool) -> None:
+        for recipient in self.recipients:
+            recipient.on_route(peer, detoured, now)

@@ -14,11 +14,10 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.terms import job_terms, terms_digest
-from p2padmm.links.control import NONCE_BYTES
-from p2padmm.links.host import SECRET_BYTES, RunConfig, SavedState
+from p2padmm.links.host import RunConfig, SavedState
 from p2padmm.links.participant import Participant
 from p2padmm.results.result import Result
-from p2padmm.routing.mesh import DOWN_AFTER, Recipient, RouterConfig, dials_first
+from p2padmm.routing.mesh import DOWN_AFTER, RouterConfig, dials_first
 from p2padmm.routing.router import Router
 from p2padmm.session.masks.secrets import Identity, Secrets
 from p2padmm.session.steps import Program
@@ -166,7 +165,7 @@ class _Carrier:
         self._world.dial(self._me, peer)
 
 
-class _Process(Recipient):
+class _Process:
     """One life of one member. By itself, it is a host that only relays."""
 
     def __init__(self, world: "World", me: int) -> None:
@@ -181,8 +180,7 @@ class _Process(Recipient):
             dials_first={j for j in mesh.neighbours[me] if me in world.unlisted or dials_first(mesh, me, j)},
             undialable=world.unlisted if me in world.unlisted else (),
         )
-        self.router = Router(config, _Carrier(world, me, self._strike), world.random.randbytes)
-        self.router.recipient = self
+        self.router = Router(config, _Carrier(world, me, self._strike), world.random.randbytes, self.warn)
         self.router.start(world.now)
 
     def _strike(self) -> bool:
@@ -222,12 +220,12 @@ class _Site(_Process):
     def __init__(self, world: "World", me: int) -> None:
         super().__init__(world, me)
         self._disk, study = world.disks.setdefault(me, {}), world.study
-        nonce, secret = world.random.randbytes(NONCE_BYTES), world.random.randbytes(SECRET_BYTES)
-        fresh = SavedState(job="", nonce=nonce, secret=secret, data="", begun=False)
+        fresh = SavedState.fresh("", "", world.random.randbytes)
         config = RunConfig(
             study.setting.graph, study.job.network, world.terms, me, "", masked=study.job.solver.masked
         )
         self._participant = Participant(config, self._disk.setdefault("state", fresh), self, self, world.now)
+        self.router.recipients.append(self._participant)
         self._leave_by = math.inf
 
     def begin(self) -> None:
@@ -247,17 +245,6 @@ class _Site(_Process):
                 self.router.leave()
                 self._world.crash(self._me, None)
 
-    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        self._participant.receive(peer, data, now)
-
-    def on_route(self, peer: int, detoured: bool, now: float) -> None:
-        if peer in self._participant.neighbours:
-            self._participant.routed(peer, detoured, now)
-
-    def on_piece(self, peer: int, now: float) -> None:
-        if peer in self._participant.neighbours:
-            self._participant.arriving(peer, now)
-
     def send(self, peer: int, frame: bytes) -> None:
         if self.alive:
             self._world.overhear(self._me, peer, frame)
@@ -272,6 +259,9 @@ class _Site(_Process):
     def ended(self, result: Result, public: Result) -> None:
         if self._strike():
             self._world.results[self._me] = result
+
+    def released(self) -> None:
+        """It leaves at its next tick."""
 
     def _write(self, key: object, value: object) -> None:
         if self._strike():

@@ -11,8 +11,8 @@ from p2padmm.job.read import read_job
 from p2padmm.joining.guest import Caller, Guest
 from p2padmm.joining.invitation import invite
 from p2padmm.joining.reception import Reception
-from p2padmm.network.config import transport_config
-from p2padmm.network.member import Transport
+from p2padmm.network.config import member_config
+from p2padmm.network.member import Member
 from p2padmm.settings import SiteOptions
 from p2padmm.study.assemble import job_graph
 
@@ -65,17 +65,15 @@ class Inviter:
 
     async def _serve(self, ready, stopped):
         job = read_job(self.job)
-        self.transport = Transport(
-            transport_config(job, job_graph(job), "porto", SiteOptions(), joining=True)
-        )
+        config = member_config(job, job_graph(job), "porto", SiteOptions(), standing=True)
         try:
-            Reception(self.job, self.transport, self.said.append)
-            self.transport.listen()
-            ready.set()
-            await asyncio.to_thread(stopped.wait)
+            async with Member(config, lambda line: None) as self.member:
+                Reception(self.job, self.member, self.said.append)
+                self.member.listen()
+                ready.set()
+                await asyncio.to_thread(stopped.wait)
         finally:
             ready.set()
-            await self.transport.close()
 
     @contextlib.contextmanager
     def up(self):

@@ -41,7 +41,7 @@ def test_all_end_with_one_job_and_keep_their_secrets(porto):
     kept = b"".join(files(porto.job.parent).values())
     for number, (name, invitation) in enumerate(porto.invitations.items(), 1):
         keys = read_keys(porto.folder / name / "keys" / f"{name}.key")
-        assert keys.public == porto.transport.config.peers[number].key != invitation.keys.public
+        assert keys.public == porto.member.config.peers[number].key != invitation.keys.public
         secrets = (
             keys.secret,
             invitation.keys.secret,
@@ -101,9 +101,7 @@ def test_inviting_again_repeats_unless_told_to_renew(porto):
         porto.guest("braga", "thief").join()
     porto.invitations = renewed
     own = porto.join_all()["faro"].agents["braga"].key.encode()
-    assert (
-        own == read_keys(porto.folder / "braga/keys/braga.key").public == porto.transport.config.peers[1].key
-    )
+    assert own == read_keys(porto.folder / "braga/keys/braga.key").public == porto.member.config.peers[1].key
 
 
 def test_coming_back_takes_a_new_key_and_keeps_the_sites_edits(porto):
@@ -223,7 +221,7 @@ def test_a_guest_learns_nothing_and_changes_nothing_by_malformed_calls(porto):
         for _ in range(draw.randint(1, 4)):
             at = draw.randrange(len(frame))
             frame[at : at + draw.randint(0, 3)] = draw.randbytes(draw.randint(0, 3))
-        porto.transport.board.on_call(guest, bytes(frame), replies.append)
+        porto.member.board.on_call(guest, bytes(frame), replies.append)
         assert messages.unpack(*replies, Reply).state in ("declined", "open")
     assert files(porto.folder) == before
     assert len(porto.join_all()) == 2

@@ -8,7 +8,7 @@ import pytest
 import p2padmm
 from p2padmm.job.keys import new_keys
 from p2padmm.job.read import read_job
-from p2padmm.network import member as diagnosis
+from p2padmm.network import member
 from p2padmm.settings import NetworkOptions
 from tests.deployment.study import free_ports, make_study
 from tests.network.test_routes import copy_with
@@ -20,7 +20,7 @@ PATIENT = NetworkOptions(timeout=1, start_timeout=3600)
 @pytest.fixture
 def hasty(monkeypatch):
     for name, seconds in {"_FIRST_SECONDS": 0.3, "_EVERY_SECONDS": 0.1, "_GRACE_SECONDS": 0.7}.items():
-        monkeypatch.setattr(diagnosis, name, seconds)
+        monkeypatch.setattr(member, name, seconds)
 
 
 def lines(report):

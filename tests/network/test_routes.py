@@ -8,7 +8,6 @@ import socket
 import time
 
 import pytest
-from msgspec.structs import replace
 
 import p2padmm
 from p2padmm.api.agent import member_from
@@ -17,8 +16,8 @@ from p2padmm.job.address import Address
 from p2padmm.job.amend import enrol
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
-from p2padmm.network.driver import Driver
-from p2padmm.network.member import Hooks, Transport
+from p2padmm.network.driver import Driver, Hooks
+from p2padmm.network.member import Member
 from p2padmm.network.proxy import ProxyTrouble, parse_proxy
 from p2padmm.results.inference import add_inference
 from p2padmm.settings import NetworkOptions
@@ -212,21 +211,17 @@ def test_a_message_that_takes_longer_than_the_timeout_still_crosses(tmp_path, st
         assert narrow.slow_bytes <= 0
 
 
-async def test_one_transport_serves_one_fit_after_another(tmp_path):
+async def test_one_member_serves_one_fit_after_another(tmp_path):
     study = make_study(tmp_path, list("abc"), addresses=[f"127.0.0.1:{free_ports(1)[0]}", None, None])
     job = read_job(study.path)
 
     async def serve(name):
-        member, found = member_from(job, name, None, {}, time.time(), print), []
-        transport = Transport(member.transport())
-        transport.listen()
-        for number in range(3):
-            driver = transport.router.recipient = Driver(
-                replace(member.agent, tag=b"fit%5d" % number), transport, Hooks()
-            )
-            found.append(await driver.run())
-            add_inference(found[-1])
-        await transport.close()
+        site, found = member_from(job, name, None, {}, time.time(), print), []
+        async with Member(site.config(), print) as member:
+            member.listen()
+            for number in range(3):
+                found.append(await Driver(member, site.assignment, Hooks(), b"fit%5d" % number).run())
+                add_inference(found[-1])
         return list(map(timeless, found))
 
     expected = timeless(p2padmm.simulate(study.path)) | {"missing_links": [["b", "c"]]}

@@ -10,7 +10,7 @@ import pytest
 
 from p2padmm.graphs.graph import Graph
 from p2padmm.routing import packets
-from p2padmm.routing.mesh import Link, Recipient, RouterConfig, dials_first, mesh_of
+from p2padmm.routing.mesh import Link, RouterConfig, dials_first, mesh_of
 from p2padmm.routing.packets import MAX_FRAME_BYTES, PIECE_BYTES, Assembler
 from p2padmm.routing.router import Router
 from p2padmm.session import wire
@@ -26,12 +26,14 @@ def datagram(content):
     return wire.head(wire.NO_RUN) + wire.body(0, "note", content)
 
 
-class Member(Recipient):
+class Member:
     def __init__(self, net, me):
         self.net, self.me, self.got, self.routes, self.warnings = net, me, [], [], []
         first = {j for j in net.mesh.neighbours[me] if dials_first(net.mesh, me, j)}
-        self.router = Router(RouterConfig(net.mesh, me, 60, None, {}, first), self, net.random.randbytes)
-        self.router.recipient = self
+        self.router = Router(
+            RouterConfig(net.mesh, me, 60, None, {}, first), self, net.random.randbytes, self.warnings.append
+        )
+        self.router.recipients.append(self)
         self.router.start(net.now)
         net.plug(me, self)
         net.after(0, self.tick)
@@ -61,8 +63,8 @@ class Member(Recipient):
     def on_route(self, peer, detoured, now):
         self.routes.append((peer, detoured, now))
 
-    def warn(self, line):
-        self.warnings.append(line)
+    def on_piece(self, peer, now):
+        pass
 
 
 class Net(Cables):

@@ -74,8 +74,8 @@ class Node:
         self.agenda.tick(self.world.now)
         self.later(BEAT / 2, self.tick)
 
-    def send(self, site, notice):
-        world, data = self.world, pack(notice)
+    def send(self, site, bulletin):
+        world, data = self.world, pack(bulletin)
         if world.random.random() >= world.loss and not {self.name, site} & world.cut:
             world.at(
                 world.now + world.random.expovariate(1 / world.delay),

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from p2padmm.cli.main import main
-from p2padmm.node.part import NoState
+from p2padmm.network.state import NoState
 from p2padmm.settings import NetworkOptions
 from tests.deployment.study import make_study
 from tests.standing.nodes import ENDLESS, nodes_in

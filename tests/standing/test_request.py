@@ -108,7 +108,9 @@ def test_any_bytes_are_a_message_or_a_peers_fault():
     draw, nonce = random.Random(0), bytes(8)
     turn = messages.Turn(nonce, SAMPLE, {"a": nonce})
     samples = [
-        messages.Notice(boot=nonce, serial=1, study="s", wish=nonce, turn=turn, objection=("refused", "no")),
+        messages.Bulletin(
+            boot=nonce, serial=1, study="s", wish=nonce, turn=turn, objection=("refused", "no")
+        ),
         messages.Ask(SAMPLE, 1.0),
         messages.Profile(nonce, ["a"]),
     ]

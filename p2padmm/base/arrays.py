@@ -1,4 +1,4 @@
-"""The kinds of number that the package passes around."""
+"""The kinds of number that the package passes around: arrays, the bounded numbers of messages, and `Precise`."""
 
 import sys
 from typing import Annotated, Any, TypeAlias
@@ -7,10 +7,9 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
-# --- The kinds of number that the package passes around. Messages are held to `Finite` and `Count`.
-
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+# A field of a message that has one of these types is checked as it arrives.
 Finite: TypeAlias = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 Count: TypeAlias = Annotated[int, Meta(ge=0, le=2**62)]
 
@@ -20,9 +19,9 @@ def nothing() -> Floats:
     return np.empty(0)
 
 
-# --- Numbers with twice the digits of a float, each held as the sum of two (Dekker's and Knuth's arithmetic).
+# --- Double-double numbers: twice the digits of a float, each held as the sum of two floats.
 
-# Splits a float into two halves whose products are exact.
+# Veltkamp's constant. It splits a float into two halves of 26 bits, whose products are exact.
 _SPLITTER = 2.0**27 + 1
 
 
@@ -46,7 +45,7 @@ class Precise(Struct, frozen=True):
 
     @classmethod
     def sum(cls, a: Floats, b: Floats) -> "Precise":
-        """a + b, exactly."""
+        """a + b, exactly (Knuth's two-sum)."""
         high = a + b
         from_b = high - a
         return cls(high, (a - (high - from_b)) + (b - from_b))
@@ -62,6 +61,7 @@ class Precise(Struct, frozen=True):
         return self + Precise(-other.high, -other.low)
 
     def __mul__(self, other: "Precise") -> "Precise":
+        """Dekker's product: the halves give exactly what rounding `high` lost. Only low·low is dropped."""
         (a, b), (c, d), high = _halves(self.high), _halves(other.high), self.high * other.high
         lost = ((a * c - high) + a * d + b * c) + b * d
         return Precise.sum(high, lost + (self.high * other.low + self.low * other.high))

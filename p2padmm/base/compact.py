@@ -39,6 +39,7 @@ class SparseVector(Struct, array_like=True):
     @classmethod
     def of(cls, vector: Floats) -> "SparseVector":
         columns = np.flatnonzero(vector)
+        # A listed entry takes 12 bytes and any other 8, so a list pays while under two thirds are nonzero.
         if 3 * len(columns) > 2 * len(vector):
             return cls(None, vector)
         return cls(packed_columns(columns, len(vector)), vector[columns])
@@ -82,11 +83,13 @@ def number_of(name: str) -> int | None:
 
 
 def as_runs(names: Sequence[str]) -> Runs:
+    """Each stretch of consecutively numbered names becomes one `NameRun`."""
     runs: Runs = []
     start = 0
     while start < len(names):
         end, found = start + 1, _NUMBERED.fullmatch(names[start])
         prefix, gap = (found[1], int(found[2]) - start) if found else ("", 0)
+        # The usual case, that all the names are one run, is tested in a single comparison.
         if found and names[-1] == f"{prefix}{len(names) - 1 + gap}" and not start:
             end = len(names) if tuple(names) == numbered(gap, len(names) - 1 + gap, prefix) else end
         while found and end < len(names) and names[end] == f"{prefix}{end + gap}":

@@ -15,7 +15,7 @@ from msgspec import Struct
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import suggestion
 
-# --- Reading small text files however they were saved, and writing files atomically.
+# --- Reading text.
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -59,6 +59,7 @@ def marked_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     sample = head[:400]
+    # With no mark, UTF-16 shows by the zero that is one half of each ASCII character.
     even, odd = sample[0::2].count(0), sample[1::2].count(0)
     if odd > len(sample) / 4 and odd > 4 * even:
         return "utf-16-le"
@@ -95,6 +96,9 @@ def read_text(path: Path, what: str) -> str:
             text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
             return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     raise BadInput(f"The {what} {path} is not text in a known encoding. Save it as UTF-8.")
+
+
+# --- Writing a file whole, or not at all.
 
 
 @contextlib.contextmanager

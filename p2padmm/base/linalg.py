@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats
 
-# --- Symmetric matrices: solving with them, and finding what makes them singular.
-
 # Below this ratio of eigenvalues, at unit diagonal, standard errors keep fewer than four digits.
 SINGULAR_RATIO = 1e-12
 
+# What may be added to a unit diagonal, in the order tried.
 _SHIFTS = (0.0, *(10.0**power for power in range(-14, 30, 2)))
+# A Cholesky pivot below this has a square of about ten times the rounding of a unit diagonal, so it may be noise.
+_LEAST_PIVOT = 5e-8
+# A column takes part in a flat direction if its entry is at least this share of the largest one.
+_LEAST_PART = 1e-4
 
 
 def norm(vector: Floats) -> float:
@@ -34,7 +37,7 @@ def _with_definite(matrix: Floats, use: Callable[[Floats], Any]) -> Floats:
     for shift in _SHIFTS:
         shifted = matrix + shift * np.eye(len(matrix)) if shift else matrix
         with contextlib.suppress(np.linalg.LinAlgError):
-            if np.linalg.cholesky(shifted).diagonal().min(initial=1.0) > 5e-8:
+            if np.linalg.cholesky(shifted).diagonal().min(initial=1.0) > _LEAST_PIVOT:
                 return np.asarray(use(shifted))
     return np.asarray(use(np.eye(len(matrix))))
 
@@ -67,7 +70,7 @@ def dependent_columns(matrix: Floats, ratio: float = SINGULAR_RATIO) -> list[int
     spectrum, vectors = np.linalg.eigh(balanced)
     flat = vectors[:, : max(1, int(np.sum(spectrum <= ratio * spectrum[-1])))]
     part = np.linalg.norm(flat, axis=1)
-    return [int(j) for j in np.flatnonzero(part > 1e-4 * part.max())]
+    return [int(j) for j in np.flatnonzero(part > _LEAST_PART * part.max())]
 
 
 # --- A symmetric matrix as it travels: its upper triangle, row by row.

@@ -46,7 +46,7 @@ def rows(source, model=PLAIN):
         for batch in table.batches()
         for numbers, codes, target in zip(batch.numbers, batch.codes, batch.target, strict=True)
     ]
-    return found, table.levels, table.notices
+    return found, table.levels, [notice.own_words() for notice in table.notices]
 
 
 @pytest.mark.parametrize("kind", WRITERS)

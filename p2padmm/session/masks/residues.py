@@ -1,4 +1,7 @@
-"""Sums modulo a prime: the quorum, and the union of sets of strings."""
+"""Sums modulo a prime, which give the quorum and the union of sets of strings.
+
+A site can scale such a share by a random number of its own, so that nobody can count the shares in a total.
+"""
 
 import hashlib
 from collections import defaultdict
@@ -8,8 +11,6 @@ import numpy as np
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import PeerFault
-
-# --- Sums modulo a prime, in which a site can scale its share by a random number, so that nobody can count the shares.
 
 PRIME = 2**61 - 1
 RESIDUE = np.dtype("<i8")

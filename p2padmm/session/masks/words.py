@@ -1,4 +1,8 @@
-"""Floats as integers that add exactly, and wrap round, so that a random mask hides one completely."""
+"""Floats as integers that add exactly, and wrap round, so that a random mask hides one completely.
+
+A word is a row of signed 32-bit limbs, the lowest first. Carries are made before a word leaves a site,
+so its limbs show nothing but the integer that they stand for. `WordLayout` puts a site's named sums into words.
+"""
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
@@ -10,11 +14,6 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers, Precise
 from p2padmm.base.errors import PeerFault
 from p2padmm.session.sums import LARGEST, Sums, unbounded
-
-# --- Floats as integers that add exactly, and wrap round, so that a random mask hides one completely.
-#
-# A word is a row of signed 32-bit limbs, the lowest first. Carries are made before a word leaves a site,
-# so its limbs show nothing but the integer that they stand for.
 
 LIMB = np.dtype("<i4")
 _BITS = 32
@@ -40,6 +39,7 @@ def _limbs(whole: Floats, count: int) -> Integers:
 
 
 def wide_words(values: Floats) -> Integers:
+    """A float's 53 bits lie within three limbs, from the one that holds its last bit. All others are 0."""
     lowest = np.maximum(np.frexp(values)[1] - _MANTISSA_BITS - WIDE_UNIT, 0) // _BITS
     words = np.zeros((len(values), WIDE), np.int64)
     places = np.arange(len(values))[:, None], lowest[:, None] + _PLACES[:3]
@@ -57,6 +57,7 @@ def narrow_words(values: Floats, units: Any) -> Integers:
 
 
 def values_of(words: Integers, units: Any) -> Precise:
+    """Σ limb_k·2^(32k + units) for each word, from its leading limbs."""
     if words.shape[1] > _LEADING:
         lowest = np.maximum(words.shape[1] - _LEADING - (words[:, ::-1] != 0).argmax(axis=1), 0)
         words = words[np.arange(len(words))[:, None], lowest[:, None] + _PLACES]

@@ -35,12 +35,13 @@ def _study(
     from p2padmm.study.assemble import study_from
     from p2padmm.study.unused import unused_by_network, unused_by_sites, unused_by_synthetic
 
-    if data is None and "objective" not in options:
-        unused_by_synthetic(options)
-        return study_from(data, options, most_agents)
     study = study_from(data, options, most_agents)
-    site_inputs = dict(zip(study.job.agents, study.site_inputs, strict=True))
-    for warning in unused_by_sites(study.job, options, site_inputs) + unused_by_network(study.job, options):
+    if data is None and "objective" not in options:
+        warnings = unused_by_synthetic(options)
+    else:
+        site_inputs = dict(zip(study.job.agents, study.site_inputs, strict=True))
+        warnings = unused_by_sites(study.job, options, site_inputs) + unused_by_network(study.job, options)
+    for warning in warnings:
         on_note(f"warning: {warning}")
     return study
 

@@ -55,7 +55,8 @@ class SiteOptions(Group, frozen=True, kw_only=True):
         Option(
             "DIR",
             "the private folder that lets an agent rejoin after a crash, within the timeout",
-            commands=("run", "init", "agent", "check"),
+            commands=(*LOCAL, "agent", "check"),
+            needs="sockets",
         ),
     ] = None
     key: Annotated[

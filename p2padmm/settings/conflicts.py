@@ -10,6 +10,7 @@ from typing import Any
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_PROCESSES
+from p2padmm.base.notices import Advice
 
 DEFAULT_FOLDS = 10
 # Of two sites, each could subtract its own sums from the total and read the other's.
@@ -19,8 +20,8 @@ FEWEST_MASKED = 3
 class Conflict:
     """`holds` names the options and facts that it looks at as its parameters. The message may show any, as {loss}."""
 
-    def __init__(self, holds: Callable[..., object], message: str) -> None:
-        self.holds, self.message = holds, message
+    def __init__(self, holds: Callable[..., object], message: str, advice: Advice | None = None) -> None:
+        self.holds, self.message, self.advice = holds, message, advice
         self.names = holds.__code__.co_varnames[: holds.__code__.co_argcount]
 
 
@@ -100,6 +101,7 @@ CONFLICTS = (
         lambda masked, method: masked and method == "dgd",
         "--method dgd shows neighbours each site's iterates, from which they can work out its sums, and "
         "--masked cannot hide those. Leave out --method.",
+        "unmask",
     ),
     Conflict(
         lambda method, penalty: method not in (None, "admm") and penalty != "auto",
@@ -115,11 +117,13 @@ CONFLICTS = (
         lambda masked, sites: masked and sites > MAX_PROCESSES,
         f"--masked pairs every agent with every other, and takes {MAX_PROCESSES:,} at most. This job has "
         "{sites:,}. Use fewer.",
+        "unmask",
     ),
     Conflict(
         lambda masked, site_intercepts: masked and site_intercepts,
         "--site-intercepts does not go with --masked: the sums for a site's intercept come from its rows alone, so "
-        "no total hides them. Leave one of them out.",
+        "no total hides them. Leave it out.",
+        "unmask",
     ),
     Conflict(
         lambda masked, on_loss: masked and on_loss == "continue",
@@ -166,4 +170,4 @@ def refuse_conflicts(known: Mapping[str, Any], conflicts: Iterable[Conflict] = C
     """
     for conflict in conflicts:
         if all(name in known for name in conflict.names) and conflict.holds(*map(known.get, conflict.names)):
-            raise BadInput(conflict.message.format_map(known))
+            raise BadInput(conflict.message.format_map(known), advice=conflict.advice)

@@ -9,8 +9,6 @@ from tests.released import record
 from tests.support import cli
 
 RELEASED = {release: record.sample("surface", release) for release in record.RELEASES}
-# It did nothing there, and is now refused by name.
-WITHDRAWN = {("3f44d2d", "simulate"): {"--state"}}
 flags, dashboard = functools.cache(record.flags), functools.cache(record.dashboard)
 
 
@@ -39,7 +37,7 @@ def outputs(tmp_path_factory):
 @pytest.mark.parametrize("release", RELEASED)
 def test_commands_and_flags(release):
     for command, then in RELEASED[release]["flags"].items():
-        assert set(then) - set(flags()[command]) == WITHDRAWN.get((release, command), set()), command
+        assert set(then) <= set(flags()[command]), command
 
 
 @each_release("job")

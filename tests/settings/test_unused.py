@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import json
+import re
 import socket
 import sys
 from pathlib import Path
@@ -23,6 +24,16 @@ OWN_FLAGS = {
     "predict": {"out", "json", "columns"},
 }
 TABLE = {"x": np.arange(12.0), "y": np.arange(12.0) ** 2}
+# What an option cannot be given without.
+COX = {"loss": "cox", "time": "days"}
+COMPANIONS = {
+    **dict.fromkeys(("time", "entry", "strata", "common_baseline"), COX),
+    "huber_delta": {"loss": "huber"},
+    "quantile": {"loss": "quantile"},
+    "trials": {"loss": "logistic"},
+    "folds": {"l1": "cv"},
+    "by": {"describe": "x"},
+}
 BOWL = p2padmm.Objective(1, lambda x: x @ x - x[0], lambda x: 2 * x - 1)
 
 
@@ -30,6 +41,7 @@ BOWL = p2padmm.Objective(1, lambda x: x @ x - x[0], lambda x: 2 * x - 1)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a.csv").write_text("x,y\n" + "".join(f"{i},{i * i}\n" for i in range(12)))
+    Path("policy.toml").write_text("format = 1\n")
     Path("job.toml").write_text(
         '[model]\ntarget = "y"\n[network]\ninsecure = true\n[agents.a]\ndata = "a.csv"\n'
     )
@@ -114,7 +126,8 @@ def test_a_command_looks_at_every_option_that_it_takes(lines, consulted, capsys)
         free.close()
         for line in lines:
             ended(capsys, line.format(busy=busy.getsockname()[1]))
-    taken = taken_by(lines[0].split()[0]).values()
+    command = lines[0].split()[0]
+    taken = [each for each in taken_by(command).values() if (command, each.needs) != ("simulate", "sockets")]
     assert {
         each.name
         for each in taken
@@ -123,20 +136,30 @@ def test_a_command_looks_at_every_option_that_it_takes(lines, consulted, capsys)
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, field in OPTIONS.items() if field.needs in ("table", "file")]
+    "name", [name for name, field in taken_by("simulate").items() if field.needs in ("table", "file")]
 )
-def test_an_option_for_tables_is_refused_where_there_is_none(name):
+def test_an_option_for_tables_warns_where_there_is_none(name, caplog):
     field = OPTIONS[name]
+    alone = {name: some_value(field)}
+    try:
+        field.group.among(alone)
+    except p2padmm.BadInput:
+        alone = COMPANIONS[name] | alone
     cases = [[BOWL, BOWL], *[None] * (field.group is Reading), *[TABLE] * (field.needs == "file")]
     for data in cases:
-        result = p2padmm.simulate(data, **{"target": "y" if data is TABLE else None, name: some_value(field)})
-        assert (result.status, flag(name) in result.message) == ("bad_input", True), result.message
+        caplog.clear()
+        result = p2padmm.simulate(data, **{"target": "y" if data is TABLE else None, "agents": 2} | alone)
+        assert result.status == "converged", result.message
+        assert re.search(f"{flag(name)} .*no effect", caplog.text), caplog.text
 
 
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("agent job.toml a --objective bowl:make --min-rows 5", "--min-rows does not apply to an objective"),
+        (
+            "agent job.toml a --objective bowl:make --policy policy.toml",
+            "--policy does not apply to an objective",
+        ),
         ("check job.toml --min-rows 5 --data a.csv", "--min-rows and --data do not apply to a check with no"),
         ("check job.toml a --state a.csv/state", "see state"),
         ("simulate job.toml --split-by x", "--split-by does not go with a job"),
@@ -152,6 +175,7 @@ def test_refusals(line, words, capsys):
     ("line", "words"),
     [
         ("simulate job.toml --timeout 5 --on-loss continue", "--timeout and --on-loss have no effect"),
+        ("simulate job.toml --state states", "--state has no effect"),
         ("simulate job.toml --seed 3", "--seed has no effect"),
         ("graph ring --seed 3", "--seed has no effect"),
         ("agent job.toml a --key a.key", "--key has no effect"),

@@ -30,7 +30,8 @@ UNUSED = (
         "plotly",
     ),
     *(
-        "p2padmm.policy.policy_guard",
+        "p2padmm.policy.file",
+        "p2padmm.policy.rules",
         "p2padmm.node",
         "p2padmm.joining",
         "p2padmm.simulator",

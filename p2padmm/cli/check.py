@@ -20,7 +20,6 @@ from p2padmm.network.background import run_loop
 from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_reachable
 from p2padmm.network.driver import Assignment
 from p2padmm.network.probe import Finding, LinkCheck, loopback_warning
-from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.solvers.solver import Reveals, Solver, choose_solver
@@ -84,7 +83,7 @@ def _data_lines(member: JobMember, assignment: Assignment) -> list[CheckLine]:
         CheckLine("data", "ok", preview.summary),
         *(
             [CheckLine("policy", "ok", f"it allows this model: {guard.policy.summary()}")]
-            if isinstance(guard, PolicyGuard)
+            if guard.policy
             else []
         ),
         *(CheckLine("data", "warning", line) for line in [*preview.warnings, *warnings]),

@@ -186,7 +186,7 @@ class SiteTable(SiteRows):
         with self._without_folder():
             return Series.kept(map(values, self._complete()))
 
-    def with_gaps(self) -> Iterator[tuple[Floats, Integers]]:
+    def with_gaps(self) -> Iterator[tuple[Floats, Integers, RowNumbers]]:
         """A description's numbers and codes, with NaN or −1 where one is missing. Only a row with no group is dropped."""
         self.rows = seen = 0
         with self._without_folder():
@@ -195,7 +195,7 @@ class SiteTable(SiteRows):
                 if self.formula.by is not None:
                     frame = frame.only(~frame.labels(self.formula.by.name)[0].absent())
                 self.rows += len(frame)
-                part = self.variables.numbers(frame), self.variables.codes(frame)
+                part = self.variables.numbers(frame), self.variables.codes(frame), frame.row_numbers
                 self._refuse_many_levels()
                 yield part
         self.dropped = seen + self.undecided - self.rows

@@ -1,23 +1,23 @@
 """What set-up learns of the sites themselves, whatever they compute: their headers, rows and warnings."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, Literal, TypeVar
 
 from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Count
 from p2padmm.base.compact import NameRun, Runs, as_runs, names_in_runs
-from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
 from p2padmm.base.limits import MOST_NARROW_SPARSE
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
 from p2padmm.session.session import Session
+from p2padmm.session.steps import Steps
+from p2padmm.session.sums import Sums
 from p2padmm.session.tally import WARNINGS, Label, Tally, held_by
-
-# --- What set-up learns of the sites themselves, whatever they fit: their headers, rows and warnings.
 
 T = TypeVar("T")
 
@@ -125,7 +125,7 @@ def _refuse_missing(has: SiteColumns, its_site: str, lacks: SiteColumns, site: s
         )
 
 
-# --- What a site keeps out of its tally under masks, since no total could hide it.
+# Taking the census. Under masks a site keeps out of its tally whatever no total could hide.
 
 # The topics whose labels may name their holders. They depend on no row, once `discreet` has been through them.
 PUBLIC_TOPICS = ("header", "sites")
@@ -143,3 +143,60 @@ def discreet(own: Tally, session: Session) -> Tally:
         uncounted = {name: wire.plain(SiteReport(name, None, None)) for name in labels.pop("sites", ())}
         labels |= held_by(session.me, {"sites": uncounted})
     return structs.replace(own, labels=labels | session.shared_warnings())
+
+
+class _Agreement(Struct, Generic[T]):
+    census: Census
+    plan: T | None
+    stop: tuple[Status, str] | None
+
+
+class CensusTaker:
+    """A site's table or objective, as it agrees with the others on what to compute."""
+
+    _census = Census()
+
+    @property
+    def census(self) -> Census:
+        """The whole network's, once it has been taken."""
+        return self._census
+
+    def agree(
+        self,
+        session: Session,
+        own: Tally,
+        plan: Callable[[Tally], T],
+        kind: type[T],
+        sooner: Callable[[Tally], T | None] = lambda _: None,
+        warnings: Callable[[Tally, Sequence[str]], Iterable[str]] = lambda *_: (),
+    ) -> Steps[T]:
+        """`plan(the pooled tally)`, unless `sooner` has one from the labels. The census is taken even if they refuse.
+
+        `warnings(the pooled tally, the sites)` are of what shows only once the sites are put together.
+        """
+
+        def choose(pooled: Tally, plan: Callable[[Tally], T | None] = plan) -> Any:
+            try:
+                if (made := plan(pooled)) is None:
+                    return None
+                stop = None
+            except Stop as refusal:
+                made, stop = None, (refusal.status, refusal.public)
+            names = session.graph.names
+            return _Agreement(take_census(pooled, names, warnings(pooled, names)), made, stop)
+
+        agreement: Any = _Agreement[kind]  # type: ignore[valid-type]
+        agreed: _Agreement[T] = yield from session.pool(
+            discreet(own, session), choose, agreement, PUBLIC_TOPICS, lambda labels: choose(labels, sooner)
+        )
+        self._census = agreed.census
+        if agreed.stop:
+            raise JointStop(*agreed.stop)
+        if agreed.plan is None:
+            raise PeerFault("an empty plan")
+        return agreed.plan
+
+    def _count_rows(self, total: Sums) -> None:
+        """For a census that was taken from labels alone."""
+        rows, dropped = round(total["rows"]), round(total["rows dropped"])
+        self._census = structs.replace(self._census, rows=rows, rows_dropped=dropped)

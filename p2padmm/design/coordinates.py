@@ -57,6 +57,13 @@ class Coordinates(Struct, dict=True):
     def intercept_columns(self) -> list[int]:
         return list(range(self.intercepts))
 
+    @property
+    def penalised(self) -> Floats:
+        """What a unit inside counts for in a penalty, which is in the user's units and leaves intercepts alone."""
+        reach = 1 / self.scale
+        reach[self.intercept_columns] = 0.0
+        return reach
+
     @cached_property
     def to_user_matrix(self) -> Floats:
         """A, where a move d inside is the move A·d in the user's units."""

@@ -18,7 +18,6 @@ from p2padmm.design.terms import INTERCEPT, in_order, label, product_keys, term_
 from p2padmm.families.family import Family, Target
 from p2padmm.formula.model import droppable
 from p2padmm.formula.transforms import Learned
-from p2padmm.models.local import Regulariser
 from p2padmm.results.model import Coding, Fit, Term
 from p2padmm.session.tally import Tally
 from p2padmm.settings import ModelOptions
@@ -122,7 +121,7 @@ def make_design(
 
     gram, products, _ = normal_equations(moments, coordinates, float(family.mean(np.array([start.shift]))[0]))
     metric = start.curvature * gram
-    held = metric + np.diag(Regulariser.of(coordinates, l2=weight * options.l2).l2)
+    held = metric + np.diag(weight * options.l2 * coordinates.penalised * coordinates.penalised)
     rows = round(pooled.sums["rows weighed"])
     if not options.l1 and (dependent := dependent_columns(held)):
         raise collinear(terms, coordinates, dependent, rows)

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.compact import number_of
@@ -21,16 +22,32 @@ from p2padmm.design.encoding import Encoder
 from p2padmm.design.layout import WIDE, WITH_BULK, Width
 from p2padmm.design.moments import Moments
 from p2padmm.design.terms import has_level, level_term, product_keys, site_term, term_key
-from p2padmm.families.family import Family
 from p2padmm.results.model import Term
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
 from p2padmm.session.sums import LARGEST
 from p2padmm.session.tally import Products, Tally, held_by
-from p2padmm.settings import Reading
+from p2padmm.settings import ModelOptions, Reading
 
 # Fewer rows often have one outcome by chance.
 _TELLING_ROWS = 5
+
+
+Rows = TypeVar("Rows")
+
+
+class Grouping(Struct, Generic[Rows], frozen=True):
+    """A split of the rows whose groups' sums will open: folds, intervals of time, bins of risk.
+
+    `of` gives some rows' groups, from 0 to `groups` − 1, or −1 for none. Messages call a group `one`, as in
+    "a fold of --l1 cv", and several `plural`. `remedy` is the sentence that says how to get larger ones.
+    """
+
+    one: str
+    plural: str
+    remedy: str
+    groups: int
+    of: Callable[[Rows], Integers]
 
 
 def _header_labels(table: SiteTable) -> dict[str, dict[str, Any]]:
@@ -52,15 +69,10 @@ class Survey:
     """
 
     def __init__(
-        self,
-        table: SiteTable,
-        family: Family,
-        site: str,
-        own_intercept: bool,
-        on_rows: Callable[[int], None],
-        width: Width,
+        self, table: SiteTable, model: ModelOptions, site: str, on_rows: Callable[[int], None], width: Width
     ) -> None:
-        self.table, self._family, self._site, self._own_intercept = table, family, site, own_intercept
+        own_intercept = model.site_intercepts
+        self.table, self._family, self._own_intercept = table, model.family(), own_intercept
         self.terms: list[Term] = []
         self.width, self.wide, self._level_columns = width, False, 0
         self._check_width()
@@ -72,6 +84,7 @@ class Survey:
         self._counts = [np.zeros(0, np.int64) for _ in table.categorical]
         self._class_weights, self._class_rows = np.zeros(0), np.zeros(0, np.int64)
         self._start_sums: defaultdict[str, float] = defaultdict(float)
+        self._freed = False
         self._weighed = 0
         self._weight_norm = 0.0
         self._targets = math.inf, -math.inf
@@ -183,7 +196,7 @@ class Survey:
         sums |= {f"lacks {name}": 1 for name in table.not_excluded}
         return {name: float(total) for name, total in sums.items()}
 
-    def tally(self, me: int, reading: Reading) -> Tally:
+    def tally(self, me: int, site: str, reading: Reading) -> Tally:
         table = self.table
         present = [
             level_term(column, level, column in table.exact)
@@ -196,14 +209,14 @@ class Survey:
             for level, weight in zip(table.target_levels, self._class_weights, strict=True)
             if weight
         }
-        present += [site_term(self._site)] * (self._own_intercept and self.moments.weight > 0)
+        present += [site_term(site)] * (self._own_intercept and self.moments.weight > 0)
         telling = self._weighed >= 2 * _TELLING_ROWS and not table.is_block
         labels: dict[str, dict[str, Any]] = {
             **_header_labels(table),
             WIDE: dict.fromkeys([WITH_BULK if table.bulk else ""] * self.wide),
             "terms": {term_key(term): wire.plain(term) for term in present},
             "classes": {term_key(term): wire.plain(term) for term in classes},
-            "sites": {self._site: wire.plain(SiteReport(self._site, table.rows, table.dropped))},
+            "sites": {site: wire.plain(SiteReport(site, table.rows, table.dropped))},
             "positive": dict.fromkeys(table.positive_seen),
             **coding_labels(table, reading, self._outcome),
         }
@@ -212,5 +225,14 @@ class Survey:
         sums = self.sums | {f"class {term_key(term)}": float(weight) for term, weight in classes.items()}
         if self.wide:
             return Tally(held_by(me, labels))
-        products = Products.of(product_keys(self.terms), self.moments.products())
-        return Tally(held_by(me, labels), sums, products)
+        return Tally(held_by(me, labels), sums, self.products())
+
+    def products(self) -> Products:
+        return Products.of(product_keys(self.terms), self.moments.products())
+
+    def batches(self, *, keep: bool) -> Iterator[Batch]:
+        """Unless it is to `keep` them, each is freed once it is taken, and a later pass reads the table again."""
+        if self._freed:
+            return self.table.batches()
+        self._freed = not keep
+        return iter(self.kept) if keep else self.kept.drain()

@@ -106,8 +106,7 @@ class Regulariser(Struct, frozen=True):
     @classmethod
     def of(cls, coordinates: Coordinates, l1: float = 0.0, l2: float = 0.0) -> "Regulariser":
         """l1·‖w‖₁ + (l2/2)·‖w‖² in the user's units, which leaves intercepts alone."""
-        reach = 1 / coordinates.scale
-        reach[coordinates.intercept_columns] = 0.0
+        reach = coordinates.penalised
         return cls(l1 * reach, l2 * reach * reach)
 
     def __mul__(self, part: float) -> "Regulariser":

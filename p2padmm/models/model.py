@@ -1,17 +1,17 @@
 """What a fit needs of a site before set-up, and what solvers see of the pooled problem after it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from enum import Flag, auto
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from msgspec import Struct, field
 
 from p2padmm.base.arrays import Finite, Floats, nothing
-from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
+from p2padmm.base.errors import PeerFault, Status, Stop
 from p2padmm.base.limits import MAX_COVARIANCE
 from p2padmm.base.linalg import inverse
-from p2padmm.design.census import PUBLIC_TOPICS, Census, discreet, take_census
+from p2padmm.design.census import CensusTaker
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowLoss
@@ -20,9 +20,6 @@ from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
-from p2padmm.session.tally import Tally
-
-T = TypeVar("T")
 
 
 class Offer(Flag):
@@ -162,16 +159,9 @@ class Preview(NamedTuple):
     event_times: bool = False
 
 
-class _Agreement(Struct, Generic[T]):
-    census: Census
-    plan: T | None
-    stop: tuple[Status, str] | None
+class Site(CensusTaker, ABC):
+    """One agent's own data or objective."""
 
-
-class Site(ABC):
-    """One agent's own data or objective. `census` is the whole network's, once set-up has taken it."""
-
-    census = Census()
     # What its model will offer, where that is known before set-up.
     offers: Offer | None = None
 
@@ -186,38 +176,3 @@ class Site(ABC):
     def public(self, result: Result) -> Result:
         """What other sites and an observer may see of this site's result."""
         return result
-
-    def warnings(self, pooled: Tally, sites: Sequence[str]) -> Iterable[str]:
-        """Of what shows only once the sites are put together."""
-        return ()
-
-    def agree(
-        self,
-        session: Session,
-        own: Tally,
-        plan: Callable[[Tally], T],
-        kind: type[T],
-        sooner: Callable[[Tally], T | None] = lambda _: None,
-    ) -> Steps[T]:
-        """`plan(the pooled tally)`, unless `sooner` has one from the labels. The census is taken even if they refuse."""
-
-        def choose(pooled: Tally, plan: Callable[[Tally], T | None] = plan) -> Any:
-            try:
-                if (made := plan(pooled)) is None:
-                    return None
-                stop = None
-            except Stop as refusal:
-                made, stop = None, (refusal.status, refusal.public)
-            names = session.graph.names
-            return _Agreement(take_census(pooled, names, self.warnings(pooled, names)), made, stop)
-
-        agreement: Any = _Agreement[kind]  # type: ignore[valid-type]
-        agreed: _Agreement[T] = yield from session.pool(
-            discreet(own, session), choose, agreement, PUBLIC_TOPICS, lambda labels: choose(labels, sooner)
-        )
-        self.census = agreed.census
-        if agreed.stop:
-            raise JointStop(*agreed.stop)
-        if agreed.plan is None:
-            raise PeerFault("an empty plan")
-        return agreed.plan

@@ -15,17 +15,15 @@ from p2padmm.base.linalg import dependent_columns, symmetric
 from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
-from p2padmm.design.design import Design, refuse_misfit
+from p2padmm.design.design import Design
 from p2padmm.design.encoding import Block
-from p2padmm.design.layout import DesignColumns
-from p2padmm.design.matrix import gathered, standardised
+from p2padmm.design.matrix import standardised
 from p2padmm.design.moments import Moments
-from p2padmm.design.survey import Survey
 from p2padmm.design.terms import label
 from p2padmm.families.family import Family, Target
 from p2padmm.formula.model import droppable
 from p2padmm.models.local import Regulariser
-from p2padmm.models.model import Model, Offer, Site, Solution
+from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.regression.shaped import ShapedRegression
 from p2padmm.models.regression.table_model import TableModel
@@ -37,6 +35,7 @@ from p2padmm.session.steps import Steps
 from p2padmm.session.sums import LARGEST, Bounded, Sums, gram
 from p2padmm.settings import ModelOptions
 from p2padmm.settings.option import flag
+from p2padmm.table import WideRows
 
 # --- A wide model's set-up sums: two for each column, and no product of one column with another.
 
@@ -233,35 +232,20 @@ def _inner(rows: Block, coordinates: Coordinates, family: Family) -> Block:
     return rows
 
 
-def _counts(survey: Survey, options: ModelOptions) -> Sums:
-    """The survey's sums, under names that are the same at every site."""
-    starts = (f"start {name}" for name in options.family().start_terms(nothing(), nothing()))
-    names = ("rows", "rows dropped", "rows weighed", *starts, *(f"lacks {name}" for name in options.exclude))
-    return {name: survey.sums.get(name, 0.0) for name in names}
-
-
-def wide_model(
-    session: Session, site: Site, survey: Survey, layout: DesignColumns, options: ModelOptions
-) -> Steps[Model]:
+def wide_model(session: Session, own: WideRows, options: ModelOptions) -> Steps[Model]:
+    layout, terms, bulk, counts = own.layout, own.terms, own.bulk, own.counts
     family, sites, formula = options.family(), len(session.graph), layout.formula(options)
-    bulk, intercepts = names_in_runs(layout.bulk), len(layout.intercepts)
-    counts = yield from session.total(_counts(survey, options))
-    site.census = structs.replace(
-        site.census, rows=round(counts["rows"]), rows_dropped=round(counts["rows dropped"])
-    )
-    try:  # All sites meet these faults alike.
-        refuse_misfit(counts, sites, options, any_positive=layout.any_positive)
-        terms = layout.terms(options, survey.width)
-        refuse_inference(options, len(terms) + len(bulk) - intercepts)
+    names, intercepts = (*(term.name for term in terms), *bulk), len(layout.intercepts)
+    try:  # All sites meet this fault alike.
+        refuse_inference(options, len(names) - intercepts)
     except BadInput as stop:
         raise JointStop(stop.status, stop.public) from None
-    names = (*(term.name for term in terms), *bulk)
-    rows = Spool(budget.RUN_BYTES, gathered(survey.kept.drain(), survey.table, session.name, terms, bulk))
+    rows = Spool(budget.RUN_BYTES, own.read())
     scales = yield from agree_on_scales(
         session,
         rows,
         len(names),
-        survey.moments.leading(1),
+        own.target,
         lambda total: scales_of(counts | total, names, intercepts, family, sites),
     )
     coordinates = scales.coordinates(names, intercepts)
@@ -291,4 +275,4 @@ def wide_model(
     )
     kind: type[WideRegression] = globals()[family.wide_model or ""]
     loss = RowLoss(family, held, len(names), scales.curvature, scales.weight)  # type: ignore[arg-type]
-    return (yield from kind(design, options, survey.moments.weight, loss).prepared(session))
+    return (yield from kind(design, options, own.target.weight, loss).prepared(session))

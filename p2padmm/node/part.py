@@ -23,7 +23,7 @@ from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, deco
 from p2padmm.observer.news import Outline, Pulse
 from p2padmm.observer.watch import Watch
 from p2padmm.policy.file import Policy
-from p2padmm.policy.policy_guard import PolicyGuard
+from p2padmm.policy.guard import Guard
 from p2padmm.policy.request import judge_asker, judge_naming
 from p2padmm.results.result import Result
 from p2padmm.session import wire
@@ -40,12 +40,13 @@ class NodeConfig:
     graph: Graph
     name: str
     source: CachedSource
-    guard: PolicyGuard
+    guard: Guard
     audit: Path
     max_seconds: float
 
     @property
     def policy(self) -> Policy:
+        assert self.guard.policy, "a node with no policy file has the defaults"
         return self.guard.policy
 
     def refusal(self, reason: str) -> Stop:

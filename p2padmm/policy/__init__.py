@@ -1,1 +1,1 @@
-"""A site's own rules on what may leave it. models/guard.py applies them to a fit."""
+"""A site's own rules on what may leave it. `Guard` applies them, to all that a `Table` hands out."""

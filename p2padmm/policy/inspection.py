@@ -1,22 +1,22 @@
 """Putting a policy's rules to the design matrix, the target and all else that a site's sums are made of."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from p2padmm.base.arrays import Integers
 from p2padmm.data import budget
 from p2padmm.data.budget import slices
 from p2padmm.data.spool import Series, Spool, counted_in
-from p2padmm.data.table import Batch, SiteTable
-from p2padmm.design.counts import OwnColumns
+from p2padmm.data.table import Batch
+from p2padmm.design.columns import GappedRows, OwnColumns
 from p2padmm.design.encoding import Encoder
-from p2padmm.design.survey import Survey
+from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import feature_terms, label, placing
 from p2padmm.families.family import Family
-from p2padmm.formula.syntax import Expression
 from p2padmm.policy import rules
 from p2padmm.policy.file import Policy
 from p2padmm.policy.request import Breach
@@ -120,42 +120,73 @@ def _unweighted(batch: Batch) -> Batch:
     return batch._replace(weights=None, offset=None)
 
 
-def judge_folds(policy: Policy, survey: Survey, model: ModelOptions) -> None:
-    """Each fold's sums open, so its rows are held to the rules as a whole site's are."""
-
-    def in_fold(fold: int, batch: Batch) -> Batch:
-        inside = np.asarray(batch.row_numbers) % model.folds == fold
-        return batch._replace(weights=inside * (1.0 if batch.weights is None else batch.weights))
-
-    for fold in range(model.folds):
+def judge_model(
+    policy: Policy, survey: Survey, model: ModelOptions, groupings: Iterable[Grouping[Batch]]
+) -> tuple[int, int]:
+    """It gives the rows and the terms that an answer will rest on."""
+    table, family = survey.table, model.family()
+    inspection = Inspection(policy, survey, family)
+    inspection.judge()
+    # All the model's sums open for each group, so its rows are held to the rules as a whole site's are.
+    for grouping in groupings:
         try:
-            Inspection(policy, survey, model.family(), partial(in_fold, fold)).judge_rows()
+            for group in range(grouping.groups):
+                Inspection(policy, survey, family, partial(_only_group, grouping, group)).judge_rows()
         except Breach as breach:
-            raise Breach(
-                breach.rule, "a fold of --l1 cv singles out too few rows. Use fewer --folds."
-            ) from None
+            raise _thin_group(grouping, breach.rule) from None
+    if model.quantile is not None:
+        rules.judge_quantile(policy, model.quantile, inspection.rows)
+    for transform in () if table.variables.learned else table.formula.to_learn:
+        rules.judge_argument(policy, table.column(transform.argument), transform.argument)
+    if table.positive_seen:  # Which of the values occur is not told, since a single row may hold one.
+        table.positive_seen.update(model.positive)
+    return inspection.rows, inspection.terms
 
 
-def judge_description(policy: Policy, own: OwnColumns) -> None:
-    """The groups of --by are levels like any others. Each column counts the rows that have it."""
+def _only_group(grouping: Grouping[Batch], group: int, batch: Batch) -> Batch:
+    return batch._replace(
+        weights=(grouping.of(batch) == group) * (1.0 if batch.weights is None else batch.weights)
+    )
+
+
+def _thin_group(grouping: Grouping[Any], rule: str) -> Breach:
+    return Breach(rule, f"{grouping.one} singles out too few rows. {grouping.remedy}")
+
+
+# Columns as they stand. Only counts and each column's own sums open, so a group needs only `min_cell` rows.
+
+
+def judge_columns(policy: Policy, own: OwnColumns) -> None:
+    """The groups of --by are levels like any others."""
     rules.judge_size(policy, own.table.rows)
     for name, counts in own.level_counts.items():
         rules.judge_levels(policy, counts, f"a level of {name!r}")
-    rows = dict.fromkeys(own.table.numeric, np.zeros(0, np.int64))
-    extremes = {name: Extremes(policy.min_cell) for name in rows}
-    for numbers, _, group in own.parts:
-        for name, values in zip(own.table.numeric, numbers.T, strict=True):
-            present = ~np.isnan(values)
-            rows[name] = counted_in(rows[name], group[present])
-            extremes[name].add(values[present, None])
-    for name in rows:
-        rules.judge_present(policy, rows[name], repr(name))
-        if extremes[name].thin().any():
+    _, present = _group_counts(own.parts, len(own.table.numeric))
+    extremes = [Extremes(policy.min_cell) for _ in own.table.numeric]
+    for rows in own.parts:
+        for each, x in zip(extremes, rows.numbers.T, strict=True):
+            each.add(x[~np.isnan(x), None])
+    for j, name in enumerate(own.table.numeric):
+        rules.judge_present(policy, present[j], repr(name))
+        if extremes[j].thin().any():
             raise rules.thin_column(f"the column {name!r}")
 
 
-def vetted_values(policy: Policy, table: SiteTable, node: Expression) -> Series:
-    """An expression's values, whose sums a transform is about to pool."""
-    values = table.column(node)
-    rules.judge_column(policy, values, f"a term made of {columns_in([node])}")
-    return values
+def judge_groups(
+    policy: Policy, parts: Iterable[GappedRows], numeric: Sequence[str], grouping: Grouping[GappedRows]
+) -> None:
+    sizes, present = _group_counts(parts, len(numeric))
+    if any(rules.has_thin_level(counts, policy.min_cell) for counts in (sizes, *present)):
+        raise _thin_group(grouping, "min_cell")
+
+
+def _group_counts(parts: Iterable[GappedRows], columns: int) -> tuple[Integers, list[Integers]]:
+    """Each group's rows, and for each column of numbers those that have a value."""
+    sizes, present = np.zeros(0, np.int64), [np.zeros(0, np.int64)] * columns
+    for rows in parts:
+        sizes = counted_in(sizes, rows.group)
+        present = [
+            counted_in(each, rows.group[~np.isnan(x)])
+            for each, x in zip(present, rows.numbers.T, strict=True)
+        ]
+    return sizes, present

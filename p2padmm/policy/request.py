@@ -1,14 +1,13 @@
 """A broken rule, and the rules that need no look at the rows."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import fold, listing
-from p2padmm.data.roles import names_in
-from p2padmm.policy.file import Policy
-from p2padmm.settings import ModelOptions
 
-# --- A broken rule, and how it is told.
+if TYPE_CHECKING:
+    from p2padmm.policy.file import Policy
 
 
 class Breach(Exception):
@@ -27,17 +26,17 @@ class Breach(Exception):
         return Stop("refused", own, why, kind="breach" if self.of_rows else "refusal").amend(site=site)
 
 
-# --- The rules that need no look at the rows. Their refusals may name the site.
+# These rules depend on no row, so their refusals may name the site.
 
 _SEE_ALLOWED = "`p2padmm ask` with no model lists those that it allows."
 
 
-def judge_asker(policy: Policy, asker: str) -> None:
+def judge_asker(policy: "Policy", asker: str) -> None:
     if not policy.allows_asker(asker):
         raise Breach("askers", f"it takes no request from {asker}.", of_rows=False)
 
 
-def judge_request(policy: Policy, model: ModelOptions, *, masked: bool) -> None:
+def judge_request(policy: "Policy", named: Iterable[str], *, masked: bool, event_times: bool) -> None:
     """Before the file is opened, so that a column that is withheld looks like one that is not there."""
     if policy.masked and not masked:
         raise Breach(
@@ -45,19 +44,17 @@ def judge_request(policy: Policy, model: ModelOptions, *, masked: bool) -> None:
             "it answers only under masks. Leave out --unmasked, or set masked in the job.",
             of_rows=False,
         )
-    if model.common_baseline and not policy.event_times:
+    if event_times and not policy.event_times:
         raise Breach(
             "event_times",
             "a common baseline would share the times of its events. Leave out --common-baseline.",
             of_rows=False,
         )
-    excluded = set(map(fold, model.exclude))
-    named = (name for name in names_in(model) if fold(name) not in excluded)
     if withheld := [repr(name) for name in dict.fromkeys(named) if not policy.allows_column(name)]:
         raise Breach("columns", f"it does not allow {listing(withheld)}. {_SEE_ALLOWED}", of_rows=False)
 
 
-def judge_columns(policy: Policy, used: Iterable[str]) -> None:
+def judge_columns(policy: "Policy", used: Iterable[str]) -> None:
     """Once the header says what "all other columns" are."""
     if not all(map(policy.allows_column, used)):
         raise Breach(
@@ -67,14 +64,14 @@ def judge_columns(policy: Policy, used: Iterable[str]) -> None:
         )
 
 
-def judge_naming(policy: Policy, own: Iterable[str], asked: Iterable[str]) -> None:
+def judge_naming(policy: "Policy", own: Iterable[str], asked: Iterable[str]) -> None:
     """Whoever names a file's columns could give a withheld one an allowed name."""
     ours, theirs = [*map(fold, own)], [*map(fold, asked)]
     if theirs and theirs != ours and (ours or policy.columns is not None):
         raise Breach("columns", "it names its file's columns itself. Leave out --columns.", of_rows=False)
 
 
-def require_plain_renames(policy: Policy, renames: Mapping[str, str]) -> None:
+def require_plain_renames(policy: "Policy", renames: Mapping[str, str]) -> None:
     """For the renames in a job, which could otherwise pass a withheld column off as an allowed one."""
     for old, new in renames.items():
         if policy.allows_column(new) and not policy.allows_column(old):

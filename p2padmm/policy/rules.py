@@ -13,8 +13,6 @@ from p2padmm.formula.syntax import Expression, Name
 from p2padmm.policy.file import Policy
 from p2padmm.policy.request import Breach
 
-# --- How many rows stand behind a level, a column or a weighting.
-
 # Beside a few rows that stand this many times as far out, the rest of a column is as good as constant.
 _DWARFED = 1000.0
 
@@ -65,7 +63,7 @@ def is_thin(column: Series, fewest: int) -> bool:
     return bool(extremes.thin().any())
 
 
-# --- The rules on rows. They see the numbers that a request comes to, and never its wording.
+# The rules. Each raises `Breach`.
 
 # An evenly spread offset has an effective count of over half its rows, so one below this part is lopsided.
 _LOPSIDED = 1 / 3
@@ -132,6 +130,11 @@ def judge_column(policy: Policy, values: Series, what: str) -> None:
     """`what` names its part in the model, as in "the target 'y'"."""
     if is_thin(values, policy.min_cell):
         raise thin_column(what)
+
+
+def judge_argument(policy: Policy, values: Series, node: Expression) -> None:
+    """An expression's values, whose sums a transform is about to pool."""
+    judge_column(policy, values, f"a term made of {columns_in([node])}")
 
 
 def thin_column(what: str) -> Breach:

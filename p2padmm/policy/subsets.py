@@ -27,9 +27,8 @@ from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
 from p2padmm.policy.file import Policy
 from p2padmm.policy.request import Breach
-from p2padmm.settings import ModelOptions
 
-# --- The file of subsets that a site has answered.
+# The file of subsets that a site has answered.
 #
 # It holds their conditions, and nothing of any row. Each is put to the table afresh, so the record holds good
 # when rows are reordered, added or corrected.
@@ -79,7 +78,7 @@ def write_record(path: Path, subsets: list[Subset]) -> None:
     sync_folder(path.resolve().parent)
 
 
-# --- The rule against differencing: two answers must not rest on nearly the same rows.
+# The rule.
 
 _IN, _UNDECIDED = 1, 2
 
@@ -95,13 +94,19 @@ class SubsetClaim:
     """
 
     def __init__(
-        self, policy: Policy, path: Path, table: SiteRows, model: ModelOptions, warn: Callable[[str], None]
+        self,
+        policy: Policy,
+        path: Path,
+        table: SiteRows,
+        subset: str,
+        warn: Callable[[str], None] | None,
+        *,
+        by_place: bool = False,
     ) -> None:
-        assert model.subset is not None
         self._fewest, self._path, self._table, self._warn = policy.min_cell, path, table, warn
-        self._by_place = bool(model.columns)
-        condition = table.condition(model.subset)
-        self._own = Subset(model.subset, condition.places if self._by_place else ())
+        self._by_place = by_place
+        condition = table.condition(subset)
+        self._own = Subset(subset, condition.places if self._by_place else ())
         # A byte for each row: 0, `_IN`, or `_UNDECIDED` for a gap.
         self._answers, self._selected = Scratch(budget.COLUMN_BYTES), 0
         for answers in map(condition.answers, condition.frames()):
@@ -151,7 +156,7 @@ class SubsetClaim:
             except BadInput:
                 lost += 1
         lost += sum(map(self._compare_alike, groups.values()))
-        if lost:
+        if lost and self._warn:
             self._warn(
                 f"{counted(lost, 'subset')} in {self._path.name} no longer fit this site's columns or values, so "
                 "new subsets are not compared with them."

@@ -9,13 +9,13 @@ from msgspec import structs
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, suggestion
 from p2padmm.policy.file import Policy, read_policy
-from p2padmm.policy.policy_guard import PolicyGuard
+from p2padmm.policy.guard import Guard
 from p2padmm.policy.request import require_plain_renames
 from p2padmm.policy.subsets import record_path
 from p2padmm.settings import Job, SiteOptions
 
 
-def policy_guard(job: Job, name: str, options: Mapping[str, Any], folder: Path) -> PolicyGuard:
+def policy_guard(job: Job, name: str, options: Mapping[str, Any], folder: Path) -> Guard:
     """With no --policy, that of the defaults. `folder` is for the record of subsets. --min-rows can only tighten it."""
     site = SiteOptions.among(options)
     policy = read_policy(site.policy) if site.policy else Policy()
@@ -28,4 +28,4 @@ def policy_guard(job: Job, name: str, options: Mapping[str, Any], folder: Path) 
     if not options.get("rename"):
         require_plain_renames(policy, job.reading_at(name).rename)
     policy = structs.replace(policy, min_rows=max(policy.min_rows, site.min_rows))
-    return PolicyGuard(policy=policy, site=name, masked=job.solver.masked, record=record_path(folder, name))
+    return Guard(policy=policy, site=name, masked=job.solver.masked, record=record_path(folder, name))

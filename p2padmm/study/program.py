@@ -26,6 +26,7 @@ from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
+from p2padmm.table import Table
 
 SiteInput: TypeAlias = Source | Objective | Recipe
 
@@ -47,12 +48,13 @@ def open_site(
     guard: Guard | None = None,
     solver: SolverOptions | None = None,
 ) -> Site:
-    if isinstance(site_input, Source) and model.describe:
-        from p2padmm.analyses.description import DescribingSite
-
-        return DescribingSite(name, site_input, model, guard)
     if isinstance(site_input, Source):
-        return TableSite(name, site_input, model, guard, solver)
+        table = Table(name, site_input, guard, masked=bool(solver and solver.masked))
+        if model.describe:
+            from p2padmm.analyses.description import DescribingSite
+
+            return DescribingSite(table, model)
+        return TableSite(table, model, solver)
     from p2padmm.analyses.problem import ObjectiveSite
 
     return ObjectiveSite(name, site_input)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import p2padmm
-from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, in_memory
 from p2padmm.policy.guard import Guard
 from p2padmm.settings import ModelOptions
+from p2padmm.table import ModelColumns, Table
 
 ROWS = np.arange(60.0)
 
@@ -16,7 +16,7 @@ ROWS = np.arange(60.0)
 def warnings_for(table, **model):
     model, said = ModelOptions(target="y", **model), []
     source = Source(in_memory(table | {"y": ROWS}, model))
-    TableSite("here", source, model, Guard(0, said.append)).preview()
+    Table("here", source, Guard(0, said.append)).preview(ModelColumns(model))
     return said
 
 
@@ -42,7 +42,7 @@ def test_others_are_told_a_file_s_name_but_not_its_folder_or_cells(tmp_path):
     path = tmp_path / "ward.csv"
     path.write_text("x,y\n1,2\n2,3\nsecret,4\n3,1\n")
     with pytest.raises(BadInput) as refusal:
-        TableSite("here", Source(path), ModelOptions(target="y")).preview()
+        Table("here", Source(path)).preview(ModelColumns(ModelOptions(target="y")))
     assert all(words in refusal.value.message for words in (str(path), "secret"))
     assert "ward.csv" in refusal.value.public
     assert not any(words in refusal.value.public for words in (str(tmp_path), "secret"))

@@ -6,7 +6,6 @@ import pandas as pd
 from p2padmm.base.errors import Stop
 from p2padmm.policy.file import Policy
 from p2padmm.policy.guard import Guard
-from p2padmm.policy.policy_guard import PolicyGuard
 from p2padmm.policy.subsets import read_record, record_path
 from p2padmm.results.result import Result
 from p2padmm.session.steps import with_notices
@@ -61,11 +60,7 @@ class Sites:
                 session,
                 study.setting,
                 source,
-                PolicyGuard(
-                    0, self.warnings.append, policy=policy, site=name, masked=masked, record=self.record(name)
-                )
-                if policy
-                else Guard(0, self.warnings.append, masked),
+                Guard(warn=self.warnings.append, policy=policy, site=name, record=self.record(name)),
             )
             for session, source, (name, policy) in zip(
                 sessions, study.site_inputs, self.policies.items(), strict=True

@@ -26,7 +26,7 @@ def rules(sites, *subsets, **options):
 def claim(folder, subset):
     model = ModelOptions(formula=MODEL, subset=subset)
     table = SiteTable(Source(folder / "porto.csv"), model)
-    return SubsetClaim(Policy(), record.record_path(folder, "porto"), table, model, pytest.fail)
+    return SubsetClaim(Policy(), record.record_path(folder, "porto"), table, model.subset, pytest.fail)
 
 
 def answers(folder, subset):

@@ -8,11 +8,11 @@ import pytest
 import statsmodels.api as sm
 
 import p2padmm
-from p2padmm.analyses.regression import TableSite
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, in_memory
 from p2padmm.policy.guard import Guard
 from p2padmm.settings import ModelOptions
+from p2padmm.table import ModelColumns, Table
 from tests.references import vector
 from tests.statistics.studies import WAYS, assert_close, by, converged, table
 from tests.support import cli
@@ -101,6 +101,6 @@ def test_one_class_and_too_many_are_refused(rows):
 
 def test_a_site_does_not_send_measurements_as_classes(rows):
     model = ModelOptions(formula="a ~ b", loss="multinomial")
-    site = TableSite("north", Source(in_memory(rows, model)), model, Guard(warn=print))
+    table = Table("north", Source(in_memory(rows, model)), Guard(warn=print))
     with pytest.raises(BadInput, match="column 'a' are unique"):
-        site.preview()
+        table.preview(ModelColumns(model))

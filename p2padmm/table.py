@@ -1,0 +1,419 @@
+"""A site's table as an analysis gets it: the only path from rows to sums, with the site's guard on it.
+
+An analysis says which columns it wants, and the table then does the same for all:
+
+1. It reads them. The guard judges the request, the header, the rows and each grouping of them.
+2. It has the subset judged, and recorded once every site allows it.
+3. It pools the figures that transforms such as `scale` need, and has the columns that they make judged too.
+4. It takes the census, in the same pass of the tree in which the sites agree on levels. If some sites' files have
+   value labels for others' bare codes, all adopt them and begin again, before any masked sum has opened.
+
+Only then does it hand out rows, and nothing that it hands out leads back to the file.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from msgspec import Struct, structs
+
+from p2padmm.base.arrays import nothing
+from p2padmm.base.compact import names_in_runs
+from p2padmm.base.errors import BadInput, JointStop
+from p2padmm.base.limits import MAX_COLUMNS
+from p2padmm.base.text import counted, fold, listing
+from p2padmm.data.roles import names_in
+from p2padmm.data.source import Source
+from p2padmm.data.spool import Series
+from p2padmm.data.table import Batch, SiteTable
+from p2padmm.design.census import CensusTaker
+from p2padmm.design.codings import (
+    ValueLabel,
+    adoption_warnings,
+    coding_reveals,
+    coding_warnings,
+    labels_to_adopt,
+    relabelled,
+)
+from p2padmm.design.columns import CellCounts, ColumnLayout, Columns, GappedRows, OwnColumns
+from p2padmm.design.design import Design, make_design, refuse_misfit
+from p2padmm.design.encoding import Block, encode
+from p2padmm.design.layout import DesignColumns, Width, wide_layout
+from p2padmm.design.learning import learn
+from p2padmm.design.moments import Moments
+from p2padmm.design.survey import Grouping, Survey
+from p2padmm.design.terms import product_keys
+from p2padmm.formula.syntax import Expression
+from p2padmm.policy.guard import Guard
+from p2padmm.results.model import Term
+from p2padmm.session.session import Session
+from p2padmm.session.steps import Steps
+from p2padmm.session.sums import Sums
+from p2padmm.session.tally import Tally
+from p2padmm.settings import ModelOptions
+
+T = TypeVar("T")
+Own = TypeVar("Own", Survey, OwnColumns)
+
+# How many names a line of `check` lists.
+_MOST_LISTED = 40
+
+
+# What an analysis asks for.
+
+
+class ModelColumns(NamedTuple):
+    """A model's complete rows. Name in `groupings` each split of them whose groups' sums will open."""
+
+    model: ModelOptions
+    width: Width = Width()
+    groupings: tuple[Grouping[Batch], ...] = ()
+
+
+class PlainColumns(NamedTuple):
+    """Columns as they stand, gaps and all, in the groups of `by`. `header` names those of a file that has none."""
+
+    names: tuple[str, ...]
+    by: str | None = None
+    categorical: tuple[str, ...] = ()
+    subset: str | None = None
+    header: tuple[str, ...] = ()
+
+    @property
+    def model(self) -> ModelOptions:
+        return ModelOptions(
+            describe=self.names,
+            by=self.by,
+            categorical=self.categorical,
+            subset=self.subset,
+            columns=self.header,
+        )
+
+
+def folds(count: int, option: str) -> Grouping[Any]:
+    """Row i of a site is in fold i mod `count`. `option` is the one that asked for them."""
+    return Grouping(
+        f"a fold of {option}",
+        "folds",
+        "Use fewer --folds.",
+        count,
+        lambda rows: np.asarray(rows.row_numbers) % count,
+    )
+
+
+# What it is given.
+
+
+class DesignRows(NamedTuple):
+    """A site's part of the design matrix. `read` gives it block by block, as often as it is called.
+
+    `moments` are of the target and the terms. `strata` has the levels behind each code of that role.
+    """
+
+    design: Design
+    moments: Moments
+    read: Callable[[], Iterator[Block]]
+    strata: list[tuple[str, ...]]
+
+
+class WideRows(NamedTuple):
+    """The same for a wide model, whose sites have yet to agree on scales.
+
+    `read` gives the rows once, in the user's units. Their columns are the `terms`, and then the `bulk`. `counts` are
+    all sites' `Survey.sums`, and `target` has this site's moments of it.
+    """
+
+    layout: DesignColumns
+    terms: tuple[Term, ...]
+    bulk: list[str]
+    counts: Sums
+    target: Moments
+    read: Callable[[], Iterator[Block]]
+
+
+class TablePreview(NamedTuple):
+    """What `check` says of some columns: their rows in a line, the site's warnings, and what set-up will send."""
+
+    summary: str
+    warnings: list[str]
+    reveals: list[str]
+    wide: bool = False
+
+
+class _Counted(Struct, Generic[T]):
+    layout: ColumnLayout
+    choice: T
+
+
+class Table(CensusTaker):
+    """Nothing is opened until columns are asked for. `census` is that of the last which were."""
+
+    def __init__(
+        self, name: str, source: Source, guard: Guard | None = None, *, masked: bool = False
+    ) -> None:
+        self._name, self._source = name, source
+        self._guard = structs.replace(guard or Guard(), masked=masked)
+        self._adopted: list[ValueLabel] = []
+
+    def design(self, session: Session, wanted: ModelColumns) -> Steps[DesignRows | WideRows]:
+        """A model's rows, in the columns that all sites agree on."""
+        model, width, _ = wanted
+        sites, family = session.graph.names, model.family()
+
+        def read(table: SiteTable | None = None) -> Survey:
+            survey = self._survey(wanted, table, session.listener.reading)
+            # With a baseline hazard of its own, a site adds to the totals only if it has events.
+            own_baseline = "time" in family.takes_roles and not model.common_baseline
+            adds = survey.effective_rows > 0 and not (own_baseline and survey.moments.mean[0] == 0)
+            session.read(survey.table.rows, counting=adds)
+            return survey
+
+        def judged() -> Steps[Survey]:
+            survey = yield from self._judged(session, read, model)
+            if not survey.table.formula.to_learn:
+                return survey
+            yield from learn(session, survey.table, lambda node: self._values(survey.table, node))
+            return (yield from session.attempt(lambda: read(survey.table)))
+
+        survey, design = yield from self._settle(
+            session,
+            judged,
+            lambda own, pooled: make_design(pooled, sites, model, family, own.table.variables.learned, width),
+            Design | DesignColumns,
+            lambda own, labels: wide_layout(labels, sites, model, own.table.variables.learned, width),
+        )
+        if isinstance(design, DesignColumns):
+            return (yield from self._wide_rows(session, survey, design, model))
+        return self._design_rows(survey, design, model)
+
+    def columns(self, session: Session, wanted: PlainColumns) -> Steps[Columns]:
+        """Columns as they stand, with the levels and groups that all sites agree on."""
+        columns, _ = yield from self.counted_columns(session, wanted, lambda _: True, bool)
+        return columns
+
+    def counted_columns(
+        self, session: Session, wanted: PlainColumns, choose: Callable[[CellCounts], T], kind: type[T]
+    ) -> Steps[tuple[Columns, T]]:
+        """`columns`, and at no further exchange what one agent chooses for all from the counts of their cells."""
+
+        def read() -> OwnColumns:
+            own = self._own_columns(wanted)
+            session.read(own.table.rows, counting=own.table.rows > 0)
+            return own
+
+        def plan(_: OwnColumns, pooled: Tally) -> _Counted[T]:
+            layout = ColumnLayout.of(pooled, session.graph.names, wanted.model.specification())
+            return _Counted(layout, choose(CellCounts(pooled, layout)))
+
+        outcome: Any = _Counted[kind]  # type: ignore[valid-type]
+        own, agreed = yield from self._settle(
+            session, lambda: self._judged(session, read, wanted.model), plan, outcome
+        )
+        return own.agreed(agreed.layout), agreed.choice
+
+    def group_by(self, session: Session, columns: Columns, grouping: Grouping[GappedRows]) -> Steps[Columns]:
+        """The same rows in other groups, such as intervals of time, once every site allows those.
+
+        A row of no group is left out.
+        """
+
+        def parts() -> Iterator[GappedRows]:
+            for rows in columns:
+                group = grouping.of(rows)
+                kept = group >= 0
+                yield GappedRows(
+                    rows.numbers[kept], rows.codes[kept], group[kept], np.asarray(rows.row_numbers)[kept]
+                )
+
+        def judge() -> None:
+            with self._guard.refusing():
+                self._guard.judge_groups(parts(), columns.layout.numeric, grouping)
+
+        yield from session.attempt(judge)
+        return Columns(columns.layout, grouping.groups, parts)
+
+    def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
+        """Read and judge the rows at this site alone. Nothing is sent or recorded."""
+        own = self._survey(wanted) if isinstance(wanted, ModelColumns) else self._own_columns(wanted)
+        self._judge_subset(own.table, wanted.model)
+        notes = [notice.own_words() for notice in own.table.notices]
+        if isinstance(own, OwnColumns):
+            summary = f"{counted(own.table.rows, 'row')}, {counted(len(own.table.dot), 'column')}"
+            return TablePreview(summary, notes, [*_column_reveals(own.table)])
+        assert isinstance(wanted, ModelColumns)
+        table, features = own.table, len(own.table.features) + len(own.table.bulk)
+        summary = f"{counted(table.rows, 'complete row')}, {table.dropped:,} dropped, {counted(features, 'feature')}"
+        return TablePreview(summary, notes, [*_model_reveals(own, wanted)], own.wide)
+
+    # Reading, at this site alone. All of it is judged.
+
+    def _open(self, model: ModelOptions, width: Width = Width()) -> SiteTable:  # noqa: B008
+        excluded = set(map(fold, model.exclude))
+        named = (name for name in names_in(model) if fold(name) not in excluded)
+        self._guard.judge_request(named, event_times=model.common_baseline)
+        # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
+        table = SiteTable(
+            replace(self._source, most_dense=MAX_COLUMNS) if width.obstacle else self._source, model
+        )
+        self._guard.judge_header(table.columns)
+        return table
+
+    def _survey(
+        self,
+        wanted: ModelColumns,
+        table: SiteTable | None = None,
+        on_rows: Callable[[int], None] = lambda _: None,
+    ) -> Survey:
+        model, width, groupings = wanted
+        with self._guard.refusing():
+            survey = Survey(table or self._open(model, width), model, self._name, on_rows, width)
+            self._guard.judge_model(survey, model, groupings)
+        return survey
+
+    def _own_columns(self, wanted: PlainColumns) -> OwnColumns:
+        with self._guard.refusing():
+            own = OwnColumns(self._open(wanted.model))
+            self._guard.judge_columns(own)
+        return own
+
+    def _values(self, table: SiteTable, node: Expression) -> Series:
+        with self._guard.refusing():
+            values = table.column(node)
+            self._guard.judge_values(values, node)
+        return values
+
+    def _judge_subset(self, table: SiteTable, model: ModelOptions) -> Callable[[], None]:
+        """It gives what records the subset as answered."""
+        if model.subset is None:
+            return lambda: None
+        with self._guard.refusing():
+            enter = self._guard.judge_subset(table, model.subset, by_place=bool(model.columns))
+        return self._guard.refusing()(enter)
+
+    # Agreeing with the other sites. Each takes these steps, with a policy or none.
+
+    def _judged(self, session: Session, read: Callable[[], Own], model: ModelOptions) -> Steps[Own]:
+        # The poll that begins a masked fit hears of a refusal before it. A later one needs a poll of its own.
+        own = (yield from session.attempt(read)) if session.revealing else read()
+        if model.subset is not None:
+            # Under masks, only a subset that all allow is recorded.
+            enter = yield from session.attempt(lambda: self._judge_subset(own.table, model))
+            yield from session.attempt(enter)
+        return own
+
+    def _settle(
+        self,
+        session: Session,
+        judged: Callable[[], Steps[Own]],
+        plan: Callable[[Own, Tally], Any],
+        kind: Any,
+        sooner: Callable[[Own, Tally], Any] = lambda *_: None,
+    ) -> Steps[tuple[Own, Any]]:
+        """The site's first pass, and `plan(it, the pooled tally)`, unless `sooner` has one from the labels alone."""
+
+        def attempt(may_adopt: bool) -> Steps[tuple[Own, Any]]:
+            own = yield from judged()
+            session.warn("table", own.table.notices)
+            agreed: Any = yield from self.agree(
+                session,
+                own.tally(session.me, self._name, self._source.reading),
+                lambda pooled: plan(own, pooled),
+                list[ValueLabel] | kind if may_adopt else kind,
+                lambda labels: (may_adopt and labels_to_adopt(labels)) or sooner(own, labels),
+                lambda pooled, sites: self._joint_warnings(own.table, pooled, sites),
+            )
+            return own, agreed
+
+        first: tuple[Own, Any] = yield from attempt(may_adopt=True)
+        if not isinstance(first[1], list):
+            return first
+        adopted: list[ValueLabel] = first[1]
+        del first  # Its rows are freed before the next are read.
+        self._adopted += adopted
+        self._source = replace(self._source, reading=relabelled(self._source.reading, adopted))
+        return (yield from attempt(may_adopt=False))
+
+    def _joint_warnings(self, table: SiteTable, pooled: Tally, sites: Sequence[str]) -> Iterable[str]:
+        """Of what shows only once the sites are put together."""
+        yield from coding_warnings(pooled, sites)
+        yield from adoption_warnings(self._adopted)
+        if "cluster" in table.formula.roles and table.is_block and len(sites) > 1:
+            yield (
+                "One table is cut into blocks, and a cluster with rows in several counts as several. "
+                "Share it out with --split-by, by a column that keeps each cluster whole."
+            )
+
+    def _design_rows(self, survey: Survey, design: Design, model: ModelOptions) -> DesignRows:
+        family, table = model.family(), survey.table
+
+        def read() -> Iterator[Block]:
+            # A quadratic loss encodes the batches for each check. Any other does so once, and frees them meanwhile.
+            return encode(survey.batches(keep=family.quadratic), table, self._name, design, family)
+
+        own = Moments.from_products(survey.products().matrix(product_keys(design.terms)))
+        return DesignRows(design, own, read, [*table.role_levels.get("strata", [()])])
+
+    def _wide_rows(
+        self, session: Session, survey: Survey, layout: DesignColumns, model: ModelOptions
+    ) -> Steps[WideRows]:
+        from p2padmm.design.matrix import gathered
+
+        # A wide tally has no sums. They are added here, under names that are the same at every site.
+        starts = (f"start {name}" for name in model.family().start_terms(nothing(), nothing()))
+        names = (
+            "rows",
+            "rows dropped",
+            "rows weighed",
+            *starts,
+            *(f"lacks {name}" for name in model.exclude),
+        )
+        own = survey.sums
+        counts = yield from session.total({name: own.get(name, 0.0) for name in names})
+        self._count_rows(counts)
+        try:  # All sites meet these faults alike.
+            refuse_misfit(counts, len(session.graph), model, any_positive=layout.any_positive)
+            terms = layout.terms(model, survey.width)
+        except BadInput as stop:
+            raise JointStop(stop.status, stop.public) from None
+        bulk = names_in_runs(layout.bulk)
+
+        def read() -> Iterator[Block]:
+            return gathered(survey.batches(keep=False), survey.table, self._name, terms, bulk)
+
+        return WideRows(layout, terms, bulk, counts, survey.moments.leading(1), read)
+
+
+# What `check` says that set-up will send.
+
+
+def _level_reveals(table: SiteTable, each: str = "") -> Iterator[str]:
+    for column, levels in table.levels.items():
+        yield f"the levels of {column}, and the count of each{each}: {listing(levels, _MOST_LISTED)}"
+
+
+def _column_reveals(table: SiteTable) -> Iterator[str]:
+    each = " in each group" if table.formula.by else ""
+    yield f"the column names {listing(table.features, _MOST_LISTED)}, and counts of values present and missing{each}"
+    yield from _level_reveals(table, each)
+    yield from coding_reveals(table)
+
+
+def _model_reveals(survey: Survey, wanted: ModelColumns) -> Iterator[str]:
+    table = survey.table
+    features = listing((*table.features, *table.bulk), _MOST_LISTED)
+    yield f"the column names {features}, and counts of rows used, dropped and missing"
+    yield from _level_reveals(table)
+    if table.span:
+        yield "the lowest and the highest index in its file"
+    yield from coding_reveals(table)
+    for transform in table.formula.to_learn:
+        yield f"sums and counts that give the figures of {transform.name}"
+    if len(table.classes.negatives) == 1:
+        yield "which value of the target counts as 0"
+    products = "squares" if survey.wide else "cross-products"
+    yield f"the means and {products} of those columns and the target, and the loss's sums and curvature"
+    for grouping in wanted.groupings:
+        yield f"the loss's sums for each of {grouping.groups} {grouping.plural} of its rows"
+    if wanted.model.family().has_classes:
+        yield f"the classes of the target, and the count of each: {listing(table.target_levels, _MOST_LISTED)}"

@@ -20,6 +20,8 @@ from p2padmm.models.model import Model, Offer, Preview, Site, Solution
 from p2padmm.models.split import Routes, Split, Splittable
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Callables, Objective, OwnFunction, OwnVariable, opened
+from p2padmm.results.estimates import Estimates
+from p2padmm.results.problem import ProblemFindings
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.session import Session
@@ -282,7 +284,8 @@ class ObjectiveSite(Site):
         coefficients, prices = dict(result.coefficients), dict(result.prices)
         for name, kind in hidden:
             (coefficients if kind == "coefficient" else prices).pop(name, None)
-        return structs.replace(result, coefficients=coefficients, prices=prices, local={})
+        shared = structs.replace(result.part(Estimates), coefficients=coefficients)
+        return structs.replace(result, findings=[shared, ProblemFindings(prices=prices)])
 
     def preview(self) -> Preview:
         own = self._open()

@@ -32,7 +32,7 @@ def announce(result: Result, *, as_json: bool) -> None:
     """The result on standard output. Warnings, and why a run failed, go to standard error."""
     for warning in result.warnings:
         warn(warning)
-    found = result.coefficients or result.description
+    found = result.findings
     if as_json:
         _show(result._as_json())
     elif found:

@@ -1,6 +1,5 @@
 """The endings that the links give a run, in words, and how long an agent stays to pass one on."""
 
-import math
 from collections.abc import Sequence
 
 from msgspec import structs
@@ -11,7 +10,7 @@ from p2padmm.base.text import listing
 from p2padmm.links.control import End
 from p2padmm.links.host import RunConfig
 from p2padmm.links.neighbour import Neighbour
-from p2padmm.results.result import RESULT_FORMAT, Result
+from p2padmm.results.result import Result, is_sound
 from p2padmm.session import wire
 from p2padmm.settings import NetworkOptions
 
@@ -122,14 +121,5 @@ def misfit(me: str, reason: str) -> Stop:
 
 def require_sound(result: Result) -> None:
     """A neighbour's result is printed as this agent's own, so it must hang together."""
-    names = result.coefficients.keys()
-    numbers = [*result.coefficients.values(), *result.standard_errors.values(), *result.prices.values()]
-    if (
-        result.format != RESULT_FORMAT
-        or not all(map(math.isfinite, numbers))
-        or (result.status == "ok" and not result.description)
-        # Sites with objectives of their own may have no coefficient in common.
-        or (result.status in ("converged", "partial") and result.model and not names)
-        or (result.standard_errors and result.standard_errors.keys() != names)
-    ):
+    if not is_sound(result):
         raise PeerFault("a malformed result")

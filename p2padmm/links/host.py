@@ -14,7 +14,7 @@ from p2padmm.session import wire
 from p2padmm.session.steps import Program
 from p2padmm.settings import NetworkOptions
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 SECRET_BYTES = 32
 
 

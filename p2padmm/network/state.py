@@ -17,6 +17,7 @@ import msgspec
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import write_atomically
 from p2padmm.links.host import STATE_FORMAT, SavedState
+from p2padmm.results.result import from_keys
 from p2padmm.settings import NetworkOptions
 
 _CHUNK_BYTES = 2**17
@@ -113,6 +114,16 @@ _RESULT_KEPT_SECONDS = 600
 _KEY_BYTES, _PIN_BYTES = 16, 48
 
 
+def read_state(stored: bytes) -> SavedState:
+    """Of any format. Before format 3, a result was stored as the keys of `--json`."""
+    plain = msgspec.json.decode(stored, type=dict[str, Any])
+    if plain.get("format") in (1, 2):
+        for holder in (plain, plain.get("end")):
+            if isinstance(holder, dict) and isinstance(holder.get("result"), dict):
+                holder["result"] = msgspec.to_builtins(from_keys(holder["result"]))
+    return msgspec.convert(plain, SavedState)
+
+
 def _still_going(kept: SavedState, age: float, data: str, network: NetworkOptions) -> bool:
     """Neighbours wait for so long and no longer, so an older state belongs to a run that is over."""
     if kept.result:
@@ -169,7 +180,7 @@ class StateFolder:
         self.take()
         with contextlib.suppress(OSError, msgspec.DecodeError, BadInput):
             age = time.time() - self._file.stat().st_mtime
-            kept = msgspec.json.decode(self._file.read_bytes(), type=SavedState)
+            kept = read_state(self._file.read_bytes())
             if kept.format <= STATE_FORMAT and kept.job == job and _still_going(kept, age, data, network):
                 self.touch()
                 return msgspec.structs.replace(kept, format=STATE_FORMAT)

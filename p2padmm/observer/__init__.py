@@ -1,1 +1,1 @@
-"""Rates, the trace, the dashboard and the report."""
+"""Watching a run: what agents report, who holds the others up, the error and the rate."""

@@ -12,8 +12,6 @@ from p2padmm.observer import rates
 from p2padmm.observer.news import Outline
 from p2padmm.results.result import Trace
 
-# --- Every agent's iterates, kept on disk until x* is known.
-
 # A batch starts with the offset of the same agent's batch before it, its first round and its count of rows.
 _HEADER = struct.Struct("<qqq")
 _NONE = -1
@@ -60,11 +58,8 @@ class IterateFile:
         self._rounds.clear()
 
 
-# --- The iterates of one set of agents, from their round 1: the live errors, and the trace at the end.
-
-
 class EpochTrace:
-    """A run has one epoch, and one more each time that survivors go on without someone.
+    """One set of agents, from their round 1. A run has one more each time that survivors go on without someone.
 
     `optimum` is x* if it is known in advance. `warn` is told when the disk cannot hold the iterates.
     """

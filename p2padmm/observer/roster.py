@@ -140,7 +140,7 @@ class Roster:
     def _last_state(self, name: str, result: Result) -> State:
         if name in self._left_out:
             return "lost"
-        if result.coefficients or result.prices or self._done(name):
+        if result.findings or self._done(name):
             return "done"
         if name in self._dead and not result.missing_agents:
             return "lost"

@@ -19,10 +19,9 @@ from p2padmm.observer.snapshot import History, Outlook, Progress, Snapshot, fini
 from p2padmm.results.result import Result, Trace
 from p2padmm.settings import Job
 
-# --- How many rounds a second a run makes.
-
 _WINDOW = 5.0  # Seconds over which the pace is averaged, unless rounds are slower than that.
 _SPACING = 0.1
+_ROUNDS_TO_JUDGE = 30  # The error may well rise in the first rounds of a healthy run.
 
 
 class Pace:
@@ -48,13 +47,6 @@ class Pace:
         (start, first), (end, last) = self._marks[0], self._marks[-1]
         usual_gap = (end - start) / (len(self._marks) - 1)
         return 0.0 if now - end > max(_WINDOW / 2, 3 * usual_gap) else (last - first) / (end - start)
-
-
-# --- The observer's view of a run. It is told what the agents send, and has no socket or clock of its own.
-
-__all__ = ["Progress", "Snapshot", "Watch"]
-
-_ROUNDS_TO_JUDGE = 30  # The error may well rise in the first rounds of a healthy run.
 
 
 class Watch:

@@ -25,8 +25,6 @@ from p2padmm.observer.snapshot import Phase, Snapshot, State
 from p2padmm.observer.watch import Watch
 from p2padmm.report import view
 
-# --- The dashboard's figures in Prometheus's format.
-
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # The field of an agent's view, which is also the metric's name after `p2padmm_agent_`.
@@ -41,7 +39,7 @@ _PER_AGENT = (
 
 
 def exposition(snapshot: Snapshot) -> bytes:
-    """What `/metrics` serves. A figure that is not known yet has no sample."""
+    """What `/metrics` serves, in Prometheus's format. A figure that is not known yet has no sample."""
     return generate_latest(_Figures(snapshot))
 
 
@@ -94,10 +92,6 @@ def _of_agents(snapshot: Snapshot) -> Iterator[Metric]:
         yield metric
 
 
-# --- Who reads /metrics, and how long to stay so that each gets the run's final status.
-#
-# Prometheus pulls, and takes a target that has gone for one that is down, whatever its ending was.
-
 # Prometheus's default scrape_interval, assumed until a second scrape shows the real one.
 _USUAL_INTERVAL = 60.0
 _LONGEST_INTERVAL = 120.0
@@ -107,6 +101,11 @@ _MOST_SCRAPERS = 64
 
 
 class Scrapers:
+    """Who reads /metrics, and how long to stay so that each gets the run's final status.
+
+    Prometheus pulls, and takes a target that has gone for one that is down, whatever its ending was.
+    """
+
     def __init__(self) -> None:
         self._last: dict[Hashable, float] = {}
         self._due: dict[Hashable, float] = {}
@@ -124,11 +123,6 @@ class Scrapers:
         """The seconds in which one that lacks the ending may still come."""
         return max([now, *self._due.values()]) - now
 
-
-# --- The dashboard's web server: the page, its stream of events and /metrics. It only reads the watch.
-#
-# Every event holds the run's whole state, and each browser is written to by a task of its own. So one that
-# joins late has the history at once, and one that stalls costs a single event's memory and misses nothing.
 
 _INTERVAL = 1.0  # Seconds between events.
 _FAREWELL = 1.0  # Seconds that open pages are given to take the final state.

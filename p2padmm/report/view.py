@@ -3,7 +3,8 @@
 import importlib.metadata
 import importlib.util
 import platform
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,21 +16,20 @@ from p2padmm.base.extras import install_hint
 from p2padmm.base.text import counted, listing, printable, spreadsheet_text
 from p2padmm.graphs.graph import Graph
 from p2padmm.observer.snapshot import Snapshot
-from p2padmm.results import publication
-from p2padmm.results.display import basis, coefficient_table, fit_lines, shown_coefficients
+from p2padmm.results.exhibits import Figure, Tabulation
 from p2padmm.results.result import Result
 from p2padmm.settings import Job
 
-PAGE = Path(__file__).parents[1] / "observer" / "page"
+PAGE = Path(__file__).parent / "page"
 STYLE = "page.css"
 SCRIPTS = (
     "format.js",
     "layout.js",
     "network.js",
     "plots.js",
-    "path.js",
     "tables.js",
-    "paper.js",
+    "figures.js",
+    "findings.js",
     "summary.js",
     "page.js",
 )
@@ -39,7 +39,8 @@ POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src data: bl
 MOST_DRAWN = 1_000  # Agents. A larger graph is described, not drawn.
 
 _MOST_EDGES = 50_000
-_MOST_FOREST_ROWS = 100
+# A hyphen that begins a number, and is no part of a name or an exponent.
+_MINUS = re.compile(r"(?<![\w.])-(?=\d)")
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "networkx", "pyzmq", "msgpack", "plotly")
 
 
@@ -67,13 +68,14 @@ def scene(job: Job | None, graph: Graph | None) -> dict[str, Any]:
     }
 
 
-def state(snapshot: Snapshot) -> dict[str, Any]:
-    """What does change."""
+def state(snapshot: Snapshot, named: Mapping[str, Result] | None = None) -> dict[str, Any]:
+    """What does change. The `named` results are shown after the run's own, each under its name."""
     fields = msgspec.structs.asdict(snapshot)
     if len(snapshot.agents) > MOST_DRAWN:
         fields["agents"] = sorted(snapshot.agents, key=lambda agent: agent.state != "lost")[:MOST_DRAWN]
     if snapshot.result is not None:
         fields["result"] = _ending(snapshot.result, {agent.name for agent in fields["agents"]})
+        fields["result"]["named"] = [_named(name, each) for name, each in (named or {}).items()]
         fields["warnings"] = list(dict.fromkeys([*snapshot.result.warnings, *snapshot.warnings]))
     return fields
 
@@ -87,16 +89,7 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
     return {
         "status": result.status,
         "message": result.message,
-        "table": coefficient_table(result) if result.coefficients else None,
-        "estimates": [
-            (value, result.intervals.get(name)) for name, value in shown_coefficients(result).items()
-        ],
-        "path": result.path,
-        "l1": result.l1,
-        "ratios": bool(result.ratios),
-        "footer": _footer(result),
-        "forest": _forest(result),
-        "exhibits": list(map(_exhibit, publication.exhibits(result))),
+        "findings": _findings(result) if result.findings else None,
         "rows": result.rows,
         "rows_dropped": result.rows_dropped,
         "error_estimate": result.error_estimate,
@@ -106,25 +99,54 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
     }
 
 
-def _forest(result: Result) -> dict[str, Any] | None:
-    rows = [row._replace(term=printable(row.term)) for row in publication.estimates(result, intercepts=False)]
-    if not 0 < len(rows) <= _MOST_FOREST_ROWS:
-        return None
-    return {"measure": publication.measure(result), "ratios": bool(result.ratios), "rows": rows}
+def _named(name: str, result: Result) -> dict[str, Any]:
+    told = {"name": name, "status": result.status, "message": result.message, "warnings": result.warnings}
+    return told | {"findings": _findings(result)}
 
 
-def _exhibit(exhibit: publication.Exhibit) -> dict[str, Any]:
-    """`pasted` is the table for the clipboard, from which it may well go into a spreadsheet."""
-    pasted = [[spreadsheet_text(printable(cell)) for cell in row] for row in exhibit.table]
-    return exhibit._asdict() | {"pasted": pasted}
+def _findings(result: Result) -> dict[str, Any]:
+    """Its tables and figures, and in `footer` what has no place of its own on the page."""
+    found = result.findings
+    tables = {table.name: table for each in found for table in each.tables(result)}
+    footer = [line for each in found for line in (*each.totals(), *each.notes(result))]
+    if result.penalty is not None:
+        footer.append(f"penalty c = {result.penalty:.4g}")
+    return {
+        "tables": [_table(table) for table in tables.values()],
+        "figures": [_figure(figure) for each in found for figure in each.figures(result)],
+        "footer": " · ".join([*footer, counted(result.exchanges, "exchange")]),
+    }
 
 
-def _footer(result: Result) -> str:
-    """The figures of a result that have no place of their own on the page."""
-    parts = [] if result.deviance is None else [f"deviance {result.deviance:.10g}"]
-    parts += [*fit_lines(result), *basis(result)]
-    parts += [] if result.penalty is None else [f"penalty c = {result.penalty:.4g}"]
-    return " · ".join([*parts, counted(result.exchanges, "exchange")])
+def _table(table: Tabulation) -> dict[str, Any]:
+    """`pasted` is for the clipboard, from which the table may well go into a spreadsheet.
+
+    That takes text which begins with a hyphen for a formula, so figures within text get a true minus sign.
+    """
+    header, *rows = table.shown()
+    pasted = [[spreadsheet_text(printable(cell)) for cell in row] for row in (header, *rows)]
+    columns = [column for column in table.columns if column.heading is not None]
+    for j, column in enumerate(columns[1:], 1):
+        has_text = column.has_text
+        for row, copy in zip(rows, pasted[1:], strict=True):
+            if has_text:
+                row[j] = _MINUS.sub("−", row[j])
+            copy[j] = spreadsheet_text(printable(row[j])) if has_text else row[j]
+    fields = ("name", "title", "subtitle", "note", "sketch", "for_paper")
+    return {name: getattr(table, name) for name in fields} | {"cells": [header, *rows], "pasted": pasted}
+
+
+def _figure(figure: Figure) -> Any:
+    """With no control character in any text, since XML has no place for one."""
+
+    def clean(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: clean(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [clean(each) for each in value]
+        return printable(value) if isinstance(value, str) else value
+
+    return clean(msgspec.to_builtins(figure))
 
 
 def _title(job: Job | None) -> str:

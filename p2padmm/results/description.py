@@ -1,13 +1,14 @@
 """What --describe finds, and how it is set out as a paper's first table."""
 
-import csv
-import io
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TypedDict
 
-from p2padmm.base.text import spreadsheet_text
+from msgspec import field
+
+from p2padmm.results.exhibits import Tabulation
+from p2padmm.results.result import Findings, Result
 
 WITHHELD = "*"
 
@@ -38,6 +39,24 @@ class Groups(TypedDict):
 
     column: str
     rows: dict[str, int | None]
+
+
+class Description(Findings):
+    description: dict[str, Described] = field(default_factory=dict)
+    by: Groups | None = None
+
+    def tables(self, result: Result) -> list[Tabulation]:
+        if not self.description:
+            return []
+        sizes = self.by["rows"] if self.by else {}
+        headings = [f"{self.by['column']} = {level}" for level in sizes] if self.by else []
+        table = [["", "All", *headings], ["n", *map(_count, [result.rows, *sizes.values()])]]
+        for name, overall in self.description.items():
+            columns = [overall, *(overall.get("by", {}).get(level, {}) for level in sizes)]
+            table += _level_rows(name, columns) if "counts" in overall else _number_rows(name, columns)
+            if overall.get("missing") != 0:
+                table.append([f"{name}, missing", *(_count(each.get("missing")) for each in columns)])
+        return [Tabulation.from_rows("description", "Description", table)]
 
 
 def _decimals(figures: Figures) -> int | None:
@@ -80,23 +99,3 @@ def _level_rows(name: str, columns: list[Figures]) -> Iterator[list[str]]:
 
     for level in columns[0]["counts"]:
         yield [f"{name} = {level}, n (%)", *(_or_none(each, share(each, level)) for each in columns)]
-
-
-def description_table(description: Mapping[str, Described], by: Groups | None, rows: int) -> list[list[str]]:
-    """The header, and then the rows. Names are as the user spelled them, not escaped."""
-    sizes = by["rows"] if by else {}
-    headings = [f"{by['column']} = {level}" for level in sizes] if by else []
-    table = [["", "All", *headings], ["n", *map(_count, [rows, *sizes.values()])]]
-    for name, overall in description.items():
-        columns = [overall, *(overall.get("by", {}).get(level, {}) for level in sizes)]
-        table += _level_rows(name, columns) if "counts" in overall else _number_rows(name, columns)
-        if overall.get("missing") != 0:
-            table.append([f"{name}, missing", *(_count(each.get("missing")) for each in columns)])
-    return table
-
-
-def as_csv(table: list[list[str]]) -> str:
-    """With the mark by which spreadsheets know UTF-8."""
-    text = io.StringIO()
-    csv.writer(text).writerows([*map(spreadsheet_text, row)] for row in table)
-    return "\ufeff" + text.getvalue()

@@ -1,23 +1,19 @@
-"""One result from all agents' own, for whoever ran them all."""
+"""One result from all agents' own."""
 
 from collections.abc import Iterable
 
 from msgspec import structs
 
-from p2padmm.results.result import Result
+from p2padmm.results.result import Findings, Result
 
 
 def with_every_variable(result: Result, everyone: Iterable[Result]) -> Result:
-    """With every coefficient, price and private variable that an agent which ended alike holds, in their order."""
-    alike = [each for each in everyone if each.status == result.status]
-    if all(
-        each.coefficients == result.coefficients and each.prices == result.prices and not each.local
-        for each in alike
-    ):
-        return result
-    return structs.replace(
-        result,
-        coefficients={name: value for each in alike for name, value in each.coefficients.items()},
-        prices={name: price for each in alike for name, price in each.prices.items()},
-        local={site: variables for each in alike for site, variables in each.local.items()},
-    )
+    """With all that an agent which ended alike holds, such as its private variables, for whoever ran them all."""
+    by_kind: dict[type[Findings], list[Findings]] = {type(each): [] for each in result.findings}
+    for other in everyone:
+        if other.status == result.status:
+            for each in other.findings:
+                by_kind.setdefault(type(each), []).append(each)
+    own = {type(each): each for each in result.findings}
+    joined = [own.get(kind, kind()).joined(alike) for kind, alike in by_kind.items()]
+    return result if joined == result.findings else structs.replace(result, findings=joined)

@@ -1,30 +1,11 @@
-"""The keys of `--json` and `result.json`."""
+"""What a regression finds beside its coefficients: the model that they belong to, how well it fits, and its lasso."""
 
-from typing import Annotated, Any
+from msgspec import Struct, field
 
-from msgspec import Meta, Struct, field
-
-from p2padmm.base.errors import Status
-from p2padmm.results.description import Described, Groups
+from p2padmm.base.text import counted
+from p2padmm.results.exhibits import Axis, DataSeries, Figure, Plot
+from p2padmm.results.result import Findings, Result
 from p2padmm.settings import request
-
-RESULT_FORMAT = 1
-
-
-class Seconds(Struct, frozen=True):
-    """From the start to round 1, from the first round to the last, and in all."""
-
-    startup: float = 0.0
-    rounds: float = 0.0
-    total: float = 0.0
-
-
-class SiteReport(Struct, frozen=True):
-    """The rows that one site used, and those it dropped for a missing value. Masks hide both."""
-
-    name: str
-    rows: int | None
-    rows_dropped: int | None
 
 
 class Term(Struct, frozen=True, omit_defaults=True):
@@ -84,22 +65,53 @@ class Fit(Struct, frozen=True):
         """One for each linear predictor."""
         return self.classes[1:] or (None,)
 
+    def basis(self, *, has_errors: bool) -> list[str]:
+        """What a reader of the table must know of the model and its errors."""
+        settings = self.settings
+        notes = [*settings.family().notes, *(f"each class against {each}" for each in self.classes[:1])]
+        if has_errors and settings.cluster:
+            notes.append(f"robust errors (HC0), clustered by {settings.cluster}")
+        elif has_errors and settings.robust:
+            notes.append("robust errors (HC0)")
+        elif has_errors and settings.errors == "scaled":
+            notes.append("errors scaled by Pearson's dispersion")
+        return notes
 
-class Ratio(Struct, frozen=True):
-    """e to a coefficient, and its 95% interval. None stands for what does not exist or is too large to hold."""
 
-    ratio: float | None
-    interval: tuple[float, float] | None
+def events_counted(events: float | None) -> list[str]:
+    """`139 events`, if the target has any. Under weights they need not be a whole number."""
+    return [] if events is None else [f"{events:,.12g} event{'' if events == 1 else 's'}"]
 
 
-class TermTest(Struct):
-    """The model without one term: the coefficients that it loses, its fit, and the likelihood-ratio test."""
+class GoodnessOfFit(Findings):
+    """As R's `summary` gives it. `theta` is the negative binomial's."""
 
-    df: Annotated[int, Meta(ge=1)]
-    deviance: float
-    aic: float | None
-    statistic: Annotated[float, Meta(ge=0)]
-    p_value: float | None = None
+    deviance: float | None = None
+    null_deviance: float | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    dispersion: float | None = None
+    theta: float | None = None
+    theta_error: float | None = None
+    events: float | None = None
+
+    def totals(self) -> list[str]:
+        deviance = [] if self.deviance is None else [f"deviance {self.deviance:.10g}"]
+        return [*events_counted(self.events), *deviance]
+
+    def notes(self, result: Result) -> list[str]:
+        figures = {
+            "null deviance": self.null_deviance,
+            "log-likelihood": self.log_likelihood,
+            "AIC": self.aic,
+            "dispersion": None if self.dispersion == 1 else self.dispersion,
+        }
+        parts = [f"{name} {value:.7g}" for name, value in figures.items() if value is not None]
+        if self.theta is not None:
+            error = "" if self.theta_error is None else f" (std. error {self.theta_error:.4g})"
+            parts.append(f"θ {self.theta:.7g}{error}")
+        basis = result.model.basis(has_errors=bool(result.standard_errors)) if result.model else []
+        return [line for line in (", ".join(parts), "; ".join(basis)) if line]
 
 
 class PathPoint(Struct, frozen=True):
@@ -114,54 +126,45 @@ class PathPoint(Struct, frozen=True):
     nonzero: int
 
 
-class Findings(Struct, kw_only=True):
-    """How a run ended, and what it found. docs/results.md describes each key."""
+class LassoPath(Findings):
+    """The lasso's strength, and the curve by which `--l1 cv` chose it."""
 
-    format: int = RESULT_FORMAT
-    status: Status
-    message: str
-    internal_error: bool = False
-    method: str | None = None
-    masked: bool = False
-    coefficients: dict[str, float] = field(default_factory=dict)
-    prices: dict[str, float] = field(default_factory=dict)
-    local: dict[str, dict[str, Any]] = field(default_factory=dict)
-    standard_errors: dict[str, float] = field(default_factory=dict)
-    statistics: dict[str, float] = field(default_factory=dict)
-    p_values: dict[str, float] = field(default_factory=dict)
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    ratios: dict[str, Ratio] = field(default_factory=dict)
-    covariance: dict[str, dict[str, float]] = field(default_factory=dict)
-    # How agents hold and pass on the covariance, which is no key: its triangle, as float64.
-    packed_covariance: bytes = b""
-    rounds: int = 0
-    exchanges: int = 0
-    rate: float | None = None
-    rate_bound: float | None = None
-    penalty: float | None = None
-    error_estimate: float | None = None
-    error_checked: bool = False
-    objective: float | None = None
-    deviance: float | None = None
-    null_deviance: float | None = None
-    log_likelihood: float | None = None
-    aic: float | None = None
-    term_tests: dict[str, TermTest] = field(default_factory=dict)
-    dispersion: float | None = None
-    theta: float | None = None
-    theta_error: float | None = None
-    events: float | None = None
     l1: float | None = None
     path: list[PathPoint] = field(default_factory=list)
-    agents: int = 0
-    rows: int = 0
-    rows_dropped: int = 0
-    bytes_sent: int = 0
-    seconds: Seconds = Seconds()
-    sites: list[SiteReport] = field(default_factory=list)
-    missing_agents: list[str] = field(default_factory=list)
-    missing_links: list[tuple[str, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    model: Fit | None = None
-    description: dict[str, Described] = field(default_factory=dict)
-    by: Groups | None = None
+
+    def is_sound(self, result: Result) -> bool:
+        return self.l1 is not None or not self.path
+
+    def notes(self, result: Result) -> list[str]:
+        if not (self.path and result.model):
+            return []
+        folds = result.model.settings.folds
+        return [f"--l1 {self.l1:.7g}, the best of {len(self.path)} in {folds}-fold cross-validation"]
+
+    def figures(self, result: Result) -> list[Figure]:
+        if not self.path:
+            return []
+        best = next((point for point in self.path if point.l1 == self.l1), self.path[0])
+        series = [_points(self.path, "tried"), _points([best], "chosen")]
+        choice = f"chose l1 = {best.l1:.4g}, with {counted(best.nonzero, 'feature')}"
+        subtitle = f"{choice}; the bars are one standard error"
+        return [
+            Plot(
+                "path", "Cross-validation", Axis("l1", log=True), Axis("held-out deviance"), series, subtitle
+            )
+        ]
+
+
+def _points(path: list[PathPoint], label: str) -> DataSeries:
+    return DataSeries(
+        [point.l1 for point in path],
+        [point.deviance for point in path],
+        label,
+        "points",
+        low=[point.deviance - point.error for point in path],
+        high=[point.deviance + point.error for point in path],
+        tips=[
+            f"{each.deviance:.5g} at l1 = {each.l1:.4g}, with {counted(each.nonzero, 'feature')}"
+            for each in path
+        ],
+    )

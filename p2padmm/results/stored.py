@@ -10,7 +10,8 @@ from msgspec import inspect
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import read_text
 from p2padmm.base.text import listing
-from p2padmm.results.result import RESULT_FORMAT, Fit, Result
+from p2padmm.results.model import Fit
+from p2padmm.results.result import RESULT_FORMAT, Result, from_keys
 from p2padmm.settings.option import fields, shown
 from p2padmm.settings.request import model_section
 
@@ -67,6 +68,6 @@ def read_result(path: Path) -> Result:
         if not isinstance(plain, dict) or "format" not in plain:
             raise BadInput(f"{path} is not a result of p2padmm. {_REMEDY}")
         _require_known(plain, path)
-        return msgspec.convert({key: plain[key] for key in _FOR_PREDICTION if key in plain}, Result)
+        return from_keys({key: plain[key] for key in _FOR_PREDICTION if key in plain})
     except (msgspec.DecodeError, RecursionError) as error:
         raise BadInput(f"{path} is not a result of p2padmm: {error}. {_REMEDY}") from None

@@ -7,12 +7,12 @@ import pty
 import subprocess
 from pathlib import Path
 
-import msgspec
 import pytest
 
 import p2padmm
 from p2padmm.cli.main import COMMANDS, main
-from p2padmm.links.host import SavedState
+from p2padmm.network.state import read_state
+from p2padmm.results.result import from_keys
 from tests.agents import timeless
 from tests.support import COMMAND
 
@@ -135,7 +135,7 @@ def holds(now, then):
 
 def test_stored_formats_still_open():
     stored = json.loads((SAMPLES / "result-1.json").read_text())
-    opened = msgspec.convert(stored, p2padmm.Result).to_dict()
+    opened = from_keys(stored).to_dict()
     assert holds(opened, stored)
     expected = (
         stored["coefficients"]["intercept"]
@@ -143,5 +143,5 @@ def test_stored_formats_still_open():
         + stored["coefficients"]["ward=1"]
     )
     assert p2padmm.predict(SAMPLES / "result-1.json", {"dose": [2], "ward": [1]}) == pytest.approx([expected])
-    state = msgspec.json.decode((SAMPLES / "state-1.json").read_bytes(), type=SavedState)
+    state = read_state((SAMPLES / "state-1.json").read_bytes())
     assert state.result.coefficients == stored["coefficients"]

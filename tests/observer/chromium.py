@@ -56,8 +56,8 @@ class Page:
 
     def table(self, name):
         """Each row as a dict from heading to text, by the text of its first cell."""
-        rows = "[...document.getElementById(arguments[0]).rows]"
-        headings, *rows = self.evaluate(f"{rows}.map(r => [...r.cells].map(c => c.textContent))", name) or [
+        rows, table = "[...document.querySelector(arguments[0]).rows]", f"#{name}, [data-name={name}] table"
+        headings, *rows = self.evaluate(f"{rows}.map(r => [...r.cells].map(c => c.textContent))", table) or [
             []
         ]
         return {row[0]: dict(zip(headings, row, strict=True)) for row in rows}

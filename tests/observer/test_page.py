@@ -100,7 +100,7 @@ def test_in_a_notebook_a_result_is_its_table_and_names_stay_text(page, tmp_path)
 def test_a_run_that_failed_before_it_had_a_job_has_a_report(page, open_report):
     open_report(ending("bad_input"))
     assert (page.text("#status"), page.text("#headline")) == ("bad_input", "It ended as bad_input.")
-    assert not any(map(page.visible, ["#figures", "#fit", "#views", "#sites"]))
+    assert not any(map(page.visible, ["#figures", "#findings", "#views", "#sites"]))
     assert page.visible("#versions")
 
 

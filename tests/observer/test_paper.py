@@ -35,12 +35,12 @@ def reported(page, tmp_path):
 
 def test_the_forest_plot_draws_ratios_on_a_log_scale(page, reported):
     result = reported(loss="logistic")
-    boxes = "[...document.querySelectorAll('#forest :is(.none, .estimate path)')].map(each => each.getBBox())"
+    boxes = "[...document.querySelectorAll('.figure :is(.none, .estimate path)')].map(each => each.getBBox())"
     (none, _), *bars = page.evaluate(f"{boxes}.map(box => [box.x, box.x + box.width])")
     pixels = (np.array(bars) - none) / np.log([result.ratios[name].interval for name in NAMES])
     np.testing.assert_allclose(pixels, abs(pixels[0, 0]), rtol=1e-4)
     saved = urllib.parse.unquote(
-        page.evaluate("document.getElementById('forest-file').href").partition(",")[2]
+        page.evaluate("document.querySelector('[download=\"forest.svg\"]').href").partition(",")[2]
     )
     assert {*NAMES, "Odds ratio (95% CI)"} <= set(ElementTree.fromstring(saved).itertext())
 
@@ -48,13 +48,13 @@ def test_the_forest_plot_draws_ratios_on_a_log_scale(page, reported):
 def test_a_table_is_copied_with_its_cells_and_with_no_formula(page, reported):
     result = reported(test_terms=True)
     page.driver.execute_script(OVERHEAR)
-    page.driver.find_element("css selector", ".exhibit button").click()
+    page.driver.find_element("css selector", ".paper button").click()
     header, _, first, second = (line.split("\t") for line in page.evaluate("window.copied").splitlines())
     assert header == ["Term", "Coefficient (95% CI)", "p"]
     figures = (result.coefficients[NAMES[0]], *result.intervals[NAMES[0]])
     assert first == ["'=1+1", "{:.2f} ({:.2f} to {:.2f})".format(*figures), "<0.001"]
     assert (second[0], second[1][0]) == (NAMES[1], "−")
-    assert page.texts(".exhibit h2") == ["EstimatesCopied", "Tests of termsCopy"]
+    assert page.texts(".paper .exhibit h2") == ["EstimatesCopied", "Tests of termsCopy"]
     assert page.texts("b") == []
 
 
@@ -64,9 +64,9 @@ def test_a_description_is_a_table_to_copy(page, tmp_path):
     page.open((tmp_path / "report.html").as_uri())
     assert page.texts(".exhibit tbody tr:nth-child(2) td") == ["<b>x</b>, mean (SD)", "−30.5 (17.5)"]
     assert page.evaluate("document.getElementById('summary').dataset.state") == "done"
-    assert not page.visible("#forest")
+    assert page.texts(".figure") == []
 
 
 def test_a_fit_with_no_intervals_has_neither(page, reported):
     reported(l1=0.01)
-    assert not page.visible("#paper")
+    assert page.texts(".paper") == []

@@ -4,13 +4,6 @@
 const ALL_LABELLED = 48; // In a larger graph, only the agents in trouble are named.
 const LONGEST_LABEL = 16;
 
-function shape(tag, attributes = {}, ...children) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  made.append(...children);
-  return made;
-}
-
 function shortened(name) {
   const letters = [...name];
   if (letters.length <= LONGEST_LABEL) return name;

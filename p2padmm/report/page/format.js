@@ -20,6 +20,13 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
+function shape(tag, attributes = {}, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
 // Writing only what has changed spares the browser a layout, and the reader a lost selection.
 function setText(target, text) {
   if (target.textContent !== text) target.textContent = text;

@@ -8,7 +8,7 @@ const ENDING_COLOURS = {
   round_limit: "slow",
   interrupted: "unseen",
 };
-const OF_ROUNDS = ["round", "error", "rate"]; // The figures that a description lacks.
+const OF_ROUNDS = ["round", "error", "rate"]; // The figures that a run lacks if it solved nothing.
 const ROUNDING = 1e-13; // A relative error below this is rounding.
 
 // The run in a word, the state whose colour that takes, and the run in a sentence.
@@ -92,7 +92,7 @@ function figures(
   const bound = progress.rate_bound === null ? "" : `theory’s bound ${rate(progress.rate_bound)}`;
   // `error` is that of the last round's iterates. A checked result has taken one more step from there.
   const [errorLabel, error] =
-    result?.table && result.error_estimate !== null
+    result?.findings && result.error_estimate !== null
       ? [result.error_checked ? "Checked error" : "Relative error (estimate)", result.error_estimate]
       : [`Relative error${estimate}`, progress.error];
   return [
@@ -155,7 +155,7 @@ function showSummary(state, scene, connected) {
   byId("progress").value = progress.fraction;
   byId("warnings").replaceChildren(...warnings.map((line) => element("li", {}, line)));
   byId("figures").hidden = Boolean(result) && !progress.round && !result.rows;
-  const apt = figures(state, scene).filter(([key]) => word !== "ok" || !OF_ROUNDS.includes(key));
+  const apt = figures(state, scene).filter(([key]) => word !== "ok" || progress.round || !OF_ROUNDS.includes(key));
   byId("figures").replaceChildren(
     ...apt.map(([key, label, value, detail]) =>
       element(

@@ -1,7 +1,5 @@
-// The tables: the agents, the coefficients, and lists of facts.
+// The tables: the agents, and lists of facts.
 "use strict";
-
-const percent = (share) => `${(100 * share).toFixed(1)}%`;
 
 function showFacts(id, pairs) {
   const list = byId(id);
@@ -16,7 +14,7 @@ function showFacts(id, pairs) {
 function stateInWords({ state, silent_seconds: silence, waiting_for: awaited }, result) {
   if (result && state === "unseen") return "not seen";
   if (result && state === "silent") return "no last report";
-  if (result && state === "done" && !result.table && !["ok", "converged"].includes(result.status)) return "stopped";
+  if (result && state === "done" && !result.findings && !["ok", "converged"].includes(result.status)) return "stopped";
   if (silence >= 1) return `${STATES[state]}, last heard ${forecast(silence)} ago`;
   return awaited.length ? `${STATES[state]}, waiting for ${listing(awaited, 2)}` : STATES[state];
 }
@@ -87,29 +85,4 @@ function tableBody(table, headings, size) {
     );
   }
   return table.tBodies[0];
-}
-
-function showCoefficients({ table: [headings, ...rows], estimates, ratios }) {
-  const sketched = estimates.some(([, interval]) => interval);
-  const against = sketched ? [`against ${ratios ? 1 : 0}`] : [];
-  const body = tableBody(byId("coefficients"), [...headings, ...against], rows.length);
-  rows.forEach((row, place) => {
-    const { cells } = body.rows[place];
-    row.forEach((text, column) => setText(cells[column], text));
-    cells[0].title = row[0];
-    const [value, interval] = estimates[place];
-    cells[1].title = value;
-    if (interval?.every((end) => end !== null))
-      cells[row.length].replaceChildren(intervalSketch(value, interval));
-  });
-}
-
-// The interval beside a mark at 0. Coefficients have different units, so each has a scale of its own.
-function intervalSketch(value, [low, high]) {
-  const reach = Math.max(Math.abs(low), Math.abs(high)) || 1;
-  const sketch = element("span", { className: `bar interval${low <= 0 && high >= 0 ? " spans-zero" : ""}` });
-  for (const [name, at] of Object.entries({ low, high, point: value })) {
-    sketch.style.setProperty(`--${name}`, percent(0.5 + (0.47 * at) / reach));
-  }
-  return sketch;
 }

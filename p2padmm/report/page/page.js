@@ -1,11 +1,6 @@
 // The page as a whole. A report holds its run; a dashboard is sent the scene once, then state after state.
 "use strict";
 
-const FIT_NOTES = {
-  converged: "the pooled optimum, identical at every agent",
-  partial: "the optimum of the agents that were left",
-};
-
 const shown = { scene: null, state: null, network: null, connected: true };
 
 function draw() {
@@ -17,18 +12,7 @@ function draw() {
   main.classList.toggle("stale", !shown.connected && !result);
   showSummary(state, scene, shown.connected);
 
-  byId("fit").hidden = !result?.table;
-  if (result?.table) {
-    showCoefficients(result);
-    setText(
-      byId("fit-note"),
-      FIT_NOTES[result.status] ?? "the point reached so far, which is not the optimum",
-    );
-    setText(byId("fit-footer"), result.footer);
-  }
-
-  showPath(result);
-  showPaper(result);
+  showFindings(result);
 
   byId("network").hidden = !shown.network;
   byId("convergence").hidden = Boolean(result) && !history.rounds.length;

@@ -17,8 +17,7 @@ from p2padmm.job.read import read_job
 from p2padmm.network.config import own_keys
 from p2padmm.node.local import Client, local_endpoint, require_keys
 from p2padmm.node.messages import MAX_ROUNDS, Answer, Update, encode
-from p2padmm.results.inference import add_inference
-from p2padmm.results.result import Result, Trace
+from p2padmm.results.result import Result, Trace, add_inference
 from p2padmm.session import wire
 from p2padmm.settings import Job, SolverOptions
 from p2padmm.settings.catalogue import given_keywords, takes_options_of

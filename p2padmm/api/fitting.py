@@ -177,7 +177,7 @@ async def run_agent(job: str | os.PathLike[str], name: str, *, data: Any = None,
     from p2padmm.job.names import member_name
     from p2padmm.network.driver import Hooks, part_for
     from p2padmm.network.member import Member
-    from p2padmm.results.inference import add_inference
+    from p2padmm.results.result import add_inference
     from p2padmm.study.assemble import read_job_with
 
     out = None

@@ -23,8 +23,7 @@ from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.driver import Hooks, part_for
 from p2padmm.network.member import Member
 from p2padmm.observer.news import Pulse
-from p2padmm.results.inference import add_inference
-from p2padmm.results.result import Result
+from p2padmm.results.result import Result, add_inference
 from p2padmm.study.assemble import read_job_with
 
 

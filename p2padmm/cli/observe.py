@@ -16,8 +16,7 @@ from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.config import listening_address, own_keys, public_key
 from p2padmm.network.observer import Observer, ObserverConfig
 from p2padmm.observer.reference import reference_from
-from p2padmm.results.inference import add_inference
-from p2padmm.results.result import Result
+from p2padmm.results.result import Result, add_inference
 from p2padmm.settings import Job
 from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.unused import unused_by_network

@@ -178,7 +178,7 @@ async def _observe(connection: Connection, config: ObserverConfig) -> None:
         while not (await asyncio.wait([draining], timeout=0.1))[0]:
             pipe.send("alive")
         if config.dashboard:
-            from p2padmm.results.inference import add_inference
+            from p2padmm.results.result import add_inference
 
             add_inference(result)
         trace = watch.finish(result)

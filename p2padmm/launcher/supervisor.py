@@ -16,9 +16,7 @@ from p2padmm.links.endings import is_verdict
 from p2padmm.network.config import OBSERVER
 from p2padmm.network.observer import telling
 from p2padmm.observer.snapshot import Progress, Snapshot
-from p2padmm.results.inference import add_inference
-from p2padmm.results.merged import with_every_variable
-from p2padmm.results.result import Result, Seconds, Trace
+from p2padmm.results.result import Result, Seconds, Trace, add_inference, with_every_variable
 from p2padmm.session.steps import with_notices
 from p2padmm.study.assemble import Study
 

@@ -5,7 +5,7 @@ The keys of `--json` are the envelope's fields and those of every kind of findin
 
 import importlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
@@ -19,6 +19,11 @@ from p2padmm.settings.request import declared
 
 if TYPE_CHECKING:
     from p2padmm.base.arrays import Floats
+
+
+# --- What a run gives back: the findings of its analysis, in an envelope that says how the run went.
+#
+# The keys of `--json` are the envelope's fields and those of every kind of findings. docs/results.md describes each.
 
 RESULT_FORMAT = 1
 
@@ -327,3 +332,26 @@ def _footer(result: Result) -> Iterator[str]:
     if result.exchanges:
         sent = f"{result.bytes_sent / 1e3:,.0f} kB sent"
         yield f"{counted(result.exchanges, 'exchange')}, {sent}, {result.seconds.total:.2f} s"
+
+
+# --- Completing a result.
+
+
+def add_inference(result: Result) -> None:
+    """Complete the findings, in the process that shows them. Copies of the result keep the ones that they have."""
+    result.findings = [each.completed(result) for each in result.findings]
+
+
+# --- One result from all agents' own.
+
+
+def with_every_variable(result: Result, everyone: Iterable[Result]) -> Result:
+    """With all that an agent which ended alike holds, such as its private variables, for whoever ran them all."""
+    by_kind: dict[type[Findings], list[Findings]] = {type(each): [] for each in result.findings}
+    for other in everyone:
+        if other.status == result.status:
+            for each in other.findings:
+                by_kind.setdefault(type(each), []).append(each)
+    own = {type(each): each for each in result.findings}
+    joined = [own.get(kind, kind()).joined(alike) for kind, alike in by_kind.items()]
+    return result if joined == result.findings else structs.replace(result, findings=joined)

@@ -10,8 +10,7 @@ from p2padmm.base.arrays import Floats
 from p2padmm.models.model import Model
 from p2padmm.models.row_loss import LeastSquares
 from p2padmm.policy.guard import Guard
-from p2padmm.results.merged import with_every_variable
-from p2padmm.results.result import Result
+from p2padmm.results.result import Result, with_every_variable
 from p2padmm.session import wire
 from p2padmm.session.lockstep import LONGEST, Countdown, Due, Lockstep, diverged
 from p2padmm.session.session import Iteration, Session

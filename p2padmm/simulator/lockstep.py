@@ -11,8 +11,7 @@ from p2padmm.data.memory import generated
 from p2padmm.data.source import Source
 from p2padmm.graphs.graph import Graph
 from p2padmm.policy.guard import Guard
-from p2padmm.results.merged import with_every_variable
-from p2padmm.results.result import Result
+from p2padmm.results.result import Result, with_every_variable
 from p2padmm.session import wire
 from p2padmm.session.steps import Exchange, Steps, with_notices
 from p2padmm.settings import Job, ModelOptions, SolverOptions

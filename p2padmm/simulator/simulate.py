@@ -10,8 +10,7 @@ from p2padmm.base.errors import Stop
 from p2padmm.base.limits import MAX_PROCESSES
 from p2padmm.observer.reference import Reference
 from p2padmm.policy.guard import Guard
-from p2padmm.results.inference import add_inference
-from p2padmm.results.result import Result, Seconds
+from p2padmm.results.result import Result, Seconds, add_inference
 from p2padmm.simulator.bulk import run_bulk
 from p2padmm.simulator.lockstep import run_lockstep
 from p2padmm.simulator.record import Record

@@ -19,7 +19,7 @@ from p2padmm.job.write import render_job
 from p2padmm.network.driver import Driver, Hooks
 from p2padmm.network.member import Member
 from p2padmm.network.proxy import ProxyTrouble, parse_proxy
-from p2padmm.results.inference import add_inference
+from p2padmm.results.result import add_inference
 from p2padmm.settings import NetworkOptions
 from tests.agents import timeless, until
 from tests.deployment.held import held_study

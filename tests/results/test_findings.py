@@ -15,8 +15,7 @@ from p2padmm.network.state import read_state
 from p2padmm.report.save import save
 from p2padmm.results import result as results
 from p2padmm.results.estimates import Estimates
-from p2padmm.results.inference import add_inference
-from p2padmm.results.result import from_keys, is_sound
+from p2padmm.results.result import add_inference, from_keys, is_sound
 from p2padmm.session import wire
 from tests.results.survival import MadeUpCurves, curves, declare
 from tests.support import ROOT

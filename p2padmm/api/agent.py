@@ -55,7 +55,7 @@ def refuse_at_relay(options: Mapping[str, Any], data: Any, *also: str) -> None:
 
 def _guard(job: Job, name: str, options: Mapping[str, Any]) -> Guard:
     if not (site := SiteOptions.among(options)).policy:
-        return Guard(site.min_rows, masked=job.solver.masked)
+        return Guard(site.min_rows)
     from p2padmm.study.guarding import policy_guard
 
     return policy_guard(job, name, options, job.folder)

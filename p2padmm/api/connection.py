@@ -65,7 +65,7 @@ class Asker:
             request = encode(job.model, job.solver)
             answer = self._client.call(request, FIT_WAIT_SECONDS if wait is None else wait, on_update)
         except Stop as stop:
-            return Outcome.of(stop, out)
+            return Outcome.of(stop.amend(runner="node"), out)
         except KeyboardInterrupt:
             return Outcome.of(
                 Stop("interrupted", "Interrupted. The request is withdrawn, and the nodes stay up."), out

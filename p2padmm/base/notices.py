@@ -22,13 +22,18 @@ Kind: TypeAlias = Literal["warning", "fault", "breach", "refusal"]
 Runner: TypeAlias = Literal["agent", "run", "node"]
 
 # Remedies that depend on the runner.
-Advice: TypeAlias = Literal["restart", "retry", "unmask"]
+Advice: TypeAlias = Literal["restart", "retry", "mask", "unmask"]
 ADVICE: dict[Advice, dict[Runner, str]] = {
     "restart": {"agent": "Start every agent again.", "run": "Run it again.", "node": "Ask again."},
     "retry": {
         "agent": "Then start every agent again.",
         "run": "Then run it again.",
         "node": "Then ask again.",
+    },
+    "mask": {
+        "agent": "Set masked = true in the job, at every site.",
+        "run": "Add --masked, or set masked = true in the job.",
+        "node": "Ask without --unmasked.",
     },
     "unmask": {
         "agent": "Or leave out --masked, at every site.",

@@ -163,13 +163,10 @@ class SitePart(Hooks):
         job = structs.replace(
             config.job, model=request.model, solver=request.solver, network=self._member.config.network
         )
-        masked = job.solver.masked
-        guard = structs.replace(
-            config.guard, masked=masked, passed=lambda passed: sent.update(passed._asdict())
-        )
+        guard = structs.replace(config.guard, passed=lambda passed: sent.update(passed._asdict()))
         assignment = Assignment(setting_of(job, graph), config.source, guard, time.time())
         neighbours = [graph.names[j] for j in graph.neighbours[self._member.config.me]]
-        sent.update(what="masked sums" if masked else "sums and iterates", to=neighbours)
+        sent.update(what="masked sums" if job.solver.masked else "sums and iterates", to=neighbours)
         if self.asker == config.name:
             self.tracker = Tracker(job, config.name)
             self.reports = self.tracker.reports

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from p2padmm.base.errors import BadInput, Stop
+from p2padmm.base.notices import Advice, Kind
 from p2padmm.base.text import fold, listing
 
 if TYPE_CHECKING:
@@ -16,14 +17,18 @@ class Breach(Exception):
     `private` is for this site's own output.
     """
 
-    def __init__(self, rule: str, reason: str, *, of_rows: bool = True, private: str = "") -> None:
+    def __init__(
+        self, rule: str, reason: str, *, of_rows: bool = True, private: str = "", advice: Advice | None = None
+    ) -> None:
         super().__init__(reason)
         self.rule, self.reason, self.of_rows, self.private = rule, reason, of_rows, private
+        self.advice = advice
 
     def refusal(self, site: str) -> Stop:
         why = f"refuses, by its rule {self.rule}: {self.reason}"
         own = f"{why} {self.private}".rstrip()
-        return Stop("refused", own, why, kind="breach" if self.of_rows else "refusal").amend(site=site)
+        kind: Kind = "breach" if self.of_rows else "refusal"
+        return Stop("refused", own, why, kind=kind, advice=self.advice).amend(site=site)
 
 
 # These rules depend on no row, so their refusals may name the site.
@@ -39,11 +44,7 @@ def judge_asker(policy: "Policy", asker: str) -> None:
 def judge_request(policy: "Policy", named: Iterable[str], *, masked: bool, event_times: bool) -> None:
     """Before the file is opened, so that a column that is withheld looks like one that is not there."""
     if policy.masked and not masked:
-        raise Breach(
-            "masked",
-            "it answers only under masks. Leave out --unmasked, or set masked in the job.",
-            of_rows=False,
-        )
+        raise Breach("masked", "it answers only under masks.", of_rows=False, advice="mask")
     if event_times and not policy.event_times:
         raise Breach(
             "event_times",

@@ -28,4 +28,4 @@ def policy_guard(job: Job, name: str, options: Mapping[str, Any], folder: Path) 
     if not options.get("rename"):
         require_plain_renames(policy, job.reading_at(name).rename)
     policy = structs.replace(policy, min_rows=max(policy.min_rows, site.min_rows))
-    return Guard(policy=policy, site=name, masked=job.solver.masked, record=record_path(folder, name))
+    return Guard(policy=policy, site=name, record=record_path(folder, name))

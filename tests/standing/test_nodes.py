@@ -58,6 +58,10 @@ def test_unmasked_it_is_admm_to_the_bit(nodes):
     assert result.method == "admm" and timeless(result) == timeless(alone)
 
 
+def test_what_masks_refuse_is_told_in_the_words_of_ask(nodes):
+    assert "Or ask with --unmasked" in nodes.fit("porto", target="y", site_intercepts=True).message
+
+
 def test_with_no_model_it_shows_the_sites_and_logs_nothing(nodes):
     before = nodes.lines()
     shown = cli("ask", nodes.job("faro"), "faro")
@@ -91,7 +95,7 @@ def test_a_sites_fault_reaches_only_its_own_askers_and_a_mended_file_is_noticed(
     assert (theirs.status, own.status) == ("bad_input", "bad_input")
     assert "Zebedee" in own.message and "Zebedee" in nodes.said("faro")
     assert "Zebedee" not in f"{theirs.to_dict()}{nodes.said('porto')}{[*map(nodes.audit, nodes.names)]}"
-    assert ("faro" in theirs.message) == unmasked and "every agent" not in theirs.message
+    assert ("faro" in theirs.message) == unmasked and theirs.message.endswith(" Then ask again.")
     assert nodes.audit("faro")[-2]["outcome"] == "failed"
     assert unmasked or (nodes.audit("braga")[-2]["outcome"], nodes.audit("braga")[-2]["sent"]) == (
         "ended",
@@ -138,6 +142,7 @@ def test_a_restart_in_mid_fit_fails_that_request_alone(nodes, victim, how):
         nodes.start(victim)
         assert_pooled(nodes, nodes.fit("faro", target="y"))
     assert asked.result().status == "peer_lost" and victim in asked.result().message
+    assert "Ask again" in asked.result().message and "loss" not in asked.result().message
     assert nodes.lines() == {name: count + 2 for name, count in before.items()}
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 from msgspec import structs
 
-from p2padmm.base.notices import Advice, Kind, Notice, Place
+from p2padmm.base.notices import Advice, Kind, Location, Notice
 
 Status: TypeAlias = Literal[
     "converged",
@@ -49,7 +49,7 @@ class Stop(Exception):
         public: str | None = None,
         *,
         kind: Kind = "fault",
-        at: Place | None = None,
+        at: Location | None = None,
         advice: Advice | None = None,
     ) -> None:
         self.status: Status = status
@@ -81,7 +81,7 @@ class BadInput(Stop):
         message: str,
         public: str | None = None,
         *,
-        at: Place | None = None,
+        at: Location | None = None,
         advice: Advice | None = None,
     ) -> None:
         super().__init__("bad_input", message, public, at=at, advice=advice)

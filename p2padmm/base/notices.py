@@ -49,7 +49,7 @@ _HIDDEN_FAULT = (
 )
 
 
-class Place(Struct, frozen=True):
+class Location(Struct, frozen=True):
     """A row of a table. `unit` is what the table calls its rows, and `part` names a column or an expression."""
 
     table: str
@@ -58,7 +58,7 @@ class Place(Struct, frozen=True):
     part: str = ""
     is_subject: bool = False
 
-    def as_subject(self) -> "Place":
+    def as_subject(self) -> "Location":
         """For a text that begins with a verb, and follows the place with no colon."""
         return structs.replace(self, is_subject=True)
 
@@ -77,7 +77,7 @@ class Notice(Struct, frozen=True):
     public: str
     private: str | None = None
     kind: Kind = "warning"
-    at: Place | None = None
+    at: Location | None = None
     advice: Advice | None = None
 
     # The layers that the notice passes through fill these in.

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.data.grid import ColumnRequest, Grid
 from p2padmm.data.notation import Coded, Notation, marks_that_fit, unsigned
 
@@ -24,7 +24,7 @@ class _Doubt(NamedTuple):
     """A cell such as 1,234, which is a number with either mark."""
 
     cell: str
-    place: Place
+    place: Location
 
 
 class _Column:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.base.text import listing
 from p2padmm.data.grid import Grid
 from p2padmm.data.notation import Labels, Notation
@@ -116,7 +116,7 @@ class RowFrame:
             at=self.at(row),
         )
 
-    def at(self, row: int, node: Expression | None = None) -> Place:
+    def at(self, row: int, node: Expression | None = None) -> Location:
         """The row's place, with the column or the expression if one is given."""
         place = self.chunk.places[row]
         if isinstance(node, Name):

@@ -14,7 +14,7 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.compact import number_of, numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
-from p2padmm.base.notices import Notice, Place
+from p2padmm.base.notices import Location, Notice
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import Column, Notation, Selection, as_cell, coded
@@ -182,9 +182,9 @@ class Grid(ABC):
     def count(self) -> int:
         return sum(len(part.places) for part in self.parts(()))
 
-    def at(self, place: int, position: int | None = None) -> Place:
+    def at(self, place: int, position: int | None = None) -> Location:
         part = "" if position is None else f"column {self.names[position]!r}"
-        return Place(self.label, self.unit, int(place), part)
+        return Location(self.label, self.unit, int(place), part)
 
 
 # --- What the formats share whose columns have names and types of their own.

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.base.text import counted, fold
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import MISSING, Cell, is_number, tidy
@@ -398,7 +398,7 @@ def _is_prose(cell: object) -> bool:
     return isinstance(cell, str) and not is_value(cell) and bool(_PROSE.match(cell.strip()))
 
 
-def refuse_total(rows: Sequence[Row], places: Sequence[Place]) -> None:
+def refuse_total(rows: Sequence[Row], places: Sequence[Location]) -> None:
     """Refuse a row that calls itself a total, among the last of a table's data."""
     for index in range(max(1, len(rows) - _LAST_ROWS), len(rows)):
         if _is_labelled(rows[index], rows[:index], rows[index + 1 :]):

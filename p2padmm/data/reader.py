@@ -10,7 +10,7 @@ from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.base.text import fold
 from p2padmm.data.decimal_mark import decimal_mark
 from p2padmm.data.grid import ColumnRequest, Grid, Part
@@ -54,7 +54,7 @@ def is_date(text: str) -> bool:
     return any(map(str.isdigit, text)) and bool(re.fullmatch(_DATE, text, re.IGNORECASE))
 
 
-def bad_cell(place: Place, cell: str | float, problem: str) -> BadInput:
+def bad_cell(place: Location, cell: str | float, problem: str) -> BadInput:
     """An error that shows the cell to its own site alone."""
     shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
     return BadInput(f"{shown} {problem}", f"the value {problem}", at=place)

@@ -10,13 +10,13 @@ from msgspec import structs
 
 import p2padmm
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.notices import HIDDEN_WARNINGS, Notice, Place
+from p2padmm.base.notices import HIDDEN_WARNINGS, Location, Notice
 from p2padmm.links.endings import peer_lost
 from p2padmm.links.host import RunConfig
 from p2padmm.settings import NetworkOptions
 from tests.links.worlds import endings, world_of
 
-AT = Place("/srv/ward/a.csv", "line", 7, "column 'age'")
+AT = Location("/srv/ward/a.csv", "line", 7, "column 'age'")
 
 
 def bad_cell():
@@ -39,7 +39,7 @@ def test_each_layer_narrows_what_others_read_and_the_site_keeps_it_all():
 
 @pytest.mark.parametrize("unit", ["line", "row", "record"])
 def test_a_row_is_hidden_whatever_it_is_called_and_a_name_that_looks_like_one_is_kept(unit):
-    stop = BadInput("is short.", at=Place("plan, row 2.csv", unit, 61).as_subject()).amend(hides_row=True)
+    stop = BadInput("is short.", at=Location("plan, row 2.csv", unit, 61).as_subject()).amend(hides_row=True)
     assert (stop.public, stop.message) == (
         "plan, row 2.csv is short.",
         f"plan, row 2.csv, {unit} 61 is short.",

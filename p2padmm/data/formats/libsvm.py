@@ -15,7 +15,7 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.compact import numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_WIDE_COLUMNS
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.data.grid import Matrix
 from p2padmm.data.layout import Expected
 from p2padmm.data.memory import Columns
@@ -41,7 +41,7 @@ class _Piece(NamedTuple):
 
 
 def _fault(path: Path, line: int, problem: str) -> BadInput:
-    return BadInput(problem, at=Place(str(path), "line", int(line)))
+    return BadInput(problem, at=Location(str(path), "line", int(line)))
 
 
 def _checked(path: Path, number: int, line: bytes) -> bytes:

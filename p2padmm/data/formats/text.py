@@ -15,7 +15,7 @@ import numpy as np
 
 from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Place
+from p2padmm.base.notices import Location
 from p2padmm.base.text import counted
 from p2padmm.data.formats.encoding import Encoding, encoding_of
 from p2padmm.data.grid import ColumnRequest, Grid, Part
@@ -153,7 +153,7 @@ class Splitter:
     def stray_quote(self, line: int) -> BadInput:
         return BadInput(
             'a quotation mark (") opens a cell and is not closed. Close it, or remove it.',
-            at=Place(str(self.path), "line", int(line)),
+            at=Location(str(self.path), "line", int(line)),
         )
 
     def cells(self, records: Sequence[str], lines: Sequence[int] | Integers) -> list[list[str]]:
@@ -170,7 +170,7 @@ class Splitter:
             raise BadInput(
                 f"a cell has over {csv.field_size_limit():,} "
                 "characters. Shorten it, or name the separator with --separator.",
-                at=Place(str(self.path), "line", int(lines[len(rows)])),
+                at=Location(str(self.path), "line", int(lines[len(rows)])),
             ) from None
         return rows
 

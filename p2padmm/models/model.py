@@ -41,6 +41,9 @@ class Solution(Struct, kw_only=True):
     `coefficients` are in the user's units, and `point` is the same in inner coordinates. `loss` is Σ f_i there,
     and `objective` adds the regulariser. `summary` is the model's own. `checked` says that a true Hessian
     stands behind the `error`.
+
+    Any solver can start from one. `memory` is what this site alone keeps for that, such as its multipliers and
+    penalties. It is set after the last message, and never travels.
     """
 
     status: Status
@@ -56,6 +59,7 @@ class Solution(Struct, kw_only=True):
     penalty: Finite | None = None
     rate_bound: Finite | None = None
     warnings: list[str] = field(default_factory=list)
+    memory: object = None
 
     def as_result(self, names: Sequence[str]) -> Result:
         if len(names) != len(self.coefficients):

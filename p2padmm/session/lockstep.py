@@ -6,61 +6,27 @@ all its neighbours' messages may go on, so the messages are the only barrier.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from msgspec import Struct
 
 from p2padmm.base.arrays import Floats
-from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.base.errors import PeerFault
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.steps import Exchange, Steps
 
 T = TypeVar("T")
 
-# `due(round, x, others)` says whether to check x. `others` are the neighbours' iterates of the round before.
-Due: TypeAlias = Callable[[int, Floats, Floats], bool]
-
-# An iterate longer than this has diverged. Its square is still a float.
+# No vector longer than this may be sent: it has diverged. Its square is still a float.
 LONGEST = 1e100
 _LONGEST_HEARD = LONGEST**1.5
 # Up to this many numbers, Python finds a length sooner than numpy does.
 _SHORT = 50
 
 
-def _length(vector: Floats) -> float:
+def length(vector: Floats) -> float:
     return math.hypot(*vector.tolist()) if len(vector) < _SHORT else math.sqrt(vector.dot(vector))
-
-
-def diverged(done: int) -> Stop:
-    return Stop(
-        "round_limit",
-        f"The iterates diverged, and were stopped at round {done:,}. Use the default, --method admm with "
-        "--penalty auto, or scale the columns down.",
-    )
-
-
-class Countdown(Struct):
-    """The rounds before a check. They end with round `last`, which a call for a check at `point` brings forward.
-
-    The call rides on the iterates from the root down the tree, so it falls due at all agents in the same round.
-    `due` is set at the root until it has called. `quick` says that a round's work is over in a moment.
-    """
-
-    done: int = 0
-    last: int = 0
-    due: Due | None = None
-    quick: bool = False
-    point: Floats | None = None
-    to_pass_on: list[Any] | None = None
-
-    def call(self, x: Floats, depth: int) -> bool:
-        """Call a check at x, unless the limit would come before all have heard of it."""
-        if self.done + depth > self.last:
-            return False
-        self.last, self.point, self.due = self.done + depth, x, None
-        return True
 
 
 class Lockstep:
@@ -71,58 +37,46 @@ class Lockstep:
         self._depth, self._level, self._parent = tree.depth, tree.level[me], tree.parent[me]
         self._children = tree.children(graph, me)
         self.steps = self.bytes_sent = 0
-        self.countdown = Countdown()
         self._make_room(0)
 
     def _make_room(self, size: int) -> None:
         self._size, self._flat = size, np.zeros(len(self._neighbours) * size, wire.FLOAT)
-        self.others: Floats = self._flat.reshape(len(self._neighbours), size)
-        self._rows = [row.view(np.uint8).data for row in self.others]
+        self._others: Floats = self._flat.reshape(len(self._neighbours), size)
+        self._rows = [row.view(np.uint8).data for row in self._others]
 
-    def exchange(self, x: Floats) -> Steps[Floats]:
-        """Send x to every neighbour. Theirs come back as rows, in ascending order, which the next call overwrites."""
-        countdown = self.countdown
-        if not _length(x) < LONGEST:
-            raise diverged(countdown.done)
-        if len(x) != self._size:
-            self._make_room(len(x))
-        sent = wire.raw(x)
-        if countdown.due and countdown.due(countdown.done, x, self.others) and countdown.call(x, self._depth):
-            countdown.to_pass_on = [countdown.last, sent]
-        if call := countdown.to_pass_on:
-            message, countdown.to_pass_on = wire.body(self.steps, "x", [sent, *call]), None
-        else:
-            message = wire.iterate(self.steps, sent)
-        self.bytes_sent += len(self._rows) * (wire.HEAD_BYTES + len(message))
-        frames: list[wire.Frame] = yield Exchange(
-            message, countdown.done >= countdown.last or not countdown.quick
+    def exchange(
+        self, vector: Floats, quick: bool = False, attached: list[Any] | None = None
+    ) -> Steps[tuple[Floats, list[Any] | None]]:
+        """Send a vector, and perhaps something `attached` to it, to every neighbour.
+
+        Theirs come back as rows, in ascending order, which the next call overwrites; and with them what the parent
+        attached, which is yet to be validated. `quick` says that the work which follows is over in a moment.
+        """
+        if len(vector) != self._size:
+            self._make_room(len(vector))
+        sent = wire.raw(vector)
+        message = (
+            wire.body(self.steps, "x", [sent, *attached]) if attached else wire.iterate(self.steps, sent)
         )
+        self.bytes_sent += len(self._rows) * (wire.HEAD_BYTES + len(message))
+        frames: list[wire.Frame] = yield Exchange(message, not quick)
         self.steps += 1
+        from_parent = None
         for i, frame in enumerate(frames):
             try:  # A row takes nothing but bytes of its own length.
                 self._rows[i][:] = frame.payload if frame.kind == "x" else b""
             except (TypeError, ValueError):
-                self._rows[i][:] = self._iterate_with_call(frame, self._neighbours[i], len(sent))
-        if not _length(self._flat) < _LONGEST_HEARD:
-            largest = np.nan_to_num(np.abs(self.others), nan=np.inf).max(axis=1)
+                match frame.payload:
+                    case [bytes(theirs), *rest] if frame.kind == "x" and rest and len(theirs) == len(sent):
+                        self._rows[i][:] = theirs
+                        if self._neighbours[i] == self._parent:
+                            from_parent = rest
+                    case _:
+                        raise PeerFault("an iterate of the wrong shape", self._neighbours[i]) from None
+        if not length(self._flat) < _LONGEST_HEARD:
+            largest = np.nan_to_num(np.abs(self._others), nan=np.inf).max(axis=1)
             raise PeerFault("an iterate with a NaN or an infinity", self._neighbours[int(largest.argmax())])
-        return self.others
-
-    def _iterate_with_call(self, frame: wire.Frame, peer: int, length: int) -> bytes:
-        """The iterate in a frame that also calls a check. Only the parent's call is heeded."""
-        countdown = self.countdown
-        match frame.payload:
-            case [bytes(vector), last, point] if frame.kind == "x" and len(vector) == length:
-                if peer != self._parent or countdown.point is not None:
-                    return vector
-                timely = type(last) is int and countdown.done < last <= countdown.last
-                if timely and type(point) is bytes and len(point) == length:
-                    countdown.point = wire.vector_from(point).astype(np.float64)
-                    if countdown.point.dot(countdown.point) < LONGEST**2:
-                        countdown.last, countdown.to_pass_on = last, [last, point]
-                        return vector
-                raise PeerFault("a malformed call for a check", peer)
-        raise PeerFault("an iterate of the wrong shape", peer)
+        return self._others, from_parent
 
     def exchange_each(self, parts: Sequence[T], kind: type[T], quick: bool = False) -> Steps[list[T]]:
         """Send each neighbour, in ascending order, a message of its own. Theirs come back in that order.

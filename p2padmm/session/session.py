@@ -11,7 +11,7 @@ under masks, so code that keeps to them need not ask which session it has.
 """
 
 from collections.abc import Callable, Collection, Iterable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 from msgspec import Struct, structs
 
@@ -20,24 +20,12 @@ from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
 from p2padmm.base.notices import Notice, Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
-from p2padmm.session.lockstep import Countdown, Due, Lockstep
+from p2padmm.session.lockstep import Lockstep
 from p2padmm.session.steps import Listener, Steps
 from p2padmm.session.sums import Packing, Sums
 from p2padmm.session.tally import WARNINGS, Labels, Tally, held_by
 
 T = TypeVar("T")
-
-
-class Iteration(Protocol):
-    """A method's state at one agent. `x` is its iterate as it travels, and `quick` says that a round is brief."""
-
-    x: Floats
-    quick: bool
-
-    def round(self, session: "Session") -> Steps[None]: ...
-
-    def coefficients(self) -> Floats:
-        """x in the user's units."""
 
 
 class _Up(Struct, Generic[T], array_like=True):
@@ -84,7 +72,8 @@ class Session:
 
     def begin(self) -> None:
         """A fit begins. `bytes_sent` is the whole network's, up to the last decision."""
-        self._countdown = self._lockstep.countdown = Countdown()
+        # The solver's loop counts them.
+        self.rounds = 0
         self._first_step = self._lockstep.steps
         self.bytes_sent = self._lockstep.bytes_sent = 0
         # This site's warnings by subject, and the subjects that the others have not been told in full.
@@ -92,6 +81,10 @@ class Session:
         self._untold: set[str] = set()
         # Why this site aborted the fit, if it did so together with the others.
         self.fault: Stop | None = None
+
+    @property
+    def exchanges(self) -> int:
+        return self._lockstep.steps - self._first_step
 
     def read(self, rows: int, *, counting: bool) -> None:
         """This site has read so many complete rows. `counting` says that some of them have a weight in the fit."""
@@ -141,43 +134,6 @@ class Session:
         if self.fault:
             own.append(self.in_run(self.fault.notice))
         return [structs.replace(each, site=self.name) for each in own]
-
-    # Rounds.
-
-    @property
-    def rounds(self) -> int:
-        return self._countdown.done
-
-    @property
-    def exchanges(self) -> int:
-        return self._lockstep.steps - self._first_step
-
-    @property
-    def others(self) -> Floats:
-        """What the last `exchange` returned."""
-        return self._lockstep.others
-
-    def count_round(self, coefficients: Callable[[], Floats]) -> None:
-        """A round was made outside `repeat`, and led to these coefficients."""
-        self._countdown.done += 1
-        self.listener.iterated(self.rounds, coefficients)
-
-    def repeat(self, iteration: Iteration, due: Due, limit: int) -> Steps[Floats]:
-        """Rounds of one `exchange` each, until the root finds a check due or round `limit` is over.
-
-        It gives the root's iterate at that time.
-        """
-        countdown = Countdown(self.rounds, limit, due if self.me == self.tree.root else None, iteration.quick)
-        self._countdown = self._lockstep.countdown = countdown
-        iterated, coefficients = self.listener.iterated, iteration.coefficients
-        while countdown.done < countdown.last:
-            countdown.done += 1
-            yield from iteration.round(self)
-            iterated(countdown.done, coefficients)
-        countdown.due = countdown.to_pass_on = None
-        if countdown.point is None:
-            return (yield from self.broadcast(lambda: iteration.x, wire.Vector))
-        return countdown.point
 
     # Sums over all sites.
 

@@ -1,4 +1,9 @@
-"""The agents' program for very large networks."""
+"""The agents' program for very large networks: sums with no barriers, and rounds on whole arrays.
+
+Lockstep costs a message on every edge at every level of the tree. Here each sum visits each agent once, and
+least-squares rounds run stacked. The stacks are twins of the methods in `solvers/`, kept for speed: a round of
+100,000 agents is a few array operations. tests/simulator holds their numbers equal to lockstep's, up to rounding.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,25 +17,26 @@ from p2padmm.models.row_loss import LeastSquares
 from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result, with_every_variable
 from p2padmm.session import wire
-from p2padmm.session.lockstep import LONGEST, Countdown, Due, Lockstep, diverged
-from p2padmm.session.session import Iteration, Session
+from p2padmm.session.lockstep import Lockstep
+from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.simulator.engine import AdmmEngine, DgdEngine
 from p2padmm.simulator.record import Collector, Record
-from p2padmm.solvers.admm import Admm
+from p2padmm.solvers.admm import Algorithm1
 from p2padmm.solvers.dgd import GradientDescent
-from p2padmm.solvers.tree_admm import TreeRounds
+from p2padmm.solvers.loop import Method, Stacking, refuse_divergence
+from p2padmm.solvers.tree_admm import TreeAdmm
 from p2padmm.study.program import Setting, SiteInput, program_on
 
-# --- All agents' rounds of least squares at once, on whole arrays.
+T = TypeVar("T")
 
 
-class Stack(ABC):
+class _Stack(ABC):
     """`load` takes the agents' state before some rounds, and `store` gives it back. `x` has a row for each agent."""
 
-    def __init__(self, rounds: Sequence[Any]) -> None:
-        self._rounds = rounds
-        self.x: Floats = np.array([each.x for each in rounds])
+    def __init__(self, methods: Sequence[Any]) -> None:
+        self.methods = methods
+        self.x: Floats = np.array([each.x for each in methods])
 
     @abstractmethod
     def step(self) -> Floats:
@@ -40,16 +46,17 @@ class Stack(ABC):
         """By default the stack keeps its own state."""
 
     def store(self) -> None:
-        for each, x in zip(self._rounds, self.x, strict=True):
+        for each, x in zip(self.methods, self.x, strict=True):
             each.x = x
 
     def coefficients(self) -> Floats:
         return self.x
 
 
-class _OnEngine(Stack):
-    def __init__(self, setting: Setting, rounds: Sequence[Any], models: list[Model]) -> None:
-        super().__init__(rounds)
+class _OnEngine(_Stack):
+    def __init__(self, setting: Setting, methods: Sequence[Any]) -> None:
+        super().__init__(methods)
+        models: list[Model] = [each.site.model for each in methods]
         coordinates = models[0].coordinates
         zero = coordinates.to_inner(np.zeros(coordinates.size))
         hessians = np.array(
@@ -62,8 +69,8 @@ class _OnEngine(Stack):
         )
         linear = -np.array([coordinates.user_gradient(model.smooth.gradient(zero)) for model in models])
         self._engine: AdmmEngine | DgdEngine
-        if isinstance(rounds[0], Admm):
-            self._engine = AdmmEngine(setting.graph, hessians, linear, float(rounds[0].c[0]))
+        if isinstance(methods[0], Algorithm1):
+            self._engine = AdmmEngine(setting.graph, hessians, linear, methods[0].penalty or 0.0)
         else:
             self._engine = DgdEngine(setting.graph, hessians, linear)
 
@@ -72,14 +79,15 @@ class _OnEngine(Stack):
         return self.x
 
 
-class _OnTree(Stack):
+class _OnTree(_Stack):
     """Row i of `_up` is u_(i→parent), and of `_down` u_(parent→i). The root's rows stay 0."""
 
-    def __init__(self, setting: Setting, rounds: Sequence[Any]) -> None:
-        super().__init__(rounds)
+    def __init__(self, setting: Setting, methods: Sequence[Any]) -> None:
+        super().__init__(methods)
+        self._rounds = [each.rounds for each in methods]
         self._root = root = setting.tree.root
         self._parent = np.array([root if parent is None else parent for parent in setting.tree.parent])
-        self._ends = [np.array(each.ends, dtype=np.intp) for each in rounds]
+        self._ends = [np.array(each.ends, dtype=np.intp) for each in self._rounds]
 
     def load(self) -> None:
         self._base, self._response = (
@@ -116,35 +124,28 @@ class _OnTree(Stack):
         return in_units
 
 
-def stack(setting: Setting, rounds: Sequence[Any]) -> Stack | None:
-    """None for rounds that are not linear."""
-    if type(rounds[0]) not in (TreeRounds, Admm, GradientDescent):
-        return None
-    models = [each.local.model if isinstance(each, Admm) else each.model for each in rounds]
-    if models[0].regulariser.sparse or not isinstance(models[0].local, LeastSquares):
-        return None
-    return (
-        _OnTree(setting, rounds) if isinstance(rounds[0], TreeRounds) else _OnEngine(setting, rounds, models)
-    )
+def _stack_for(setting: Setting, methods: Sequence[Method]) -> _Stack | None:
+    """None for rounds that are not linear, and where an engine, which starts from 0, would miss a warm start."""
+    first = methods[0]
+    if isinstance(first, TreeAdmm) and _is_linear(first.rounds.model):
+        return _OnTree(setting, methods)
+    if isinstance(first, Algorithm1 | GradientDescent) and _is_linear(first.site.model):
+        return None if first.site.start.any() else _OnEngine(setting, methods)
+    return None
 
 
-# --- The agents' program for very large networks: sums with no barriers, and rounds on whole arrays.
-#
-# Lockstep costs a message on every edge at every level of the tree. Here each sum visits each agent once,
-# and least-squares rounds run stacked. The numbers equal lockstep's up to rounding.
-
-T = TypeVar("T")
+def _is_linear(model: Model) -> bool:
+    return isinstance(model.local, LeastSquares) and not model.regulariser.sparse
 
 
 class _Requests(Lockstep):
     """In place of messages, it asks the one `_Network` that sees every agent."""
 
-    def exchange(self, x: Floats) -> Steps[Floats]:
-        if len(x) != self._size:
-            self._make_room(len(x))
-        others: Floats = yield "exchange", x
-        self.others = others
-        return others
+    def exchange(
+        self, vector: Floats, quick: bool = False, attached: list[Any] | None = None
+    ) -> Steps[tuple[Floats, list[Any] | None]]:
+        heard: tuple[Floats, list[Any] | None] = yield "exchange", vector, attached
+        return heard
 
     def exchange_each(self, parts: Sequence[T], kind: type[T], quick: bool = False) -> Steps[list[T]]:
         heard: list[T] = yield "exchange_each", parts
@@ -159,14 +160,13 @@ class _Requests(Lockstep):
         return heard
 
 
-class _Session(Session):
+class _Session(Session, Stacking):
     def _make_lockstep(self) -> Lockstep:
         self.requests = _Requests(self.graph, self.tree, self.me)
         return self.requests
 
-    def repeat(self, iteration: Iteration, due: Due, limit: int) -> Steps[Floats]:
-        point: Floats | None = yield "repeat", iteration, due, limit
-        return (yield from super().repeat(iteration, due, limit)) if point is None else point
+    def stack(self, method: Method) -> Steps[None]:
+        yield "stack", method
 
 
 class _Network:
@@ -178,7 +178,7 @@ class _Network:
         self._around = [np.array(each, dtype=np.intp) for each in setting.graph.neighbours]
         self._size, self._links = len(sessions), sum(map(len, self._around))
         self._deepest_first = sorted(range(self._size), key=lambda i: -setting.tree.level[i])
-        self._stack: Stack | None = None
+        self._stack: _Stack | None = None
 
     def _count(self, exchanges: int, payload: object, tree_payload: object = None) -> None:
         """The root counts for all. Bytes are reckoned from one typical message."""
@@ -200,25 +200,13 @@ class _Network:
         self._count(self._setting.tree.depth, None, message)
         return [message] * self._size
 
-    def _calls(self, countdown: Countdown, x: Floats, others: Floats) -> bool:
-        """Whether the root calls a check in this round, whose iterates are x."""
-        if not np.square(x).sum() < LONGEST**2:
-            raise diverged(countdown.done)
-        own = x[self._setting.tree.root]
-        return bool(countdown.due and countdown.due(countdown.done, own, others)) and countdown.call(
-            own, self._setting.tree.depth
-        )
-
     def exchange(self, requests: list[Any]) -> list[Any]:
-        x, countdown = np.array([own for _, own in requests]), self._root.countdown
-        if self._calls(countdown, x, self._root.others):
-            for session in self._sessions:
-                session.requests.countdown.last, session.requests.countdown.point = (
-                    countdown.last,
-                    countdown.point,
-                )
-        self._count(1, wire.raw(x[0]))
-        return [x[around] for around in self._around]
+        sent = np.array([vector for _, vector, _ in requests])
+        self._count(1, wire.raw(sent[0]))
+        return [
+            (sent[around], None if parent is None else requests[parent][2])
+            for around, parent in zip(self._around, self._setting.tree.parent, strict=True)
+        ]
 
     def exchange_each(self, requests: list[Any]) -> list[Any]:
         neighbours = self._setting.graph.neighbours
@@ -229,28 +217,29 @@ class _Network:
         self._count(1, wire.plain(next(iter(sent[0].values()), None)))
         return [[sent[j][i] for j in around] for i, around in enumerate(neighbours)]
 
-    def repeat(self, requests: list[Any]) -> list[Any]:
-        """The point to check, or None if the rounds cannot be stacked."""
-        root = self._setting.tree.root
-        self._stack = stacked = self._stack or stack(self._setting, [each[1] for each in requests])
-        if stacked is None:
-            return [None] * self._size
-        _, _, due, limit = requests[root]
-        first = self._root.countdown.done
-        countdown = Countdown(first, limit, due)
-        stacked.load()
-        while countdown.done < countdown.last:
-            countdown.done += 1
-            others = stacked.x[self._around[root]]
-            self._calls(countdown, stacked.step(), others)
-            self._record.add(stacked.coefficients())
-        stacked.store()
-        self._count(countdown.done - first, wire.raw(stacked.x[root]))
-        for session in self._sessions:
-            session.requests.countdown.done = countdown.done
-        if countdown.point is None:
-            self._count(self._setting.tree.depth, None, stacked.x[root])
-        return [stacked.x[root] if countdown.point is None else countdown.point] * self._size
+    def stack(self, requests: list[Any]) -> list[Any]:
+        """`Loop.rounds` for all agents. The root's own method still says when a check is due."""
+        methods, at_root = [method for _, method in requests], self._setting.tree.root
+        if not (self._stack and self._stack.methods[0] is methods[0]):
+            self._stack = _stack_for(self._setting, methods)
+        if (stack := self._stack) and methods[0].loop.traced:
+            root, loop = methods[at_root], methods[at_root].loop
+            first = loop.done
+            stack.load()
+            while loop.done < root.check_at:
+                loop.done += 1
+                root.rows = stack.x[self._around[at_root]]
+                root.x = stack.step()[at_root]
+                refuse_divergence(stack.x.ravel(), loop.done)
+                root.watch()
+                self._record.add(stack.coefficients())
+            stack.store()
+            made = loop.done - first
+            self._count(made, wire.raw(root.x))
+            for method in methods:
+                method.loop.done, method.check_at, method.called = loop.done, root.check_at, root.called
+                method.loop.session.rounds += made
+        return [None] * self._size
 
 
 def run_bulk(

@@ -2,6 +2,9 @@
 
 A round costs one product with the adjacency matrix, so it grows linearly with the edges. `hessians` is
 (L, n, n) and `linear` is (L, n). Every agent starts from x = 0.
+
+These are twins of `solvers/admm.py` and `solvers/dgd.py`, kept for speed: the paper's experiments take millions of
+rounds of 200 agents. tests/simulator/test_engine.py holds them equal, round by round.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,9 +1,17 @@
-"""Algorithm 1 of Shi, Ling, Yuan, Wu and Yin, and its penalty."""
+"""Algorithm 1 of Shi, Ling, Yuan, Wu and Yin: decentralized consensus ADMM, in the user's units.
+
+With penalty c, degree d, sums over the neighbours j, and x = α = 0 at the start, agent i repeats:
+
+    solve  ∇f_i(x) + α + 2c·d·x − c·(d·x_old + Σ x_j) = 0  for x
+    α += c·(d·x − Σ x_j)
+
+For speed, `simulator/engine.py` has the same rounds on whole arrays, for least squares.
+"""
 
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Finite, Floats
+from p2padmm.base.arrays import Finite
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.design.census import values
 from p2padmm.graphs.theory import best_penalty, rate_bound, spectrum
@@ -14,13 +22,37 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.tally import Tally, held_by
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers.rounds import Rounds, run_plainly
-from p2padmm.solvers.subproblem import Argmin
-
-# --- Algorithm 1's penalty c, and the theory's bound on its rate.
+from p2padmm.solvers.generators import GeneratorMethod, Rounds, SiteView
+from p2padmm.solvers.loop import Loop
 
 # A least curvature under this part of the greatest is rounding.
 _FLAT = 1e-15
+
+
+def algorithm_1(site: SiteView, penalty: float) -> Rounds:
+    x, zero = site.start, np.zeros_like(site.start)
+    argmin = site.minimiser(penalty * len(site.neighbours))
+    # As vectors, with which numpy works sooner than with numbers.
+    c, degree = zero + penalty, zero + len(site.neighbours)
+    alpha = site.state.get("alpha", zero)
+    own = others = degree * x
+    while True:
+        x = argmin(alpha - c * (own + others))
+        heard = yield x, x
+        own, others = degree * x, sum(heard.values(), zero)
+        alpha = site.state["alpha"] = alpha + c * (own - others)
+
+
+class Algorithm1(GeneratorMethod):
+    remedies = "Raise --max-rounds, or use --penalty auto.", None
+
+
+def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
+    c, bound = yield from _agree_on_penalty(loop.session, model, options)
+    site = SiteView(loop.session, model, start)
+    method = Algorithm1(loop, site, algorithm_1(site, c), options.tolerance)
+    method.penalty, method.rate_bound = c, bound
+    return (yield from loop.solve(method))
 
 
 class _Curvature(Struct):
@@ -39,10 +71,10 @@ def _own_curvature(model: Model, site: str) -> _Curvature:
     return _Curvature(site, float(low[0]) if low[0] > _FLAT * high[-1] else 0.0, float(high[-1]))
 
 
-def agree_on_penalty(
+def _agree_on_penalty(
     session: Session, model: Model, options: SolverOptions
 ) -> Steps[tuple[float, float | None]]:
-    """The bound is None where the theory does not apply."""
+    """The penalty c, and the theory's bound on the rate. The bound is None where the theory does not apply."""
 
     def choose(pooled: Tally) -> tuple[float, float | None]:
         sites = values(pooled, "curvature", _Curvature)
@@ -77,44 +109,3 @@ def _obstacle(model: Model, sites: list[_Curvature], flattest: _Curvature) -> st
             "rows, a column that is constant there, or a loss that flattens out)"
         )
     return None
-
-
-# --- Algorithm 1 of Shi, Ling, Yuan, Wu and Yin: decentralized consensus ADMM, in the user's units.
-#
-# With penalty c, degree d, sums over the neighbours j, and x = α = 0 at the start, agent i repeats:
-#
-#     solve  ∇f_i(x) + α + 2c·d·x − c·(d·x_old + Σ x_j) = 0  for x
-#     α += c·(d·x − Σ x_j)
-
-
-class Admm(Rounds):
-    """`local.argmin(p)` minimises f_i(x) + pᵀx + c·d·‖x‖², `own` is d·x and `others` is Σ x_j."""
-
-    def __init__(self, model: Model, c: float, degree: int) -> None:
-        self.x = np.zeros(model.coordinates.size) if model.start is None else model.start
-        self.alpha: Floats = np.zeros_like(self.x)
-        self.own = self.others = degree * self.x
-        self.local = Argmin(model, c * degree)
-        self.quick = self.local.quick
-        # As vectors, with which numpy works sooner than with numbers.
-        self.c, self.degree, self.ones = (
-            np.full_like(self.x, c),
-            np.full_like(self.x, degree),
-            np.ones(degree),
-        )
-
-    def round(self, session: Session) -> Steps[None]:
-        self.x = x = self.local.argmin(self.alpha - self.c * (self.own + self.others))
-        self.own, self.others = self.degree * x, self.ones.dot((yield from session.exchange(x)))
-        self.alpha += self.c * (self.own - self.others)
-
-
-def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:
-    c, rate_bound = yield from agree_on_penalty(session, model, options)
-    session.listener.began(model.coordinates.names, c, rate_bound)
-    rounds = Admm(model, c, len(session.neighbours))
-    solution = yield from run_plainly(
-        session, model, options, rounds, "Raise --max-rounds, or use --penalty auto."
-    )
-    solution.penalty, solution.rate_bound = c, rate_bound
-    return solution

@@ -1,116 +1,145 @@
 """Newton's method on the network's sums, damped by a line search. Each step is one check, and nothing else travels.
 
-The other solvers call on it too. Slow rounds look the same whether the penalty is bad or no optimum exists,
-but these steps settle if there is one, and otherwise turn into a direction that proves there is none.
+The methods with rounds between neighbours call on it too. Slow rounds look the same whether the penalty is bad or no
+optimum exists, but these steps settle if there is one, and otherwise turn into a direction that proves there is none.
+
+A model with too many columns for a Hessian takes the Newton steps of `wide/`.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from msgspec import structs
 
 from p2padmm.base.arrays import Floats
 from p2padmm.models.model import Model, Solution
-from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers.check import Checks, Ends, Look, Verdict
-from p2padmm.solvers.endings import Ending
+from p2padmm.solvers.check import Assessment, Checks, Ends, ExtraSums, Verdict
+from p2padmm.solvers.endings import MOST_IDLE, gains, out_of_rounds, settled, when_exact
+from p2padmm.solvers.loop import Loop, Method, warm_point
 
 _MOST_STEPS = 500
 _MOST_TRIALS = 60
-# So many steps in a row that neither halve the error nor lower the value mean that the fit has stalled.
-_MOST_IDLE = 8
+# The damping is the part of the loss's slack that a step adds to the Hessian. As in Levenberg and Marquardt's
+# method, it falls after each step, but rises after one that had to be cut to less than the part `_CUT_SHORT`.
 _FIRST_DAMPING = 0.1
-# A step cut to less than this part was far too long, so the next is damped more.
 _CUT_SHORT = 1e-3
 # Steps under separation are far longer than this, and do not shrink.
 _ESCAPING_ERROR = 1e-4
-# A fit on the side must be good enough to compare, and must not stall at the arithmetic's floor.
-_REFIT_TOLERANCES = 1e-10, 1e-6
 
 
-def when_exact(ending: Ending) -> Solution | None:
-    return ending.settled() if ending.here.error <= ending.tolerance else None
+class Newton(Method):
+    """A round moves every agent to the same point, and `here` is its verdict. The first round's is the start."""
 
+    here: Verdict
 
-def _line_search(
-    checks: Checks, here: Verdict, damping: float, ends: Ends | None
-) -> Steps[tuple[Verdict, float] | None]:
-    """A lower point along the step, and the damping of the step from there.
+    def __init__(self, loop: Loop, checks: Checks, start: Floats, ends: Ends | None) -> None:
+        super().__init__(loop, checks.model.coordinates.names)
+        self._checks, self._start, self._ends = checks, start, ends
+        self._damping, self._idle = _FIRST_DAMPING, 0
 
-    A shortened step must also halve the slope. Else it could stop just short of one of Huber's kinks,
-    where the Hessian does not yet show it, again and again.
-    """
-    short, part, long, best = 0.0, 1.0, 1.0, None
-    for _ in range(_MOST_TRIALS):
-        next_damping = min(1.0, damping * 4) if part < _CUT_SHORT else damping / 5
-        there = yield from checks.check(Look(here.point + part * here.step, ends, here.step, next_damping))
-        if there.solution or there.no_worse(here.value):
-            best, short = (there, next_damping), part
-            if there.solution or part == 1 or there.slope_along >= here.slope_ahead / 2:
-                break
-        else:
-            long = part
-        part = (short + long) / 2 if short else long / 4
-    return best
+    def coefficients(self) -> Floats:
+        return self._checks.model.coordinates.to_user(self.here.point)
 
+    def round(self) -> Steps[None]:
+        yield from self._begin() if self.loop.done == 1 else self._step()
+        exact = self.here.error <= self._checks.tolerance or not self.here.step.any()
+        if exact or self._idle == MOST_IDLE or self.loop.done > _MOST_STEPS:
+            self.check_at = self.loop.done
 
-def descend(
-    checks: Checks,
-    start: Floats,
-    ends: Ends | None = None,
-    most_steps: int = _MOST_STEPS,
-    on_point: Callable[[Floats], None] = lambda _: None,
-) -> Steps[Verdict]:
-    """The best point that the steps reach. Raises `no_optimum` where they prove it."""
-    damping, idle = _FIRST_DAMPING, 0
-    here = yield from checks.check(Look(start, ends, damping=damping))
-    if not (here.solution or here.no_worse(here.start_value)):
-        here = yield from checks.check(Look(np.zeros_like(start), ends, damping=damping))
-    on_point(here.point)
-    for _ in range(min(most_steps, _MOST_STEPS)):
-        if here.error <= checks.tolerance or idle == _MOST_IDLE or not here.step.any():
-            break
-        if not (found := (yield from _line_search(checks, here, damping, ends))):
-            break
-        there, damping = found
-        gaining = there.error < here.error / 2 or there.value < here.value - 1e-12 * abs(here.value)
-        idle = 0 if gaining or (there.escaping and there.error > _ESCAPING_ERROR) else idle + 1
-        checks.careful |= idle > 0
-        here = there
-        on_point(here.point)
-    return here
-
-
-def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:
-    """Each point that the line search accepts is a round, and the model's guess is the first."""
-    checks = Checks(session, model, options)
-    session.listener.began(model.coordinates.names, None, None)
-    last = yield from descend(
-        checks,
-        model.guess,
-        # The point that is being checked is the next round's.
-        lambda ending: when_exact(structs.replace(ending, rounds=ending.rounds + 1)),
-        options.max_rounds - 1,
-        lambda point: session.count_round(lambda: model.coordinates.to_user(point)),
-    )
-    if last.solution:
-        return last.solution
-    if checks.exhausted:
+    def check(self) -> Steps[Solution]:
+        """Each round was a check already, so only a fit that did not converge needs another, to say why."""
+        if self.here.solution:
+            return self.here.solution
         return (
-            yield from checks.conclude(last.point, lambda end: end.out_of_rounds(None, "Raise --max-rounds."))
+            yield from self._checks.conclude(self.here.point, out_of_rounds if self.loop.spent else settled)
         )
-    return (yield from checks.conclude(last.point))
+
+    def _begin(self) -> Steps[None]:
+        """At the start, unless 0, the fit with no features, is better."""
+        check = self._checks.check
+        self.here = yield from check(self._start, self._ends, damping=self._damping)
+        if not (self.here.solution or self.here.no_worse(self.here.start_value)):
+            self.here = yield from check(np.zeros_like(self._start), self._ends, damping=self._damping)
+
+    def _step(self) -> Steps[None]:
+        here = self.here
+        if not (found := (yield from self._line_search())):
+            self._idle = MOST_IDLE
+            return
+        there, self._damping = found
+        escaping = there.escaping and there.error > _ESCAPING_ERROR
+        if escaping or gains((here.value, here.error), (there.value, there.error)):
+            self._idle = 0
+        else:
+            self._idle += 1
+            self._checks.careful = True
+        self.here = there
+
+    def _line_search(self) -> Steps[tuple[Verdict, float] | None]:
+        """A lower point along the step, and the damping of the step from there.
+
+        The step is quartered until the value is no worse. A shortened step must also halve the slope, which is
+        Wolfe's curvature condition, and bisection finds one that does. Else it could stop just short of one of
+        Huber's kinks, where the Hessian does not yet show it, again and again.
+        """
+        here, short, part, long, best = self.here, 0.0, 1.0, 1.0, None
+        for _ in range(_MOST_TRIALS):
+            damping = min(1.0, self._damping * 4) if part < _CUT_SHORT else self._damping / 5
+            there = yield from self._checks.check(
+                here.point + part * here.step, self._ends, along=here.step, damping=damping
+            )
+            if there.solution or there.no_worse(here.value):
+                best, short = (there, damping), part
+                if there.solution or part == 1 or there.slope_along >= here.slope_ahead / 2:
+                    break
+            else:
+                long = part
+            part = (short + long) / 2 if short else long / 4
+        return best
 
 
-def on_the_side(options: SolverOptions) -> SolverOptions:
-    tightest, loosest = _REFIT_TOLERANCES
-    return SolverOptions(tolerance=min(max(options.tolerance, tightest), loosest))
+def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
+    point = warm_point(model, start)
+    checks = Checks(loop, model, options.tolerance)
+    return loop.solve(Newton(loop, checks, model.guess if point is None else point, when_exact))
 
 
-def refit(session: Session, options: SolverOptions, model: Model) -> Steps[Solution]:
-    """A fit on the side, from the model's guess. It is no part of the rounds or of their trace."""
-    checks = Checks(session, model, on_the_side(options))
-    last = yield from descend(checks, model.guess, when_exact)
-    return last.solution or (yield from checks.conclude(last.point))
+def descend(checks: Checks, start: Floats, ends: Ends | None = None) -> Steps[Verdict]:
+    """The best point that Newton steps on the side reach. Raises `no_optimum` where they prove it."""
+    loop = Loop(checks.session, _MOST_STEPS + 1, traced=False)
+    newton = Newton(loop, checks, start, ends)
+    yield from loop.rounds(newton)
+    return newton.here
+
+
+class RoundChecks(Checks):
+    """The checks of a method whose agents have iterates of their own, with Newton steps to tell if an optimum exists.
+
+    `probed` is where those steps ended. `remedies` are what `out_of_rounds` takes.
+    """
+
+    probed: Verdict | None = None
+    remedies: tuple[str, str | None] = ("Raise --max-rounds.", None)
+
+    def probe(self) -> Steps[None]:
+        """Find out, if that is in doubt, whether an optimum exists."""
+        if self.model.may_run_off and self.probed is None:
+            self.probed = yield from descend(self, np.zeros(self.model.coordinates.size))
+
+    def after_rounds(self, point: Floats, extra: ExtraSums | None = None) -> Steps[Verdict]:
+        """The verdict has a solution if these rounds were the last."""
+        if self.loop.spent:
+            yield from self.probe()
+        verdict = yield from self.check(point, self._ends, extra=extra)
+        if not verdict.solution and verdict.remaining <= self.tolerance:
+            yield from self.probe()
+            verdict.solution = yield from self.conclude(self.probed.point if self.probed else point, settled)
+        return verdict
+
+    def _ends(self, here: Assessment) -> Solution | None:
+        if max(here.error, here.spread) <= self.tolerance:
+            # A step can look short merely because the rounds ran so far off that the slopes underflow.
+            return None if self.model.may_run_off and here.flat_columns() else settled(here)
+        if not self.loop.spent:
+            return None
+        known = self.probed.point + self.probed.step if self.probed else None
+        return out_of_rounds(here, known, *self.remedies)

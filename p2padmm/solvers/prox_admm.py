@@ -9,10 +9,10 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop, PeerFault, Status
 from p2padmm.models.model import Model, Solution
 from p2padmm.models.split import RESIDUAL, Bound, Split, Splittable
-from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import finite
+from p2padmm.solvers.loop import Loop
 from p2padmm.solvers.prox.evidence import EvidenceSearch, Optimum
 from p2padmm.solvers.prox.iteration import ProxRounds, consensus_for
 from p2padmm.solvers.prox.local import Terms
@@ -27,7 +27,8 @@ _CAUTION = 10.0
 _WORTH_A_GAP = 1e-3
 
 
-def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:
+def solve(loop: Loop, model: Model, options: SolverOptions, earlier: Solution | None) -> Steps[Solution]:
+    session = loop.session
     assert isinstance(model, Splittable)
     if options.penalty == "theory":
         raise JointStop(

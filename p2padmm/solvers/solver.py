@@ -10,7 +10,7 @@ from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers import newton
+from p2padmm.solvers.loop import Loop
 
 
 class Reveals(Flag):
@@ -29,7 +29,7 @@ class Reveals(Flag):
 
 
 class Solver(Struct, frozen=True):
-    """`solve(session, model, options)` in `module`, which loads on first use.
+    """`solve(loop, model, options, start)` in `module`, which loads on first use.
 
     It serves `--method` `method`. `tuned` says whether it is for a `--penalty` other than `auto`; None, for both.
     """
@@ -40,10 +40,18 @@ class Solver(Struct, frozen=True):
     reveals: Reveals
     tuned: bool | None = False
 
-    def solve(self, session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:
-        steps: Steps[Solution] = import_module(f"p2padmm.solvers.{self.module}").solve(
-            session, model, options
-        )
+    def solve(
+        self,
+        session: Session,
+        model: Model,
+        options: SolverOptions,
+        start: Solution | None = None,
+        *,
+        traced: bool = True,
+    ) -> Steps[Solution]:
+        """Every site gives its own `start`, of the same earlier solve, or none does. What does not fit is ignored."""
+        loop, module = Loop(session, options.max_rounds, traced=traced), f"p2padmm.solvers.{self.module}"
+        steps: Steps[Solution] = import_module(module).solve(loop, model, options, start)
         return steps
 
 
@@ -97,12 +105,3 @@ def choose_solver(offers: Offer, options: SolverOptions) -> Solver:
     able = [solver.method for solver in SOLVERS if solver.needs in offers]
     asked = f"--method {options.method}" if options.method else "--penalty"
     raise JointStop("bad_input", f"{asked} needs {_LACKING[lacking]}. Use --method {able[0]}.")
-
-
-def refit(session: Session, options: SolverOptions, model: Model) -> Steps[Solution]:
-    """A fit on the side. It is no part of the rounds or of their trace."""
-    if Offer.HESSIAN in model.offers:
-        return newton.refit(session, options, model)
-    from p2padmm.solvers.wide.solve import fit
-
-    return fit(session, model, newton.on_the_side(options))

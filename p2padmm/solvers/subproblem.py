@@ -1,4 +1,4 @@
-"""The local solve of a round."""
+"""What an agent solves alone: a quadratic plus an L1 term, and the subproblem of a round of ADMM."""
 
 import math
 
@@ -10,14 +10,22 @@ from p2padmm.base.linalg import inverse, norm, solve
 from p2padmm.models.local import Quadratic, Regulariser, Smooth
 from p2padmm.models.model import Model
 
-# --- An active-set method for a quadratic plus an L1 term. Its zeros are exact.
+_MOST_STEPS = 100
+_MOST_HALVINGS = 80
+_MOST_FAILURES_IN_A_ROW = 5
+# A value carries about this part of its terms' size as rounding error.
+_ROUNDING = 1e-13
+# A correction need be no more exact than this, since the next round overwrites its error.
+_CORRECTION_PRECISION = 1e-4
+_MOST_CORRECTION_STEPS = 15
 
 
 def lasso(hessian: Floats, gradient: Floats, start: Floats, l1: Floats) -> tuple[Floats, bool]:
     """Minimise gᵀd + ½dᵀHd + Σ l1_j·|x_j| over x = start + d. Also says whether it got there.
 
     With the signs fixed the problem is a linear system. A step toward its solution stops where a
-    coefficient reaches zero. Once a whole step fits, the zeros whose slope beats their l1 come in.
+    coefficient reaches zero. Once a whole step fits, the zeros whose slope beats their l1 come in: the worst
+    first, and half as many as are in use. This is an active-set method, so its zeros are exact.
     """
     x = start.copy()
     free = l1 == 0
@@ -55,15 +63,12 @@ def lasso(hessian: Floats, gradient: Floats, start: Floats, l1: Floats) -> tuple
     return x, False
 
 
-# --- The local solve of a round.
-
-_MOST_STEPS = 100
-_MOST_HALVINGS = 80
-_MOST_FAILURES_IN_A_ROW = 5
-_ROUNDING = 1e-13
-# A correction need be no more exact than this, since the next round overwrites its error.
-_CORRECTION_PRECISION = 1e-4
-_MOST_CORRECTION_STEPS = 15
+def newton_step(hessian: Floats, slope: Floats, x: Floats, regulariser: Regulariser) -> tuple[Floats, bool]:
+    """The Newton step from x, a proximal one under L1, and whether it was found. L2 is in the slope and the Hessian."""
+    if not regulariser.sparse:
+        return -solve(hessian, slope), True
+    target, solved = lasso(hessian, slope, x, regulariser.l1)
+    return target - x, solved
 
 
 class Subproblem:
@@ -132,7 +137,11 @@ class Subproblem:
         )
 
     def _descend(self, pull: Floats, steps: int, precision: float, radius: float) -> bool:
-        """Stops once a step is `precision` times the way come so far, or is lost in rounding."""
+        """Stops once a step is `precision` times the way come so far, or is lost in rounding.
+
+        An old Hessian serves while each step is under a fifth of the last. Steps under a `fresh` one are halved until
+        they gain 1e-4 of what the slope promised, which is Armijo's rule.
+        """
         start = self._x
         value, rounding = self._value(start, pull)
         fresh, last = False, math.inf
@@ -168,11 +177,8 @@ class Subproblem:
         return False
 
 
-# --- The local solve of Algorithm 1, in the user's units.
-
-
 class Argmin:
-    """Minimises f_i(x) + linearᵀx + quadratic·‖x‖², where f_i includes the site's share of the regulariser."""
+    """Minimises f_i(x) + linearᵀx + quadratic·‖x‖² in the user's units. f_i has the site's share of the regulariser."""
 
     def __init__(self, model: Model, quadratic: float) -> None:
         self.model, coordinates = model, model.coordinates

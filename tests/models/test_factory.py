@@ -56,7 +56,7 @@ def test_a_file_named_like_a_standard_module_neither_hides_it_nor_is_hidden(tmp_
 def test_a_bug_is_told_from_bad_input(monkeypatch):
     assert not p2padmm.simulate(agents=0).internal_error
     monkeypatch.delenv("P2PADMM_DEBUG", raising=False)
-    monkeypatch.setattr("p2padmm.solvers.judge.Judge.assess", lambda *_: 1 / 0)
+    monkeypatch.setattr("p2padmm.solvers.check.Assessment._assess", lambda *_: 1 / 0)
     result = p2padmm.simulate()
     assert (result.status, result.exit_code, result.to_dict()["internal_error"]) == ("bad_input", 2, True)
     assert "a bug in p2padmm, not a fault of your input" in result.message

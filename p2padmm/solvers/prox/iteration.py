@@ -11,10 +11,10 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import PeerFault
 from p2padmm.models.split import Split
 from p2padmm.session import wire
-from p2padmm.session.lockstep import LONGEST, diverged
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
+from p2padmm.solvers.loop import refuse_divergence
 from p2padmm.solvers.prox.local import Terms
 
 # --- The averaging step, between neighbours or over all sites.
@@ -72,11 +72,10 @@ class Neighbours(Consensus):
 
     def _exchange(self, x: Floats) -> Steps[Floats]:
         session = self._session
+        refuse_divergence(x, session.rounds)
         if not self._routes:
-            return (yield from session.exchange(x[: self._size])).ravel()
+            return (yield from session.exchange(x[: self._size]))[0].ravel()
         own = [x[link] for link in self._routes.links]
-        if not np.abs(x).max(initial=0.0) < LONGEST:
-            raise diverged(session.rounds)
         theirs: list[Floats] = yield from session.exchange_each(own, wire.Vector, self._quick)
         for peer, sent, heard in zip(session.neighbours, own, theirs, strict=True):
             if len(sent) != len(heard):

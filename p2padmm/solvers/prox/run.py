@@ -97,7 +97,8 @@ class ProxRun:
             yield from iteration.round(_RELAXATION if self.accelerated else 1.0)
             self.done += 1
             if self._counted:
-                session.count_round(self._observed)
+                session.rounds += 1
+                session.listener.iterated(session.rounds, self._observed)
         yield from self._check(iteration.state - start)
         self._keep_best()
         return self.figures

@@ -13,7 +13,7 @@ from p2padmm.results.model import PathPoint
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.solvers.wide.descent import MOST_DENSE, Descent
-from p2padmm.solvers.wide.questions import WHOLE, Plan, Weights, steer, together
+from p2padmm.solvers.wide.questions import WHOLE, Plan, Turns, Weights, together
 
 # The path is scikit-learn's: from the least penalty that leaves no feature, down to this part of it.
 _LENGTH, _SPAN = 100, 1e-3
@@ -130,4 +130,9 @@ def _plan(model: Model, folds: int) -> Plan[Choice]:
 
 
 def cross_validate(session: Session, model: Model, folds: int) -> Steps[Choice]:
-    return steer(session, model, _plan(model, folds), Choice, folds=folds)
+    """The folds run side by side and share each sum, so all of them take about as many exchanges as one."""
+    turns = Turns(session, model, _plan(model, folds), Choice, folds)
+    yield from turns.begin()
+    while turns.questions:
+        yield from turns.answer()
+    return turns.outcome

@@ -1,8 +1,12 @@
-"""What the sites are asked of their rows."""
+"""What the sites of a wide fit are asked of their rows. Every answer is a sum, so all of them can be masked.
+
+A *plan* is a generator that asks questions, and is sent their totals over all sites. Its choices rest on the last
+bits of BLAS. So it runs at the root alone, and in each *turn* all agents answer what it asked.
+"""
 
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from functools import partial, reduce
+from collections.abc import Generator, Sequence
+from functools import reduce
 from itertools import count, islice
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
@@ -20,8 +24,6 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Bounded, Sums, added
 
-# --- What the sites are asked of their rows. Every answer is a sum, so all of them can be masked.
-
 # The fold that stands for all rows.
 WHOLE = -1
 # The parts of a step that one line search tries.
@@ -32,8 +34,11 @@ _MARGIN = 1e6
 _NOISE = 1e-3
 
 
-class Standpoint:
-    """One fold's fit at the point last visited. `rows` and `held` divide the part of the site's rows that is in view."""
+class FoldRows:
+    """A site's rows in one fold's fit, at the point last visited.
+
+    `rows` and `held` divide the part of the site's rows that is in view.
+    """
 
     def __init__(self, model: Model, fold: int, folds: int) -> None:
         self.model, self.size, self._fold, self._folds = model, model.coordinates.size, fold, folds
@@ -44,7 +49,7 @@ class Standpoint:
         self._curvatures: Floats | None = None
         self._chosen: Any = None
 
-    def view(self, part: Block) -> "Standpoint":
+    def view(self, part: Block) -> "FoldRows":
         if part is not self._part:
             family, held = self._all.family, part.folds(self._folds) == self._fold
             self.rows = BlockLoss(family, part, None if self._fold == WHOLE else ~held)
@@ -91,7 +96,7 @@ class Visit(_Question):
     point: SparseVector
     damping: Finite
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         eta = at.visit(self.point.whole(at.size), self.damping)
         sums = {"loss": at.rows.loss(eta), "gradient": at.bounded(at.rows.slope(eta), at.model.unit or 1.0)}
         return sums if self.fold == WHOLE else sums | {"held loss": at.held.loss(eta)}
@@ -103,7 +108,7 @@ class HessianBlock(_Question):
     columns: bytes | None
     known: Count
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         chosen = at.rows.columns(columns_in(self.columns, at.size))
         if self.known > chosen.shape[1]:
             raise PeerFault("a block of the wrong shape")
@@ -116,7 +121,7 @@ class Diagonal(_Question):
 
     columns: bytes | None
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         at.choose(columns_in(self.columns, at.size))
         return {
             "diagonal": at.bounded(column_squares(at.chosen, at.curvatures)),
@@ -129,7 +134,7 @@ class Product(_Question):
 
     vector: Floats
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         if len(self.vector) != at.chosen.shape[1]:
             raise PeerFault("a vector of the wrong shape")
         product = at.chosen.T @ (at.curvatures * (at.chosen @ self.vector))
@@ -144,7 +149,7 @@ class LineValues(_Question):
     point: SparseVector
     step: SparseVector
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         eta, change = (
             at.rows.predictors(self.point.whole(at.size)),
             at.rows.design @ self.step.whole(at.size),
@@ -162,7 +167,7 @@ class Escape(_Question):
 
     direction: SparseVector
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         direction = self.direction.whole(at.size)
         squares = np.square(at.rows.design @ direction)
         return {
@@ -178,7 +183,7 @@ class Presence(_Question):
 
     columns: bytes | None
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         present = at.rows.columns(columns_in(self.columns, at.size)) != 0
         return {"rows": at.bounded(np.asarray(present.sum(axis=0), np.float64), 1e9)}
 
@@ -186,7 +191,7 @@ class Presence(_Question):
 class Weights(_Question):
     """The weight of the rows that are fitted, and of those that are held out."""
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         return {"fitted": at.rows.weights.sum(), "held": at.held.weights.sum()}
 
 
@@ -195,7 +200,7 @@ class SummaryFigures(_Question):
 
     BY_PARTS: ClassVar[bool] = False
 
-    def answer(self, at: Standpoint) -> Sums:
+    def answer(self, at: FoldRows) -> Sums:
         return at.model.figures(at.point) | {"start value": at.model.smooth.value(np.zeros(at.size))}
 
 
@@ -203,10 +208,6 @@ Question: TypeAlias = (
     Visit | HessianBlock | Diagonal | Product | LineValues | Escape | Presence | Weights | SummaryFigures
 )
 
-
-# --- A plan is a generator that asks questions, and is sent their totals over all sites.
-#
-# Its choices rest on the last bits of BLAS. So it runs in the session's `choose`, and all agents answer alike.
 
 T = TypeVar("T")
 
@@ -235,50 +236,56 @@ def together(plans: Sequence[Plan[None]], at_once: int) -> Plan[None]:
                 continue
 
 
-def steer(
-    session: Session,
-    model: Model,
-    plan: Plan[T],
-    kind: type[T],
-    *,
-    folds: int = 1,
-    on_visit: Callable[[Floats], None] = lambda _: None,
-) -> Steps[T]:
-    """What the plan returns, at every agent."""
-    standpoints: dict[tuple[int, int], Standpoint] = {}
-    rows = model.row_loss()
-    turns: Any = _Turn[kind]  # type: ignore[valid-type]
+class Turns(Generic[T]):
+    """A plan's turns at one agent. `questions` are those that wait for an answer, and there are none once it has ended."""
 
-    def answer(question: Question, place: int, part: Block) -> Sums:
-        if not WHOLE <= question.fold < folds:
-            raise PeerFault("a fold that does not exist")
-        # A standpoint keeps vectors as long as its part, so parts share one unless memory is sure to suffice.
-        if (key := (question.fold, 0 if rows.costly or folds > 1 else place)) not in standpoints:
-            standpoints[key] = Standpoint(model, question.fold, folds)
-        return question.answer(standpoints[key].view(part))
+    def __init__(self, session: Session, model: Model, plan: Plan[T], kind: type[T], folds: int = 1) -> None:
+        self._session, self._model, self._plan, self._folds = session, model, plan, folds
+        self._kind: Any = _Turn[kind]  # type: ignore[valid-type]
+        self._rows = model.row_loss()
+        self._kept: dict[tuple[int, int], FoldRows] = {}
+        self._turn: _Turn[T] = _Turn([], None)
 
-    def answers(questions: list[Question], place: int, part: Block) -> Sums:
-        numbered = enumerate(answer(question, place, part) for question in questions)
-        return {f"{number} {name}": value for number, sums in numbered for name, value in sums.items()}
+    @property
+    def questions(self) -> list[Question]:
+        return self._turn.questions
 
-    def resume(total: Sums | None) -> _Turn[T]:
+    @property
+    def outcome(self) -> T:
+        """What the plan returned."""
+        if self._turn.outcome is None:
+            raise PeerFault("a plan that ended with no outcome")
+        return self._turn.outcome
+
+    def begin(self) -> Steps[None]:
+        self._turn = yield from self._session.broadcast(lambda: self._resume(None), self._kind)
+
+    def answer(self) -> Steps[None]:
+        """One sum answers all the questions, and brings the next."""
+        parts = islice(self._rows.blocks, None if all(each.BY_PARTS for each in self.questions) else 1)
+        own = reduce(added, map(self._answers, count(), parts))
+        self._turn = yield from self._session.decide(own, self._resume, self._kind)
+
+    def _answers(self, place: int, part: Block) -> Sums:
+        """Each sum is named by its question's number, a space and its own name."""
+        sums: Sums = {}
+        for number, question in enumerate(self.questions):
+            if not WHOLE <= question.fold < self._folds:
+                raise PeerFault("a fold that does not exist")
+            # `FoldRows` keeps vectors as long as its part, so parts share one unless memory is sure to suffice.
+            key = question.fold, 0 if self._rows.costly or self._folds > 1 else place
+            if key not in self._kept:
+                self._kept[key] = FoldRows(self._model, question.fold, self._folds)
+            for name, value in question.answer(self._kept[key].view(part)).items():
+                sums[f"{number} {name}"] = value
+        return sums
+
+    def _resume(self, total: Sums | None) -> _Turn[T]:
         apart: dict[str, Sums] = {}
         for key, value in (total or {}).items():
             number, name = key.split(" ", 1)
             apart.setdefault(number, {})[name] = value
         try:
-            return _Turn(next(plan) if total is None else plan.send([*apart.values()]), None)
+            return _Turn(next(self._plan) if total is None else self._plan.send([*apart.values()]), None)
         except StopIteration as end:
             return _Turn([], end.value)
-
-    turn: _Turn[T] = yield from session.broadcast(lambda: resume(None), turns)
-    while turn.questions:
-        parts = islice(rows.blocks, None if all(each.BY_PARTS for each in turn.questions) else 1)
-        own = reduce(added, map(partial(answers, turn.questions), count(), parts))
-        for question in turn.questions:
-            if isinstance(question, Visit):
-                on_visit(standpoints[question.fold, 0].point)
-        turn = yield from session.decide(own, resume, turns)
-    if turn.outcome is None:
-        raise PeerFault("a turn with no question and no outcome")
-    return turn.outcome

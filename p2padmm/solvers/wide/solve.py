@@ -1,23 +1,21 @@
 """A wide model's fit, and how it ends. Each point visited is a round."""
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, nothing
 from p2padmm.base.compact import SparseVector, packed_columns
-from p2padmm.base.text import counted, listing
+from p2padmm.base.errors import PeerFault
+from p2padmm.base.text import listing
 from p2padmm.models.model import Model, Solution
-from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers.check import LOOSEST_SEPARABLE
-from p2padmm.solvers.endings import AT_FLOOR, FLOOR, finite
+from p2padmm.solvers.check import tolerance_for
+from p2padmm.solvers.endings import converged_message, finite, out_of_rounds_message, stalled_message
+from p2padmm.solvers.loop import Loop, Method, warm_point
 from p2padmm.solvers.wide.curvature import Flat
 from p2padmm.solvers.wide.descent import Descended, Descent, refuse_vanished
-from p2padmm.solvers.wide.questions import WHOLE, Plan, Presence, SummaryFigures, ask, steer
+from p2padmm.solvers.wide.questions import WHOLE, Plan, Presence, SummaryFigures, Turns, Visit, ask
 
 # Columns that no more rows have than this coincide by chance in any sparse table. That is no mistake in the model.
 _RARE = 10
@@ -54,7 +52,7 @@ def _converged(model: Model, descent: Descent, outcome: Descended) -> Plan[_Endi
     loss = descent.sums["loss"] + float(descent.sums["gradient"] @ outcome.step)
     solution = Solution(
         status="converged",
-        message=f"Every agent holds the pooled optimum, to a relative error of {outcome.error:.1e} (checked).",
+        message=converged_message(model, outcome.error),
         coefficients=nothing(),
         error=outcome.error,
         checked=True,
@@ -68,11 +66,10 @@ def _converged(model: Model, descent: Descent, outcome: Descended) -> Plan[_Endi
 
 
 def _unconverged(model: Model, descent: Descent, outcome: Descended) -> _Ending:
-    error = f"a relative error of about {outcome.error:.1e}" if finite(outcome.error) else "an unknown error"
-    message = f"Not converged after {counted(descent.visits, 'round')}: the point given has {error}. Raise --max-rounds."
     if outcome.stalled:
-        remedy = AT_FLOOR if outcome.error < FLOOR else model.stall_remedy([])
-        message = f"Not converged: the fit stalled at {error}, and Newton steps did not lower it. {remedy}"
+        message = stalled_message(model, outcome.error, descent.tolerance, [])
+    else:
+        message = out_of_rounds_message(descent.visits, outcome.error, "Raise --max-rounds.")
     solution = Solution(
         status="round_limit", message=message, coefficients=nothing(), error=finite(outcome.error)
     )
@@ -81,30 +78,48 @@ def _unconverged(model: Model, descent: Descent, outcome: Descended) -> _Ending:
     )
 
 
-def _plan(model: Model, options: SolverOptions) -> Plan[_Ending]:
-    tolerance = min(options.tolerance, LOOSEST_SEPARABLE if model.may_run_off else math.inf)
-    descent = Descent(model, WHOLE, tolerance, options.max_rounds, strict=True)
+def _plan(model: Model, descent: Descent) -> Plan[_Ending]:
     outcome = yield from descent.minimise(model.regulariser)
-    if outcome.error <= tolerance:
+    if outcome.error <= descent.tolerance:
         return (yield from _converged(model, descent, outcome))
     return _unconverged(model, descent, outcome)
 
 
-def fit(
-    session: Session,
-    model: Model,
-    options: SolverOptions,
-    on_visit: Callable[[Floats], None] = lambda _: None,
-) -> Steps[Solution]:
-    """As it stands, a fit on the side."""
-    ending = yield from steer(session, model, _plan(model, options), _Ending, on_visit=on_visit)
-    solution, size = ending.solution, model.coordinates.size
-    solution.coefficients, solution.point = ending.coefficients.whole(size), ending.point.whole(size)
-    return solution
+class WideNewton(Method):
+    """A round is a visit, and the turns that it takes to choose the next. The plan itself judges each point."""
+
+    def __init__(self, loop: Loop, model: Model, tolerance: float, start: Floats | None) -> None:
+        super().__init__(loop, model.coordinates.names)
+        descent = Descent(model, WHOLE, tolerance_for(model, tolerance), loop.limit, strict=True, start=start)
+        self._coordinates, self._point = model.coordinates, descent.x
+        self._turns = Turns(loop.session, model, _plan(model, descent), _Ending)
+
+    def _next_visit(self) -> Visit | None:
+        return next((question for question in self._turns.questions if isinstance(question, Visit)), None)
+
+    def round(self) -> Steps[None]:
+        turns = self._turns
+        if self.loop.done == 1:
+            yield from turns.begin()
+        if (visit := self._next_visit()) is None:
+            raise PeerFault("a round with no point to visit")
+        self._point = visit.point.whole(self._coordinates.size)
+        yield from turns.answer()
+        while turns.questions and self._next_visit() is None:
+            yield from turns.answer()
+        if not turns.questions:
+            self.check_at = self.loop.done
+
+    def coefficients(self) -> Floats:
+        return self._coordinates.to_user(self._point)
+
+    def check(self) -> Steps[Solution]:
+        yield from ()
+        ending, size = self._turns.outcome, self._coordinates.size
+        solution = ending.solution
+        solution.coefficients, solution.point = ending.coefficients.whole(size), ending.point.whole(size)
+        return solution
 
 
-def solve(session: Session, model: Model, options: SolverOptions) -> Steps[Solution]:
-    session.listener.began(model.coordinates.names, None, None)
-    return fit(
-        session, model, options, lambda point: session.count_round(lambda: model.coordinates.to_user(point))
-    )
+def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
+    return loop.solve(WideNewton(loop, model, options.tolerance, warm_point(model, start)))

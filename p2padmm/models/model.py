@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import Flag, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Struct, field
 
@@ -59,7 +59,7 @@ class Solution(Struct, kw_only=True):
     penalty: Finite | None = None
     rate_bound: Finite | None = None
     warnings: list[str] = field(default_factory=list)
-    memory: object = None
+    memory: Any = None
 
     def as_result(self, names: Sequence[str]) -> Result:
         if len(names) != len(self.coefficients):

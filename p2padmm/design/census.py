@@ -17,11 +17,13 @@ from p2padmm.session import wire
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
-from p2padmm.session.tally import WARNINGS, Label, Tally, held_by
+from p2padmm.session.tally import Label, Tally, held_by
 
 T = TypeVar("T")
 
 _MOST_NOTES = 50
+# The topic under which the sites' warnings travel.
+_WARNINGS = "notes"
 # The topic of the first and last numbered columns in open-ended tables. These depend on rows, as levels do.
 SPANS = "spans"
 
@@ -80,7 +82,7 @@ def holders(label: Label, sites: Sequence[str]) -> list[str]:
 def take_census(pooled: Tally, sites: Sequence[str], joint_warnings: Iterable[str] = ()) -> Census:
     reports = {report.name: report for report in values(pooled, "sites", SiteReport)}
     warnings = []
-    for note, label in sorted(pooled.labels.get(WARNINGS, {}).items())[:_MOST_NOTES]:
+    for note, label in sorted(pooled.labels.get(_WARNINGS, {}).items())[:_MOST_NOTES]:
         warnings.append(f"Site {named[0]}: {note}" if (named := holders(label, sites)) else note)
     return Census(
         round(pooled.sums.get("rows", 0)),
@@ -142,7 +144,9 @@ def discreet(own: Tally, session: Session) -> Tally:
         )
         uncounted = {name: wire.plain(SiteReport(name, None, None)) for name in labels.pop("sites", ())}
         labels |= held_by(session.me, {"sites": uncounted})
-    return structs.replace(own, labels=labels | session.shared_warnings())
+    return structs.replace(
+        own, labels=labels | held_by(session.me, {_WARNINGS: dict.fromkeys(session.notices.share())})
+    )
 
 
 class _Agreement(Struct, Generic[T]):

@@ -1,4 +1,6 @@
-"""The three patterns of messages beneath a session, and the validation of all that arrives.
+"""The messages beneath a session's verbs, and the validation of all that arrives.
+
+They go between neighbours (`exchange`, `all_gather`), up the spanning tree (`reduce`) or down it (`broadcast`).
 
 In a step every agent sends one message to each neighbour, and is given one from each. An agent that holds
 all its neighbours' messages may go on, so the messages are the only barrier.

@@ -13,7 +13,7 @@ under masks, so code that keeps to them need not ask which session it has.
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, Generic, TypeVar
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from p2padmm.base.arrays import Count, Floats
 from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
@@ -21,9 +21,10 @@ from p2padmm.base.notices import Notice, Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.lockstep import Lockstep
+from p2padmm.session.notices import SiteNotices
 from p2padmm.session.steps import Listener, Steps
 from p2padmm.session.sums import Packing, Sums
-from p2padmm.session.tally import WARNINGS, Labels, Tally, held_by
+from p2padmm.session.tally import Labels, Tally
 
 T = TypeVar("T")
 
@@ -76,11 +77,7 @@ class Session:
         self.rounds = 0
         self._first_step = self._lockstep.steps
         self.bytes_sent = self._lockstep.bytes_sent = 0
-        # This site's warnings by subject, and the subjects that the others have not been told in full.
-        self._warnings: dict[str, list[Notice]] = {}
-        self._untold: set[str] = set()
-        # Why this site aborted the fit, if it did so together with the others.
-        self.fault: Stop | None = None
+        self.notices = SiteNotices(self.name, self.runner, masked=self.masked)
 
     @property
     def exchanges(self) -> int:
@@ -97,8 +94,7 @@ class Session:
 
         Set-up tells the others what they may read of them. The rest is in this site's own output.
         """
-        self._warnings[subject] = list(warnings)
-        self._untold.add(subject)
+        self.notices.warn(subject, warnings)
 
     def attempt(self, task: Callable[[], T]) -> Steps[T]:
         """`task()`, for work later in a fit that one site's rows may fail. Under masks it ends as `abort` does."""
@@ -114,26 +110,6 @@ class Session:
         if isinstance(stop, JointStop):
             return stop.amend(runner=self.runner)
         raise stop
-
-    def shared_warnings(self) -> Labels:
-        """What the other sites may read of this site's warnings, for set-up to pool."""
-        self._untold.clear()
-        return self._warning_labels()
-
-    def _warning_labels(self) -> Labels:
-        told = [self.in_run(each).public_words() for some in self._warnings.values() for each in some]
-        return held_by(self.me, {WARNINGS: dict.fromkeys(told)})
-
-    def in_run(self, notice: Notice) -> Notice:
-        """A notice of this site's, with what the session knows of who may read it and of what they can do."""
-        return structs.replace(notice, runner=self.runner, masked=self.masked)
-
-    def notices(self) -> list[Notice]:
-        """The warnings and the fault that only this site's own output has."""
-        own = [each for subject, some in self._warnings.items() if subject in self._untold for each in some]
-        if self.fault:
-            own.append(self.in_run(self.fault.notice))
-        return [structs.replace(each, site=self.name) for each in own]
 
     # Sums over all sites.
 

@@ -12,8 +12,6 @@ from p2padmm.session.sums import Sums, gram
 
 # Enough for a message to name them.
 MOST_HOLDERS = 16
-# The topic under which the sites' warnings travel.
-WARNINGS = "notes"
 # The products of more keys than this would not fit into a message.
 _MOST_KEYS = 2_850
 

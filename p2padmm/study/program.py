@@ -140,7 +140,7 @@ def _told(session: Session, steps: Steps[Result]) -> Steps[Result]:
     try:
         return (yield from steps)
     except Stop as stop:
-        stop.notice = session.in_run(stop.notice)
+        stop.notice = session.notices.in_run(stop.notice)
         raise
 
 
@@ -165,8 +165,8 @@ def program_on(
         lambda result: analysis.public(site.public(result)),
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
-        fault=lambda: session.fault,
-        notices=session.notices,
+        fault=lambda: session.notices.fault,
+        notices=lambda: session.notices.own(),
     )
 
 

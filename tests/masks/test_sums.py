@@ -134,7 +134,7 @@ def test_an_objection_ends_the_fit_at_all_and_the_session_goes_on(stop, told):
     def program(session):
         with pytest.raises(JointStop) as ended:
             yield from session.attempt(fail if session.me == 2 else list)
-        objection = session.fault
+        objection = session.notices.fault
         session.begin()
         return ended.value, objection, (yield from session.total({"x": 1}))
 

@@ -29,7 +29,7 @@ _SHORT, _SHORT_STREAMS = 300, 10_000
 _GROWTH, _MOST_CELLS = 6, 2**17
 # Among so few sites that are all neighbours, each sends its share of a `total` to all, which takes one exchange.
 _FEW = 8
-_OBJECTIONS = "objections"
+_FAULTS = "faults"
 
 
 class _Try(Struct, Generic[T], array_like=True):
@@ -78,10 +78,11 @@ def _shows_a_site(*_: object) -> NoReturn:
 class MaskedSession(Session):
     """A fit begins with a poll, before which nothing that depends on rows is sent.
 
-    The poll shows whether any site objects, and whether at least three have rows, and no more than that.
+    The poll shows whether any site has a fault, and whether at least three have rows, and no more than that.
     """
 
     masked = True
+    # A narrow word counts in 2^-115 of its bound, which leaves 65 bits for a total of this share.
     resolution = 2.0**-50
 
     def __init__(
@@ -106,10 +107,6 @@ class MaskedSession(Session):
     def read(self, rows: int, *, counting: bool) -> None:
         self._present = counting
 
-    def shared_warnings(self) -> Labels:
-        # Whoever runs all the agents is shown each one's warnings, and needs no word that there are some.
-        return {} if self.runner == "run" else self._warning_labels()
-
     def abort(self, stop: Stop) -> Steps[JointStop]:
         if self._polled or isinstance(stop, JointStop):
             return (yield from super().abort(stop))
@@ -117,14 +114,14 @@ class MaskedSession(Session):
             yield from self._poll(stop)
         except JointStop as joint:
             return joint
-        raise PeerFault("a poll that passed over an objection")
+        raise PeerFault("a poll that passed over a fault")
 
     def attempt(self, task: Callable[[], T]) -> Steps[T]:
         try:
             done = task()
         except Stop as stop:
             yield from self._poll(stop)
-            raise PeerFault("a poll that passed over an objection") from None
+            raise PeerFault("a poll that passed over a fault") from None
         yield from self._poll(None)
         return done
 
@@ -142,6 +139,7 @@ class MaskedSession(Session):
         if on_subtree:
             _shows_a_site()
         yield from self._first_poll()
+        # If some site's share breaks its bound, the sums are made again with none.
         for bounds in ((yield from self._bounds(sums)), {}):
             opened = yield from self._adder.sums(WordLayout(sums, bounds))
             if choice := (yield from self._try(opened, choose, kind)):
@@ -166,6 +164,7 @@ class MaskedSession(Session):
         public: Collection[str] = (),
         sooner: Callable[[Tally], T | None] = lambda _: None,
     ) -> Steps[T]:
+        """Labels are united first, with the keys of the sums among them. All sites' sums then have one shape."""
         yield from self._first_poll()
         shown = {topic: each for topic, each in tally.labels.items() if topic in public}
         hidden = {topic: each for topic, each in tally.labels.items() if topic not in public}
@@ -193,16 +192,16 @@ class MaskedSession(Session):
         if not self._polled:
             yield from self._poll(None)
 
-    def _poll(self, objection: Stop | None) -> Steps[None]:
+    def _poll(self, fault: Stop | None) -> Steps[None]:
         self._polled = True
         if not self._pads.paired:
             yield from self._pair()
-        flag = random_residues(self._pads.noise, 1)[0] if objection else 0
-        # A site that objects counts as present, or its absence from a bare quorum would tell on it.
-        own = [flag, *quorum_share(self._present or bool(objection), self._pads.noise)]
+        flag = random_residues(self._pads.noise, 1)[0] if fault else 0
+        # A site with a fault counts as present, or its absence from a bare quorum would tell on it.
+        own = [flag, *quorum_share(self._present or bool(fault), self._pads.noise)]
         opened, _ = yield from self._adder.residues(np.array(own), {})
 
-        def objected() -> bool:
+        def any_fault() -> bool:
             flags, *quorum = opened().tolist()
             if not (flags or at_least_three(quorum)):
                 raise BadInput(
@@ -213,25 +212,26 @@ class MaskedSession(Session):
                 )
             return bool(flags)
 
-        if (yield from self.broadcast(objected, bool)):
-            yield from self._hear(objection)
+        if (yield from self.broadcast(any_fault, bool)):
+            yield from self._pool_faults(fault)
         self.revealing = True
 
-    def _hear(self, objection: Stop | None) -> Steps[None]:
+    def _pool_faults(self, fault: Stop | None) -> Steps[None]:
         """End the fit with the reasons that the sites give, and no word of who gave them."""
-        self.fault = objection
-        own = {self.in_run(objection.notice).public_words(): objection.status} if objection else {}
+        self.notices.fault = fault
+        own = {self.notices.in_run(fault.notice).public_words(): fault.status} if fault else {}
 
         def refuse(labels: Labels) -> NoReturn:
-            reasons = sorted(labels.get(_OBJECTIONS, {}).items())
+            reasons = sorted(labels.get(_FAULTS, {}).items())
             if not reasons:
-                raise PeerFault("an objection with no reason")
+                raise PeerFault("a fault with no reason")
             status: Any = Status
             raise Stop(wire.typed(reasons[0][1].value, status), " ".join(reason for reason, _ in reasons))
 
-        yield from self._unite(held_by(self.me, {_OBJECTIONS: own}), {}, refuse, bool)
+        yield from self._unite(held_by(self.me, {_FAULTS: own}), {}, refuse, bool)
 
     def _pair(self) -> Steps[None]:
+        """Give every site every other's public key, once for all the fits of this session."""
         own = {self.name: self._pads.public}
         keys = yield from self._reduce(own, dict[str, bytes], lambda ours, theirs, _: theirs | ours)
         roster = yield from self.broadcast(

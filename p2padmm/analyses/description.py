@@ -15,7 +15,7 @@ from p2padmm.design.columns import CellCounts, Columns, GappedRows
 from p2padmm.design.quantiles import FEWEST_ROWS, Samples, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.design.small_cells import SMALLEST_CELL, withheld_cells, withheld_groups
 from p2padmm.models.model import Offer, Preview, Site
-from p2padmm.results.description import WITHHELD, Described, Figures, Groups
+from p2padmm.results.description import WITHHELD, Described, Description, Figures, Groups
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -57,7 +57,9 @@ class DescribingSite(Site):
             session, self._wanted, lambda cells: _shown_counts(cells, self._wanted), Counts
         )
         yield from _add_measures(session, columns, counts)
-        result = Result(status="ok", message=_message(counts), description=counts.columns, by=counts.by)
+        result = Result(
+            status="ok", message=_message(counts), findings=[Description(counts.columns, counts.by)]
+        )
         if idle := [flag(name) for name in options.changed() if name not in options.in_force().changed()]:
             result.warnings.append(f"--describe fits nothing, so it makes no use of {listing(idle)}.")
         return result

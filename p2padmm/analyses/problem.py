@@ -76,7 +76,7 @@ class SmoothSum(Model):
         return "Check that the objective is smooth and has a minimum, or raise --tolerance."
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
-        result.objective = solution.objective
+        result.part(Estimates).objective = solution.objective
         yield from ()
 
 
@@ -94,15 +94,17 @@ class ProximalSum(Splittable):
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         agreed, own = np.split(solution.point, 2)
-        result.prices = {
+        result.part(ProblemFindings).prices = {
             name: max(price, 0.0) if kind == "limit" else price
             for (name, kind), price in zip(self._variables, agreed.tolist(), strict=False)
             if kind != "coefficient"
         }
         if private := self._own.private():
-            result.local = {session.name: private}
+            result.part(ProblemFindings).local = {session.name: private}
         total = (yield from session.total({"value": self._own.value(own[self._split.named])}))["value"]
-        result.objective = total if math.isfinite(total) and solution.status == "converged" else None
+        result.part(Estimates).objective = (
+            total if math.isfinite(total) and solution.status == "converged" else None
+        )
 
 
 # --- Set-up among sites that each give an objective of their own.

@@ -8,6 +8,7 @@ from p2padmm.families.family import Shaped
 from p2padmm.fit import fit
 from p2padmm.models.model import Model, Preview
 from p2padmm.models.regression.table_model import TableModel, model_for
+from p2padmm.results.model import GoodnessOfFit, LassoPath
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -68,9 +69,9 @@ def regress(
     yield from model.infer(session, solution, result)
     if solution.summary is not None and model.family.likelihood and model.null_needs_fit:
         loss = yield from least_loss(session, model.null(), solver, "with no features", result.warnings)
-        result.null_deviance = None if loss is None else 2 * loss
+        result.part(GoodnessOfFit).null_deviance = None if loss is None else 2 * loss
     if choice:
-        result.path = choice.path
+        result.part(LassoPath).path = choice.path
         result.warnings += choice.warnings
     return Fitted(table, model, solution, result)
 

@@ -22,6 +22,7 @@ from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable
+from p2padmm.results.estimates import Estimates
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -152,4 +153,4 @@ class KinkedRegression(TableModel, Splittable):
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         yield from super().infer(session, solution, result)
         if solution.objective is not None:
-            result.objective = solution.objective / self.design.weight
+            result.part(Estimates).objective = solution.objective / self.design.weight

@@ -7,6 +7,8 @@ from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import PeerFault
 from p2padmm.base.limits import MAX_COVARIANCE
 from p2padmm.base.linalg import triangle, triangle_size
+from p2padmm.results.estimates import Estimates
+from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 
@@ -38,11 +40,12 @@ class Summary(Struct, kw_only=True):
             self.covariance, self.errors = packed(covariance), np.sqrt(covariance.diagonal().clip(min=0.0))
 
     def add_to(self, result: Result) -> None:
-        size = len(result.coefficients)
+        estimates, fit = result.part(Estimates), result.part(GoodnessOfFit)
+        size = len(estimates.coefficients)
         if len(self.errors) not in (0, size) or len(self.covariance) not in (0, triangle_size(size)):
             raise PeerFault("a covariance of the wrong shape")
-        result.standard_errors = dict(zip(result.coefficients, self.errors.tolist(), strict=False))
-        result.packed_covariance = wire.raw(self.covariance)
-        result.deviance, result.null_deviance = self.deviance, self.null_deviance
-        result.dispersion, result.log_likelihood, result.aic = self.dispersion, self.log_likelihood, self.aic
+        estimates.standard_errors = dict(zip(estimates.coefficients, self.errors.tolist(), strict=False))
+        estimates.packed_covariance = wire.raw(self.covariance)
+        fit.deviance, fit.null_deviance = self.deviance, self.null_deviance
+        fit.dispersion, fit.log_likelihood, fit.aic = self.dispersion, self.log_likelihood, self.aic
         result.warnings += self.warnings

@@ -54,13 +54,15 @@ def save(
 ) -> list[str]:
     """Write a run's files, and return the lines that tell the person so.
 
-    Beside an earlier converged result, a description goes under `description/`. Beside either, a failure goes under
-    `failed/`. Each file is written whole or not at all, and none ever stands beside another run's result.
+    Beside an earlier converged result, one that solved nothing goes into a folder with its first table's name, such as
+    `description/`. Beside either, a failure goes under `failed/`. Each file is written whole or not at all, and none
+    ever stands beside another run's result.
     """
     lines, earlier = [], _earlier(folder).get("status")
     if earlier in ("converged", "ok") and result.status not in ("converged", earlier):
-        lines.append(f"The {'description' if earlier == 'ok' else 'converged result'} in {folder} is kept.")
-        folder = folder / ("description" if result.status == "ok" else "failed")
+        lines.append(f"The {'earlier' if earlier == 'ok' else 'converged'} result in {folder} is kept.")
+        first = next((table.name for table in tables_of(result)), "description")
+        folder = folder / (first if result.status == "ok" else "failed")
     stale = [_TRACE, _REPORT, *_earlier_tables(folder)]
     with replacing(folder / _RESULT, durable=False) as file:
         file.write(result._as_json().encode() + b"\n")

@@ -13,12 +13,13 @@ import msgspec
 
 from p2padmm import __version__
 from p2padmm.base.extras import install_hint
-from p2padmm.base.text import counted, listing, printable, spreadsheet_text
+from p2padmm.base.text import counted, printable, spreadsheet_text
 from p2padmm.graphs.graph import Graph
 from p2padmm.observer.snapshot import Snapshot
 from p2padmm.results.exhibits import Figure, Tabulation
-from p2padmm.results.result import Result
+from p2padmm.results.result import Result, notes_of
 from p2padmm.settings import Job
+from p2padmm.settings.request import asked_for
 
 PAGE = Path(__file__).parent / "page"
 STYLE = "page.css"
@@ -108,7 +109,7 @@ def _findings(result: Result) -> dict[str, Any]:
     """Its tables and figures, and in `footer` what has no place of its own on the page."""
     found = result.findings
     tables = {table.name: table for each in found for table in each.tables(result)}
-    footer = [line for each in found for line in (*each.totals(), *each.notes(result))]
+    footer = list(notes_of(result))
     if result.penalty is not None:
         footer.append(f"penalty c = {result.penalty:.4g}")
     return {
@@ -154,8 +155,9 @@ def _title(job: Job | None) -> str:
         return ""
     fitted = job.model.formula or job.model.target
     model = f"{fitted}, {job.model.loss} loss" if fitted else ""
-    if job.model.describe:
-        model = f"a description of {listing(job.model.describe)}"
+    for analysis in asked_for(job.model):
+        if analysis.stands_alone:
+            model = f"{analysis.called()}: {dict(_settings(job)).get(analysis.called(), '')}"
     return " · ".join(part for part in (job.path.name if job.path else "", model) if part)
 
 

@@ -5,8 +5,6 @@ import re
 from collections.abc import Iterator
 from typing import TypedDict
 
-from msgspec import field
-
 from p2padmm.results.exhibits import Tabulation
 from p2padmm.results.result import Findings, Result
 
@@ -42,7 +40,7 @@ class Groups(TypedDict):
 
 
 class Description(Findings):
-    description: dict[str, Described] = field(default_factory=dict)
+    description: dict[str, Described] = {}
     by: Groups | None = None
 
     def tables(self, result: Result) -> list[Tabulation]:

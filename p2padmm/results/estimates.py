@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, Self
 
-from msgspec import Struct, field, structs
+from msgspec import Struct, structs
 
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import counted, listing
@@ -53,13 +53,13 @@ class Ratio(Struct, frozen=True):
 class Estimates(Findings):
     """A fit gives the coefficients, the objective, the errors, the packed covariance and the model. The rest follows."""
 
-    coefficients: dict[str, float] = field(default_factory=dict)
-    standard_errors: dict[str, float] = field(default_factory=dict)
-    statistics: dict[str, float] = field(default_factory=dict)
-    p_values: dict[str, float] = field(default_factory=dict)
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    ratios: dict[str, Ratio] = field(default_factory=dict)
-    covariance: dict[str, dict[str, float]] = field(default_factory=dict)
+    coefficients: dict[str, float] = {}
+    standard_errors: dict[str, float] = {}
+    statistics: dict[str, float] = {}
+    p_values: dict[str, float] = {}
+    intervals: dict[str, tuple[float, float]] = {}
+    ratios: dict[str, Ratio] = {}
+    covariance: dict[str, dict[str, float]] = {}
     # How agents hold and pass on the covariance: its triangle, as float64.
     packed_covariance: bytes = b""
     objective: float | None = None

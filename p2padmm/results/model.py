@@ -130,7 +130,7 @@ class LassoPath(Findings):
     """The lasso's strength, and the curve by which `--l1 cv` chose it."""
 
     l1: float | None = None
-    path: list[PathPoint] = field(default_factory=list)
+    path: list[PathPoint] = []
 
     def is_sound(self, result: Result) -> bool:
         return self.l1 is not None or not self.path

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-from msgspec import field, structs
+from msgspec import structs
 
 from p2padmm.results.exhibits import Column, Tabulation
 from p2padmm.results.result import Findings, Result
@@ -16,8 +16,8 @@ _MOST_ENTRIES = 6
 class ProblemFindings(Findings):
     """`prices` are by constraint. `local` is by site and then by name: numbers, or nested lists of them."""
 
-    prices: dict[str, float] = field(default_factory=dict)
-    local: dict[str, dict[str, Any]] = field(default_factory=dict)
+    prices: dict[str, float] = {}
+    local: dict[str, dict[str, Any]] = {}
 
     def is_sound(self, result: Result) -> bool:
         # Private variables never leave their site.

@@ -21,10 +21,6 @@ if TYPE_CHECKING:
     from p2padmm.base.arrays import Floats
 
 
-# --- What a run gives back: the findings of its analysis, in an envelope that says how the run went.
-#
-# The keys of `--json` are the envelope's fields and those of every kind of findings. docs/results.md describes each.
-
 RESULT_FORMAT = 1
 
 # The findings that any fit may have, which no one analysis declares. They import this file, so they go by name.
@@ -209,11 +205,15 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
             return getattr(kind(), key)
         raise AttributeError(f"'Result' object has no attribute {key!r}")
 
-    def __setattr__(self, key: str, value: Any) -> None:
-        if key not in self.__struct_fields__ and (kind := _kind_with(key)):
-            setattr(self.part(kind), key, value)
-        else:
-            super().__setattr__(key, value)
+    if (
+        not TYPE_CHECKING
+    ):  # For scripts. The package writes through `part`, which the type checker can follow.
+
+        def __setattr__(self, key: str, value: Any) -> None:
+            if key not in self.__struct_fields__ and (kind := _kind_with(key)):
+                setattr(self.part(kind), key, value)
+            else:
+                super().__setattr__(key, value)
 
     # What this process alone knows, and no message or file holds.
 
@@ -307,18 +307,40 @@ def is_sound(result: Result) -> bool:
     )
 
 
+def add_inference(result: Result) -> None:
+    """Complete the findings, in the process that shows them. Copies of the result keep the ones that they have."""
+    result.findings = [each.completed(result) for each in result.findings]
+
+
+def with_every_variable(result: Result, everyone: Iterable[Result]) -> Result:
+    """With all that an agent which ended alike holds, such as its private variables, for whoever ran them all."""
+    by_kind: dict[type[Findings], list[Findings]] = {type(each): [] for each in result.findings}
+    for other in everyone:
+        if other.status == result.status:
+            for each in other.findings:
+                by_kind.setdefault(type(each), []).append(each)
+    own = {type(each): each for each in result.findings}
+    joined = [own.get(kind, kind()).joined(alike) for kind, alike in by_kind.items()]
+    return result if joined == result.findings else structs.replace(result, findings=joined)
+
+
 def tables_of(result: Result) -> list[Tabulation]:
     """Those of all its findings, without the ones for a paper."""
     return [table for each in result.findings for table in each.tables(result) if not table.for_paper]
 
 
-def _footer(result: Result) -> Iterator[str]:
-    """The lines under the tables: the rows, the findings' notes, the rate and the cost."""
+def notes_of(result: Result) -> Iterator[str]:
+    """What the tables rest on: the rows, and the findings' notes."""
     if result.rows:
         totals = (total for each in result.findings for total in each.totals())
         yield ", ".join([f"{counted(result.rows, 'row')} at {counted(result.agents, 'agent')}", *totals])
     for each in result.findings:
         yield from each.notes(result)
+
+
+def _footer(result: Result) -> Iterator[str]:
+    """The lines under the tables: the notes, the rows that were dropped, the rate and the cost."""
+    yield from notes_of(result)
     for site in result.sites:
         if site.rows is not None and site.rows_dropped:
             yield f"{site.name}: {counted(site.rows, 'row')} used, {site.rows_dropped:,} dropped for a missing value"
@@ -332,26 +354,3 @@ def _footer(result: Result) -> Iterator[str]:
     if result.exchanges:
         sent = f"{result.bytes_sent / 1e3:,.0f} kB sent"
         yield f"{counted(result.exchanges, 'exchange')}, {sent}, {result.seconds.total:.2f} s"
-
-
-# --- Completing a result.
-
-
-def add_inference(result: Result) -> None:
-    """Complete the findings, in the process that shows them. Copies of the result keep the ones that they have."""
-    result.findings = [each.completed(result) for each in result.findings]
-
-
-# --- One result from all agents' own.
-
-
-def with_every_variable(result: Result, everyone: Iterable[Result]) -> Result:
-    """With all that an agent which ended alike holds, such as its private variables, for whoever ran them all."""
-    by_kind: dict[type[Findings], list[Findings]] = {type(each): [] for each in result.findings}
-    for other in everyone:
-        if other.status == result.status:
-            for each in other.findings:
-                by_kind.setdefault(type(each), []).append(each)
-    own = {type(each): each for each in result.findings}
-    joined = [own.get(kind, kind()).joined(alike) for kind, alike in by_kind.items()]
-    return result if joined == result.findings else structs.replace(result, findings=joined)

@@ -1,7 +1,5 @@
 """Findings of an analysis that the product does not have, to show what follows from declaring some."""
 
-from msgspec import field
-
 from p2padmm.results import result as results
 from p2padmm.results.exhibits import Axis, Column, DataSeries, Forest, ForestRow, Plot, Tabulation
 from p2padmm.results.result import Findings, Result
@@ -10,7 +8,7 @@ LONG = "the ward in which the patient was first seen, as the export spells it = 
 
 
 class MadeUpCurves(Findings):
-    alive: dict[str, list[float]] = field(default_factory=dict)
+    alive: dict[str, list[float]] = {}
 
     def is_sound(self, result):
         return all(len(curve) == 3 for curve in self.alive.values())

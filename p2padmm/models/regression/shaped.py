@@ -9,6 +9,7 @@ from p2padmm.families.family import Shaped
 from p2padmm.models.model import Solution
 from p2padmm.models.regression.glm import Regression
 from p2padmm.models.row_loss import RowLoss
+from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -37,9 +38,9 @@ class ShapedRegression(Regression):
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         yield from super().infer(session, solution, result)
-        result.theta = self.family.theta
+        result.part(GoodnessOfFit).theta = self.family.theta
         if result.standard_errors and (curvature := theta_derivatives(solution)[1]) > 0:
-            result.theta_error = 1 / math.sqrt(curvature)
+            result.part(GoodnessOfFit).theta_error = 1 / math.sqrt(curvature)
 
 
 def theta_derivatives(solution: Solution) -> tuple[float, float]:

@@ -22,7 +22,8 @@ from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.models.regression.nested import Nested
 from p2padmm.models.summary import Summary
-from p2padmm.results.model import Fit, Term
+from p2padmm.results.estimates import Estimates
+from p2padmm.results.model import Fit, GoodnessOfFit, LassoPath, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -232,12 +233,13 @@ class TableModel(Model):
         return self.design.stored(self.options, tuple(self.terms), self.freedom)
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
-        result.model, result.l1 = self.stored(), self.l1 or None
+        result.part(Estimates).model = self.stored()
         result.warnings += self.design.warnings
-        result.events = None if self.events is None else float(f"{self.events:.12g}")
+        result.part(GoodnessOfFit).events = None if self.events is None else float(f"{self.events:.12g}")
+        result.part(LassoPath).l1 = self.l1 or None
         if solution.loss is None or solution.objective is None or solution.summary is None:
             return
-        result.objective = max(0.0, solution.objective) / self.design.weight
+        result.part(Estimates).objective = max(0.0, solution.objective) / self.design.weight
         if self.has_errors and not self._has_errors_at_once:
             solution.summary = yield from self._final_summary(
                 session, solution.point, solution.loss, solution.summary

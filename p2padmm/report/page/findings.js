@@ -51,7 +51,7 @@ function findingCards({ tables, figures, footer }, prefix) {
 }
 
 const cardHeading = ({ title, subtitle }, control) =>
-  element("h2", {}, title, element("small", {}, subtitle), control);
+  element("h2", {}, title, control, element("small", {}, subtitle));
 
 function figureCard(figure, prefix) {
   const file = new XMLSerializer().serializeToString(drawFigure(figure, SAVED_WIDTH));

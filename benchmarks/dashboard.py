@@ -22,9 +22,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from p2padmm.observer.watch import Watch
 from p2padmm.report import view
 from p2padmm.settings import Job
-from tests.observer import chromium
-from tests.observer.launched import Launched
 from tests.observer.runs import ending, feed, pulse_all, ring
+from tests.report import chromium
+from tests.report.launched import Launched
 
 
 def unwatched(run: Launched, page: chromium.Page, seconds: float) -> float:

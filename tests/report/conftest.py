@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.observer.chromium import Page, installed, start
+from tests.report.chromium import Page, installed, start
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import socket
 import numpy as np
 import pytest
 
-from tests.observer.launched import Launched
+from tests.report.launched import Launched
 from tests.support import cli
 
 SITES = ["<b>x</b>", "=1+1", "[red]", "</script>"]

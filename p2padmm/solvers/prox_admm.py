@@ -1,34 +1,54 @@
-"""ADMM where sites offer only a prox: with constraints, kinks, private variables or prices."""
+"""ADMM where sites offer only a prox: with constraints, kinks, private variables or prices.
+
+The rounds are in `prox/`. This file starts them, cold or warm, and ends them on one of three kinds of evidence:
+
+    _ByTrial   the accelerated rounds pass a trial
+    _ByTwin    Algorithm 1, which is left as it is, comes near the point at which an accelerated twin passed one
+    _ByGap     the model has a duality gap
+"""
 
 import copy
 import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop, PeerFault, Status
 from p2padmm.models.model import Model, Solution
-from p2padmm.models.split import RESIDUAL, Bound, Split, Splittable
+from p2padmm.models.split import RESIDUAL, Bound, Splittable
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import finite
 from p2padmm.solvers.loop import Loop
-from p2padmm.solvers.prox.evidence import EvidenceSearch, Optimum
-from p2padmm.solvers.prox.iteration import ProxRounds, consensus_for
-from p2padmm.solvers.prox.local import Terms
-from p2padmm.solvers.prox.run import OutOfRounds, ProxRun
+from p2padmm.solvers.prox.acceleration import OutOfRounds, Penalties, Run
+from p2padmm.solvers.prox.iteration import Iteration, consensus_for
+from p2padmm.solvers.prox.local import LocalProx
+from p2padmm.solvers.prox.trial import Optimum, Trial
 
-# Algorithm 1 is checked at this round whatever its residuals, since there may be no optimum.
-_ROUTINE_CHECK = 500
-_MOST_CHECK_ROUNDS = 3_000
-# Two returns to a point share part of its error, so the figure given is this many times their distance from it.
-_CAUTION = 10.0
-# A duality gap is worked out once the residual has fallen to this part of the first.
-_WORTH_A_GAP = 1e-3
+_EVIDENCE = {
+    "return": "pushed away from it both ways, the rounds came back",
+    "slopes": "the sites' slopes there add up to 0, but for rounding",
+    "zero": "the sites' slopes there add up to 0, but for rounding",
+}
 
 
-def solve(loop: Loop, model: Model, options: SolverOptions, earlier: Solution | None) -> Steps[Solution]:
-    session = loop.session
+class Memory(NamedTuple):
+    """A site's part of a warm start: each tie's z and y, as the rows of `state`, and the penalties.
+
+    A tie goes by what it binds, so a later problem keeps those that it still has. Both ends find a tie or neither
+    does, provided that all sites start from the same earlier solve.
+    """
+
+    ties: list[tuple[str, float, bool]]
+    state: Floats
+    shape: Floats
+    scale: float
+
+
+def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
     assert isinstance(model, Splittable)
     if options.penalty == "theory":
         raise JointStop(
@@ -36,133 +56,205 @@ def solve(loop: Loop, model: Model, options: SolverOptions, earlier: Solution | 
             "--penalty theory needs a known bound M_f on the curvature, and this loss or objective has none. "
             "Use --penalty auto, or give a number.",
         )
-    plain, c = (False, 0.5) if options.penalty == "auto" else (True, options.penalty)
+    plain, scale = (False, 1.0) if options.penalty == "auto" else (True, 2 * options.penalty)
     split = model.split(plain)
-    session.listener.began(
-        model.coordinates.names if split.observable else RESIDUAL, c if plain else None, None
-    )
-    terms = Terms(split, joined=plain)
-    consensus = yield from consensus_for(session, split, terms)
-    start = split.start[terms.variable]
-    start = (yield from consensus.average(start))[0] if split.routes else start[consensus.copy]
-    iteration = ProxRounds(split, terms, consensus, start)
-    run = ProxRun(session, iteration, 2 * c, options.tolerance, options.max_rounds, accelerated=not plain)
-    solution = yield from (_by_gap(run, split) if split.bound else _by_trial(run))
-    solution.penalty = run.penalties.scale / 2
-    if solution.error:
-        rate = finite(solution.error ** (1 / run.done))
-        solution.rate = yield from session.broadcast(lambda: rate or 0.0, float)
-    if solution.status != "converged" and not solution.checked:
-        # A residual says nothing of the error.
-        solution.error = None
-    return solution
+    local = LocalProx(split, joined=plain)
+    consensus = yield from consensus_for(loop.session, split, local)
+    first = split.start[local.variable]
+    # Sites with routes have each their own start, and a tie's ends must begin with the same z.
+    means = (yield from consensus.average(first))[0] if split.routes else first[consensus.copy]
+    iteration, shape = Iteration(split, local, consensus, means), None
+    if start and isinstance(memory := start.memory, Memory):
+        remembered = _restore(iteration, memory)
+        if not plain:
+            scale, shape = memory.scale, remembered
+    names = model.coordinates.names if split.observable else RESIDUAL
+    kind = _ByGap if split.bound else _ByTwin if plain else _ByTrial
+    method = kind(loop, names, Penalties(iteration, scale, shape), options.tolerance, accelerated=not plain)
+    yield from method.prepare()
+    return (yield from loop.solve(method))
 
 
-def _by_trial(run: ProxRun) -> Steps[Solution]:
-    try:
-        optimum = yield from (EvidenceSearch(run).optimum() if run.accelerated else _follow(run))
-    except OutOfRounds:
-        assert run.best
-        iteration, figures, _ = run.best
-        return (yield from _solution(iteration, "round_limit", _out_of_rounds(run), figures.unrest))
-    error = min(_CAUTION * optimum.error, run.tolerance)
-    evidence = "pushed away from it both ways, the rounds came back"
-    if optimum.tied or optimum.at_zero:
-        evidence = "the sites' slopes there add up to 0, but for rounding"
-    message = (
-        f"Every agent holds {'one of several optima that are equally good' if optimum.tied else 'the optimum'}: "
-        f"{evidence}. The relative error of {error:.1e} is an estimate, since a prox gives no Hessian."
-    )
-    return (yield from _solution(optimum.iteration, "converged", message, error))
+def _ties(iteration: Iteration) -> list[tuple[str, float, bool]]:
+    """For each: its other end, its variable's key, and whether its copy is a second term's."""
+    keys = iteration.split.keys[iteration.local.variable[iteration.copy]]
+    second = iteration.copy >= len(iteration.split.start)
+    return list(zip(iteration.consensus.ends, keys.tolist(), second.tolist(), strict=True))
 
 
-def _follow(run: ProxRun) -> Steps[Optimum]:
-    """Algorithm 1 is left exactly as it is. A copy of it is sped up and put on trial, and it must come near that."""
-    optimum, checked, largest = None, 0, 0.0
-    while True:
-        figures = yield from run.advance()
-        largest = max(largest, figures.size.sum() + figures.gap.sum())
-        if optimum and (error := figures.relative(figures.away) + optimum.error) <= run.tolerance / 2:
-            return Optimum(run.iteration, error, optimum.tied)
-        if (
-            optimum
-            and optimum.at_zero
-            and figures.size.sum() + figures.gap.sum() <= run.tolerance * run.tolerance * largest
-        ):
-            return optimum
-        resting = figures.unrest <= run.tolerance / 10 and (not optimum or optimum.tied)
-        if (resting and run.done >= 1.5 * checked) or checked < _ROUTINE_CHECK <= run.done:
-            checked, twin = run.done, copy.copy(run.iteration)
-            trial = ProxRun(
-                run.session, twin, run.penalties.scale, run.tolerance, _MOST_CHECK_ROUNDS, counted=False
+def _restore(iteration: Iteration, memory: Memory) -> Floats:
+    """Set the state of the ties that are remembered, and give all ties' shapes."""
+    place = {tie: j for j, tie in enumerate(memory.ties)}
+    found = np.array([place.get(tie, -1) for tie in _ties(iteration)], np.int64)
+    state, shape, kept = iteration.state.copy(), np.ones(len(found)), found >= 0
+    state[:, kept], shape[kept] = memory.state[:, found[kept]], memory.shape[found[kept]]
+    iteration.state = state
+    return shape
+
+
+class _ProxAdmm(Run):
+    # The iteration that the solution was taken from.
+    _final: Iteration
+
+    @abstractmethod
+    def verdict(self) -> Steps[Solution | None]:
+        """The solution, if the block that has just been measured shows one."""
+
+    def check(self) -> Steps[Solution | None]:
+        self._final = self.iteration
+        try:
+            yield from self.measure()
+            if not (solution := (yield from self.verdict())):
+                yield from self.prepare()
+                return None
+        except OutOfRounds:
+            solution = yield from self._out_of_rounds()
+        self.penalty = self.penalties.scale / 2
+        if solution.error:
+            rate = finite(solution.error ** (1 / self.loop.done))
+            solution.rate = yield from self.session.broadcast(lambda: rate or 0.0, float)
+        if solution.status != "converged" and not solution.checked:
+            solution.error = None  # A residual says nothing of the error.
+        return solution
+
+    def memory(self) -> Memory | None:
+        """None where the penalties were running away, as they do if there is no optimum."""
+        if self.penalties.leaping and self.loop.spent:
+            return None
+        return Memory(_ties(self._final), self._final.state, self.penalties.shape, self.penalties.scale)
+
+    def _converged(self, optimum: Optimum) -> Steps[Solution]:
+        # Two returns to a point share part of its error, so the figure given is ten times their distance from it.
+        error = min(10 * optimum.error, self.tolerance)
+        held = "one of several optima that are equally good" if optimum.tied else "the optimum"
+        message = (
+            f"Every agent holds {held}: {_EVIDENCE[optimum.evidence]}. The relative error of {error:.1e} is an "
+            "estimate, since a prox gives no Hessian."
+        )
+        return self._solution(optimum.iteration, "converged", message, error)
+
+    def _out_of_rounds(self) -> Steps[Solution]:
+        assert self.best
+        iteration, residuals, _ = self.best
+        remedy = "Bring the variables to one scale, or raise --max-rounds."
+        if not self.accelerated:
+            remedy = "Raise --max-rounds, or use --penalty auto."
+        elif self.tolerance / 10 < self.noise_floor < math.inf:
+            remedy = f"The sites' own solves are exact only to {self.noise_floor:.0e}. Tighten those, or raise --tolerance."
+        elif residuals.relative_norm <= self.tolerance:
+            remedy = f"That is no proof, since the objective may be nearly flat in some direction. {remedy}"
+        message = (
+            f"Not converged after {self.loop.done:,} rounds. At the best point met, which is given, the agents differ "
+            f"by {residuals.relative(residuals.gap):.1e}, relatively, and move by "
+            f"{residuals.relative(residuals.step):.1e} a round. {remedy}"
+        )
+        return self._solution(iteration, "round_limit", message, residuals.relative_norm)
+
+    def _solution(self, iteration: Iteration, status: Status, message: str, error: float) -> Steps[Solution]:
+        """The solve is repeated, so that the site's terms hold whatever else belongs to this point."""
+        self._final, (x, centre, weights) = iteration, iteration.last
+        iteration.local.prox(centre, weights, x)
+        own = iteration.local.answer(x)
+        agreed: Floats = (yield from iteration.consensus.agree(own)) + 0.0
+        return Solution(
+            status=status,
+            message=message,
+            coefficients=iteration.split.coefficients(agreed),
+            point=np.append(agreed, own),
+            error=finite(error),
+        )
+
+
+class _ByTrial(_ProxAdmm):
+    @cached_property
+    def trial(self) -> Trial:
+        return Trial(self)
+
+    def verdict(self) -> Steps[Solution | None]:
+        optimum = yield from self.trial.check()
+        return (yield from self._converged(optimum)) if optimum else None
+
+
+class _ByTwin(_ProxAdmm):
+    """The twin's rounds are part of a check, and no part of the trace."""
+
+    # A twin is tried at this round whatever the residuals, since there may be no optimum. It has so many rounds.
+    _ROUTINE_CHECK, _TWINS_ROUNDS = 500, 3_000
+
+    _optimum: Optimum | None = None
+    _checked_at, _largest = 0, 0.0
+
+    def verdict(self) -> Steps[Solution | None]:
+        residuals, optimum, done = self.residuals, self._optimum, self.loop.done
+        size = residuals.size.sum() + residuals.gap.sum()
+        self._largest = max(self._largest, size)
+        if optimum and (error := residuals.relative(residuals.away) + optimum.error) <= self.tolerance / 2:
+            found = Optimum(self.iteration, error, "slopes" if optimum.tied else "return", optimum.tied)
+            return (yield from self._converged(found))
+        # No distance is small beside 0, so there it is measured against the farthest that the rounds have been.
+        if optimum and optimum.evidence == "zero" and size <= self.tolerance * self.tolerance * self._largest:
+            return (yield from self._converged(optimum))
+        # Of tied optima the twin may have found another, so it is sent again, from nearer.
+        resting = residuals.relative_norm <= self.tolerance / 10 and (not optimum or optimum.tied)
+        if (resting and done >= 1.5 * self._checked_at) or self._checked_at < self._ROUTINE_CHECK <= done:
+            self._checked_at = done
+            if optimum := (yield from self._twins_optimum()):
+                self._optimum, self.candidate = optimum, optimum.iteration.last.x
+        return None
+
+    def _twins_optimum(self) -> Steps[Optimum | None]:
+        loop = Loop(self.session, self._TWINS_ROUNDS, traced=False)
+        penalties = Penalties(copy.copy(self.iteration), self.penalties.scale)
+        twin = _ByTrial(loop, self.names, penalties, self.tolerance, accelerated=True)
+        try:
+            while True:
+                yield from twin.advance()
+                if optimum := (yield from twin.trial.check()):
+                    return optimum
+        except OutOfRounds:
+            return None
+
+
+class _ByGap(_ProxAdmm):
+    # A gap costs two passes over the rows. It is worked out once the residual has fallen to this part of the first,
+    # or of the state, and then after every further 5% of the rounds.
+    _WORTH_A_GAP = 1e-3
+
+    _bound: Bound | None = None
+    _first: float | None = None
+    _due = 0
+
+    def verdict(self) -> Steps[Solution | None]:
+        residuals, split, loop = self.residuals, self.iteration.split, self.loop
+        assert split.bound
+        self._first = residuals.norm if self._first is None else self._first
+        small = residuals.norm <= self._WORTH_A_GAP * max(self._first, math.sqrt(residuals.state.sum()))
+        if not ((small and loop.done >= self._due) or loop.spent):
+            return None
+        bound = yield from split.bound(self.session, self.iteration.last.x)
+        if len(bound.point) != len(split.start):
+            raise PeerFault("a solution of the wrong shape")
+        best = self._bound = bound if not self._bound or bound.gap < self._bound.gap else self._bound
+        self._due = loop.done + loop.done // 20
+        bounded = f"within {best.gap:.1e} of its minimum, relatively, by a duality gap"
+        status: Status
+        if best.gap <= self.tolerance:
+            status = "converged"
+            message = (
+                f"Every agent holds a point whose objective is {bounded}. That bounds the objective, not the "
+                "coefficients, which need not be unique."
             )
-            try:
-                optimum = yield from EvidenceSearch(trial).optimum()
-            except OutOfRounds:
-                continue
-            run.home = optimum.iteration.last.x
-
-
-def _out_of_rounds(run: ProxRun) -> str:
-    assert run.best
-    figures, noise = run.best[1], run.floor
-    remedy = "Bring the variables to one scale, or raise --max-rounds."
-    if not run.accelerated:
-        remedy = "Raise --max-rounds, or use --penalty auto."
-    elif run.tolerance / 10 < noise < math.inf:
-        remedy = f"The sites' own solves are exact only to {noise:.0e}. Tighten those, or raise --tolerance."
-    elif figures.unrest <= run.tolerance:
-        remedy = f"That is no proof, since the objective may be nearly flat in some direction. {remedy}"
-    return (
-        f"Not converged after {run.done:,} rounds. At the best point met, which is given, the agents differ by "
-        f"{figures.relative(figures.gap):.1e}, relatively, and move by {figures.relative(figures.step):.1e} a round. "
-        f"{remedy}"
-    )
-
-
-def _solution(iteration: ProxRounds, status: Status, message: str, error: float) -> Steps[Solution]:
-    """The solve is repeated, so that the site's terms hold whatever else belongs to this point."""
-    x, centre, weights = iteration.last
-    iteration.terms.prox(centre, weights, x)
-    own = iteration.terms.answer(x)
-    agreed: Floats = (yield from iteration.consensus.agree(own)) + 0.0
-    coefficients = iteration.split.coefficients(agreed)
-    return Solution(
-        status=status,
-        message=message,
-        coefficients=coefficients,
-        point=np.append(agreed, own),
-        error=finite(error),
-    )
-
-
-def _by_gap(run: ProxRun, split: Split) -> Steps[Solution]:
-    assert split.bound
-    best: Bound | None = None
-    first, due = None, 0
-    while run.done < run.limit and not (best and best.gap <= run.tolerance):
-        figures = yield from run.advance()
-        first = figures.residual if first is None else first
-        small = figures.residual <= _WORTH_A_GAP * max(first, math.sqrt(figures.state.sum()))
-        if (small and run.done >= due) or run.done == run.limit:
-            bound = yield from split.bound(run.session, run.iteration.last.x)
-            best, due = bound if not best or bound.gap < best.gap else best, run.done + run.done // 20
-    if not best or len(best.point) != len(split.start):
-        raise PeerFault("a solution of the wrong shape")
-    status: Status = "converged" if best.gap <= run.tolerance else "round_limit"
-    bounded = f"within {best.gap:.1e} of its minimum, relatively, by a duality gap"
-    message = (
-        f"Every agent holds a point whose objective is {bounded}. That bounds the objective, not the coefficients, "
-        "which need not be unique."
-    )
-    if status != "converged":
-        remedy = "Raise --max-rounds, or --tolerance." if run.accelerated else "Use --penalty auto."
-        message = f"Not converged after {run.done:,} rounds. At the best point met the objective is {bounded}. {remedy}"
-    return Solution(
-        status=status,
-        message=message,
-        coefficients=best.point,
-        error=best.gap,
-        checked=True,
-        objective=best.objective,
-    )
+        elif loop.spent:
+            status = "round_limit"
+            remedy = "Raise --max-rounds, or --tolerance." if self.accelerated else "Use --penalty auto."
+            message = f"Not converged after {loop.done:,} rounds. At the best point met the objective is {bounded}. {remedy}"
+        else:
+            return None
+        return Solution(
+            status=status,
+            message=message,
+            coefficients=best.point,
+            error=best.gap,
+            checked=True,
+            objective=best.objective,
+        )

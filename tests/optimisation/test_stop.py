@@ -34,7 +34,9 @@ def test_no_wrong_converged_at_any_scale(capsys):
             print(
                 f"\nunits within 1e±{spread} of their mean: {converged[spread]} of {tried[spread]} converged"
             )
-    assert converged[0] >= 0.9 * tried[0]
+    # A stop that never says converged is never wrong, so it must also say so often enough.
+    assert converged[0] >= 0.9 * tried[0] > 0
+    assert converged.total() >= 0.75 * tried.total()
 
 
 @pytest.mark.slow

@@ -1,4 +1,18 @@
-"""A round of ADMM, and its residuals."""
+"""A round of ADMM, which is Douglas–Rachford splitting between the sites' functions and their agreement.
+
+A *tie* is one consensus constraint: it binds a site's copy of a variable to other copies of it. Each tie has a
+mean z, a multiplier y and a penalty w. With sums over the ties of each copy, a round is
+
+    x = prox of the site's terms at Σ(w·z − y)/Σw, with weights Σw
+    z += α·(mean of x − z),    y += α·w·(x − mean of x)
+
+Between neighbours, with α = 1 and w = 2c, this is the paper's Algorithm 1. `solvers/admm.py` is its twin for
+smooth sites, and has no ties: they are what partial variables, prices and a penalty for each variable need. Tests
+hold both to the same reference.
+
+Variables are of two *kinds*, coefficients and prices. A price is a dual variable of the user's problem, so its
+ties have the roles of primal and dual swapped.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,27 +22,47 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.errors import PeerFault
+from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.models.split import Split
 from p2padmm.session import wire
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.solvers.loop import refuse_divergence
-from p2padmm.solvers.prox.local import Terms
+from p2padmm.solvers.prox.local import LocalProx
 
-# --- The averaging step, between neighbours or over all sites.
-#
-# A *tie* binds one of a site's copies of a variable to other copies of it. The step gives each tie the mean of the
-# copies that it binds.
+# The places in a pair of figures, for the two kinds of variable, and for the two parts of the state.
+COEFFICIENTS, PRICES = 0, 1
+PRIMAL, DUAL = 0, 1
+
+# A kind of variable under this part of the whole state is 0 to rounding, and is measured against that part.
+NEGLIGIBLE = 1e-12
+# Residuals up to this many times a prox's own error are put down to it.
+NOISE_MARGIN = 30.0
+# Weights this many times the rounds' own count as stiff: a prox under them barely moves its centre.
+STIFF = 1e3
+# A few units in the last place.
+_ULPS = 1e-15
+# A steady drift counts as endless once nothing within this many times the iterates' size could stop it.
+_ENDLESS = 1e8
+# A drift under 1e-11 of the state, and so under this in squares, may be rounding.
+_LEAST_DRIFT = 1e-22
 
 
 class Consensus(ABC):
-    """`copy` is each tie's copy, and `weights` their first penalties. The first `shared` ties leave the site."""
+    """The averaging step, which gives each tie the mean of the copies that it binds.
+
+    `copy` is each tie's copy, and `weights` their first penalties. The first `shared` ties leave the site.
+    `ends` names what each tie binds its copy to, so that a later solve can find the tie again.
+    """
 
     copy: Integers
     weights: Floats
     shared: int
+    ends: list[str]
+    # Whether a site's own iterate stays hidden, and how many rounds a sum over all sites takes as long as, one way.
+    hidden: bool
+    depth: int
 
     @abstractmethod
     def average(self, x: Floats, offset: Floats | None = None) -> Steps[tuple[Floats, Floats]]:
@@ -47,34 +81,39 @@ class Neighbours(Consensus):
     """A tie for each variable on each link. Both ends compute the same mean and opposite gaps, to the bit.
 
     Two terms' copies are tied within the site. A copy is tied to itself, which damps it, if it has no other
-    tie or needs more weight to equal the rest of its term.
+    tie, or if its prox takes a single weight and it needs more to equal the rest of its term.
     """
 
-    def __init__(self, session: Session, split: Split, terms: Terms) -> None:
+    def __init__(self, session: Session, split: Split, local: LocalProx) -> None:
         self._session, self._routes, self._size = session, split.routes, len(split.start)
-        self._quick = terms.quick
+        self._quick, self.hidden, self.depth = local.quick, False, session.tree.depth
         links = split.routes.links if split.routes else [np.arange(self._size) for _ in session.neighbours]
         outer = np.concatenate([np.zeros(0, np.int64), *links])
-        weight = np.bincount(outer, minlength=len(terms.variable)).astype(np.float64)
-        inner = np.concatenate(terms.copies) if len(terms.copies) > 1 else outer[:0]
+        weight = np.bincount(outer, minlength=len(local.variable)).astype(np.float64)
+        inner = np.concatenate(local.copies) if len(local.copies) > 1 else outer[:0]
         inner_weight = np.full(len(inner), weight.max(initial=1.0))
         weight[inner] += inner_weight
         wanted = np.maximum(weight, 1.0)
         if split.isotropic:
-            for own in terms.copies:
-                wanted[own] = np.where(
-                    split.priced[terms.variable[own]], wanted[own], wanted[own].max(initial=1)
-                )
+            for own in local.copies:
+                priced = split.priced[local.variable[own]]
+                wanted[own] = np.where(priced, wanted[own], wanted[own].max(initial=1))
         damped = np.flatnonzero(wanted > weight)
         self.copy, self.shared = np.concatenate([outer, inner, damped]), len(outer)
         self.weights = np.concatenate([np.ones(len(outer)), inner_weight, (wanted - weight)[damped]])
         self._partner = np.concatenate([np.roll(inner, len(inner) // 2), damped])
+        # The place among the neighbours of the one at each shared tie's other end.
+        self._link = np.repeat(np.arange(len(links)), [len(link) for link in links])
+        self.ends = [f"site {session.graph.names[session.neighbours[j]]}" for j in self._link]
+        self.ends += ["term"] * len(inner) + ["itself"] * len(damped)
 
     def _exchange(self, x: Floats) -> Steps[Floats]:
+        """The neighbours' values, in the order of the shared ties."""
         session = self._session
         refuse_divergence(x, session.rounds)
         if not self._routes:
-            return (yield from session.exchange(x[: self._size]))[0].ravel()
+            rows, _ = yield from session.exchange(x[: self._size], self._quick)
+            return rows.ravel()
         own = [x[link] for link in self._routes.links]
         theirs: list[Floats] = yield from session.exchange_each(own, wire.Vector, self._quick)
         for peer, sent, heard in zip(session.neighbours, own, theirs, strict=True):
@@ -98,8 +137,7 @@ class Neighbours(Consensus):
                 raise PeerFault("a solution of the wrong shape")
             return agreed
         outer, variables = self.copy[: self.shared], variables.copy()
-        neighbour = np.repeat(np.arange(len(routes.links)), [len(link) for link in routes.links])
-        taken = neighbour == routes.source[outer]
+        taken = self._link == routes.source[outer]
         for _ in range(routes.hops):
             variables[outer[taken]] = (yield from self._exchange(variables))[taken]
         return variables
@@ -108,10 +146,11 @@ class Neighbours(Consensus):
 class ThroughTotals(Consensus):
     """One tie for each copy, to all the others. Nothing leaves the site but inside a sum over all sites."""
 
-    def __init__(self, session: Session, split: Split, terms: Terms, copies: float) -> None:
-        self._session, self._variable, self._size = session, terms.variable, len(split.start)
-        self.copy, self.weights = np.arange(len(terms.variable)), np.ones(len(terms.variable))
+    def __init__(self, session: Session, split: Split, local: LocalProx, copies: float) -> None:
+        self._session, self._variable, self._size = session, local.variable, len(split.start)
+        self.copy, self.weights = np.arange(len(local.variable)), np.ones(len(local.variable))
         self.shared, self._copies = self._size, copies
+        self.ends, self.hidden, self.depth = ["all"] * len(self.copy), True, 1
 
     def _mean(self, values: Floats) -> Steps[Floats]:
         own = np.bincount(self._variable, values, self._size)
@@ -133,21 +172,11 @@ class ThroughTotals(Consensus):
         return mean[: self._size]
 
 
-def consensus_for(session: Session, split: Split, terms: Terms) -> Steps[Consensus]:
+def consensus_for(session: Session, split: Split, local: LocalProx) -> Steps[Consensus]:
     if not session.masked:
-        return Neighbours(session, split, terms)
-    copies = (yield from session.total({"copies": len(terms.copies)}))["copies"]
-    return ThroughTotals(session, split, terms, copies)
-
-
-# --- A round of ADMM, which is Douglas–Rachford splitting between the sites' functions and their agreement.
-#
-# Each tie has a mean z, a multiplier y and a penalty w. With sums over the ties of each copy:
-#
-#     x = prox of the site's terms at Σ(w·z − y)/Σw, with weights Σw
-#     z += α·(mean of x − z),    y += α·w·(x − mean of x)
-#
-# Between neighbours, with α = 1 and w = 2c, this is the paper's Algorithm 1.
+        return Neighbours(session, split, local)
+    copies = (yield from session.total({"copies": len(local.copies)}))["copies"]
+    return ThroughTotals(session, split, local, copies)
 
 
 class Solve(NamedTuple):
@@ -158,46 +187,48 @@ class Solve(NamedTuple):
     weights: Floats
 
 
-class ProxRounds:
-    """`state` has the rows z and y. No array is changed in place, so a shallow copy is a snapshot."""
+class Iteration:
+    """One site's ties. `state` has the rows z and y. No array is changed in place, so a shallow copy is a snapshot.
 
-    def __init__(self, split: Split, terms: Terms, consensus: Consensus, start: Floats) -> None:
-        self.split, self.terms, self.consensus = split, terms, consensus
-        self.copy, self.copies = consensus.copy, len(terms.variable)
-        self.priced = split.priced[terms.variable[self.copy]]
+    `gap` is the last round's primal residual, x − mean, and `step` its dual one, mean − z, before relaxation.
+    """
+
+    def __init__(self, split: Split, local: LocalProx, consensus: Consensus, means: Floats) -> None:
+        self.split, self.local, self.consensus = split, local, consensus
+        self.copy, self.copies = consensus.copy, len(local.variable)
+        self.priced = split.priced[local.variable[self.copy]]
         # Weighted by this, a sum over the ties counts each copy once.
         self.share = 1 / np.bincount(self.copy, minlength=self.copies)[self.copy]
-        # ±(0.5 to 1.5) for each copy, the same wherever its variable is held.
-        keys = split.keys[terms.variable]
+        # A direction that looks random: ±(0.5 to 1.5) for each copy, the same wherever its variable is held.
+        keys = split.keys[local.variable]
         self.pattern = np.where(keys < 0.5, 2 * keys - 1.5, 2 * keys - 0.5)
-        self.state = np.array([start, np.zeros(len(start))])
-        self.gap = self.step = np.zeros(len(start))
+        self.state = np.array([means, np.zeros(len(means))])
+        self.gap = self.step = np.zeros(len(means))
         self.penalise(consensus.weights)
-        self.last = Solve(split.start[terms.variable], split.start[terms.variable], self._weights)
+        self.last = Solve(split.start[local.variable], split.start[local.variable], self._weights)
 
     def penalise(self, penalties: Floats) -> None:
         self.penalties, self._roots = penalties, np.sqrt(penalties)
         self._weights = self.by_copy(penalties)
 
-    def probed(self) -> Solve:
-        """The last solve, restated under weights that every term takes as they are."""
-        x, centre, weights = self.last
-        direct = self.terms.direct(weights)
-        return Solve(x, x + weights / direct * (centre - x), direct)
-
-    def by_copy(self, values: Floats) -> Floats:
-        return np.bincount(self.copy, values, self.copies).astype(np.float64, copy=False)
-
     def round(self, relaxation: float) -> Steps[None]:
         (z, y), penalties = self.state, self.penalties
         centre = self.by_copy(penalties * z - y) / self._weights
-        self.last = Solve(self.terms.prox(centre, self._weights, self.last.x), centre, self._weights)
+        self.last = Solve(self.local.prox(centre, self._weights, self.last.x), centre, self._weights)
         mean, self.gap = yield from self.consensus.average(self.last.x, y / penalties)
         self.step = mean - z
         self.state = self.state + relaxation * np.array([self.step, penalties * self.gap])
 
+    def by_copy(self, values: Floats) -> Floats:
+        """Their sums over the ties of each copy."""
+        return np.bincount(self.copy, values, self.copies).astype(np.float64, copy=False)
+
+    def by_kind(self, values: Floats) -> Floats:
+        """Their sums over this site's coefficients and over its prices, with each copy counted once."""
+        return np.bincount(self.priced, self.share * values, 2).astype(np.float64, copy=False)
+
     def scaled(self, state: Floats) -> Floats:
-        """A state or a move, in the metric in which a round never lengthens a difference."""
+        """(√w·z, y/√w): a state or a move, in the *metric* in which a round never lengthens a difference."""
         return np.array([state[0] * self._roots, state[1] / self._roots])
 
     def primal_and_dual(self, state: Floats) -> Floats:
@@ -205,55 +236,127 @@ class ProxRounds:
         scaled = self.scaled(state)
         return np.where(self.priced, scaled[::-1], scaled)
 
-    def by_kind(self, values: Floats) -> Floats:
-        """Their sums over this site's coefficients and over its prices, with each copy counted once."""
-        return np.bincount(self.priced, self.share * values, 2).astype(np.float64, copy=False)
+    def observed(self) -> Floats:
+        """What the trace follows: the coefficients, or the relative residual where sites hold different ones.
 
-    def residual(self, *, own: bool) -> Floats:
-        """The last round's steps, and the site's `own` gaps, relative to the shared variables."""
-        shared = slice(self.consensus.shared)
-        moved = np.sum(own * self.gap[shared] ** 2 + self.step[shared] ** 2)
+        If the site's own iterate is hidden, both are of the common means alone.
+        """
+        shared, hidden = slice(self.consensus.shared), self.consensus.hidden
+        if self.split.observable:
+            return self.split.coefficients(
+                self.state[0, shared] if hidden else self.local.answer(self.last.x)
+            )
+        moved = np.sum(self.step[shared] ** 2 + (0.0 if hidden else self.gap[shared] ** 2))
         return np.array([np.sqrt(moved / (moved + np.sum(self.state[0, shared] ** 2))) if moved else 0.0])
 
+    def sums(self, epoch_start: Floats, candidate: Floats) -> Sums:
+        """This site's part of the `Residuals`, but for the noise."""
+        z, penalties = self.state[0], self.penalties
+        state = self.primal_and_dual(self.state)
+        drift = self.primal_and_dual(np.array([self.step, penalties * self.gap]))
+        short = self.local.shortfall()[self.copy] ** 2
+        return {
+            "short": float(penalties @ short),
+            "count": self.by_kind(np.ones(len(z))),
+            "size": self.by_kind(z**2),
+            "gap": self.by_kind(self.gap**2),
+            "step": self.by_kind(self.step**2 + short),
+            "away": self.by_kind((self.last.x - candidate)[self.copy] ** 2),
+            "weight": self.by_kind(penalties),
+            "energy": self.by_kind(penalties * z**2),
+            "state": np.sum(state**2, axis=1),
+            "drift": np.sum(drift**2, axis=1),
+            "onward": np.sum(state * drift, axis=1),
+            "travelled": np.sum(self.primal_and_dual(self.state - epoch_start) ** 2, axis=1),
+            "ties": np.array([len(z), np.sum(self.priced)]),
+        }
 
-# --- What a check adds up. All of it is scalars, so that a check's size does not depend on the problem's.
 
-# A kind of variable under this part of the whole state is 0 to rounding, and is measured against that part.
-NEGLIGIBLE = 1e-12
-# Residuals up to this many times a prox's own error are put down to it.
-NOISE_MARGIN = 30.0
-# A steady drift counts as endless once nothing within this many times the iterates' size could stop it.
-_ENDLESS = 1e8
+class Probe:
+    """What a site can learn by calling its prox outside the rounds, near an iteration's last solve.
 
+    If x = prox(v, ρ), then ρ·(v − x) is a true subgradient at x. And if g is a subgradient at x, then
+    prox(x + g/ρ, ρ) = x for every ρ. So a move under another ρ shows the prox's own error, or else that g is none.
+    """
 
-def measure(iteration: ProxRounds, mark: Floats, home: Floats) -> Sums:
-    """This site's part of the `Residuals`, but for the noise."""
-    z, penalties = iteration.state[0], iteration.penalties
-    state = iteration.primal_and_dual(iteration.state)
-    drift = iteration.primal_and_dual(np.array([iteration.step, penalties * iteration.gap]))
-    short = iteration.terms.shortfall()[iteration.copy] ** 2
-    return {
-        "short": float(penalties @ short),
-        "count": iteration.by_kind(np.ones(len(z))),
-        "size": iteration.by_kind(z**2),
-        "gap": iteration.by_kind(iteration.gap**2),
-        "step": iteration.by_kind(iteration.step**2 + short),
-        "away": iteration.by_kind((iteration.last.x - home)[iteration.copy] ** 2),
-        "weight": iteration.by_kind(penalties),
-        "energy": iteration.by_kind(penalties * z**2),
-        "state": np.sum(state**2, axis=1),
-        "drift": np.sum(drift**2, axis=1),
-        "onward": np.sum(state * drift, axis=1),
-        "travelled": np.sum(iteration.primal_and_dual(iteration.state - mark) ** 2, axis=1),
-        "ties": np.array([len(z), np.sum(iteration.priced)]),
-    }
+    # A solver may fail under weights this far from the rounds', where its own matrices are singular to rounding.
+    _EXCUSED = 1e-12
+
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration, (x, centre, weights) = iteration, iteration.last
+        # The last solve, restated under weights that every term takes as they are.
+        self.x, self.weights = x, iteration.local.native(weights)
+        self._centre = x + weights / self.weights * (centre - x)
+        self._slope = self.weights * (self._centre - x)
+
+    def _move(self, x: Floats, slope: Floats, factor: float) -> Floats:
+        """How far the prox moves x, under the weights times `factor`. 0 if `slope` is a subgradient there."""
+        weights = factor * self.weights
+        return self._iteration.local.prox(x + slope / weights, weights, x) - x
+
+    def noise(self, typical: Floats) -> tuple[Floats, Floats]:
+        """Each copy's error, from solves that should give the same x but round differently.
+
+        The second is the error that would be left under stiff weights.
+        """
+        iteration, slope, weights = self._iteration, self._slope, self.weights
+        sizes = np.abs(self._centre) + iteration.by_copy(np.abs(iteration.state[1])) / weights + typical
+        dither = weights * _ULPS * sizes * iteration.pattern
+        # Coarse rounding can repeat itself exactly under like weights, but not under stiff ones.
+        solves = (slope + dither, 1.1), (slope - dither, 0.9), (slope, STIFF), (slope, 1.1 * STIFF)
+        moves = np.array([self._move(self.x, *each) for each in solves])
+        return np.abs(moves).max(axis=0), np.abs(moves[2] - moves[3])
+
+    def unbalanced(
+        self, x: Floats, slope: Floats, near: Floats, rounding: float, factors: list[float]
+    ) -> Floats:
+        """Marks the first of the weights' `factors` under which `slope` proves to be no subgradient at x.
+
+        That takes a move beyond `near`, by a force (weight times move) that is more than the part `rounding`
+        of the slope, and more than the prox's own error explains.
+        """
+        found = np.zeros(len(factors))
+        for number, factor in enumerate(factors):
+            try:
+                moved = np.abs(self._move(x, slope, factor))
+            except BadInput:
+                found[number] = self._EXCUSED < factor < 1 / self._EXCUSED
+                continue
+            excess = np.where(moved > near, factor * self.weights * moved - rounding * np.abs(slope), 0.0)
+            if (excess > 0).any():
+                errors = [self._force_error(x, slope, factor * lower) for lower in (1.0, 0.3, 0.01)]
+                found[number] = (excess > NOISE_MARGIN * np.max(errors, axis=0)).any()
+            if found[number]:
+                break
+        return found
+
+    def _force_error(self, x: Floats, slope: Floats, factor: float) -> Floats:
+        """The rounding in the force that the prox shows under this factor, from solves that should repeat its answer."""
+        weights = factor * self.weights
+        try:
+            moved = self._move(x, slope, factor)
+            again = [
+                self._move(x + moved, slope - weights * moved, factor * other)
+                for other in (0.7, 1.1, STIFF, max(1 / factor, 1.3))
+            ]
+        except BadInput:
+            return np.zeros(len(x))
+        error: Floats = weights * np.abs(again).max(axis=0)
+        return error
+
+    def resistance(self, way: Floats, lengths: Floats) -> Floats:
+        """For each length, how hard the terms push back, along `way`, when x is moved by that many times `way`."""
+        return np.array(
+            [(self.weights * way) @ self._move(self.x + length * way, self._slope, 1.0) for length in lengths]
+        )
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Sums of squares over the network. The first two groups of fields are pairs."""
+    """What a check adds up: sums of squares over the network. They are scalars, so its size is not the problem's."""
 
-    # For coefficients and for prices, in their own units. `away` is from the point on trial.
+    # Pairs, for coefficients and for prices, in their own units: how many copies there are, and their z, gaps,
+    # steps, distances from the point on trial, Σw and Σw·z².
     count: Floats
     size: Floats
     gap: Floats
@@ -261,10 +364,10 @@ class Residuals:
     away: Floats
     weight: Floats
     energy: Floats
-    # The error of the sites' proxes, now and under far larger penalties. 0 unless it was measured.
+    # The same, for the error of the sites' proxes, as it is and under stiff weights. 0 unless it was measured.
     noise: Floats
     stiff_noise: Floats
-    # Primal and dual, in the metric: the state, a round's move, their product, and the epoch's move.
+    # Pairs, primal and dual, in the metric: the state, a round's move, their inner product, and the epoch's move.
     state: Floats
     drift: Floats
     onward: Floats
@@ -278,32 +381,34 @@ class Residuals:
     tolerance: float
 
     @property
-    def residual(self) -> float:
-        """In the metric, where rounds never raise it."""
-        return math.sqrt(self.drift[0] + self.drift[1])
+    def norm(self) -> float:
+        """The length of a round's move in the metric, which rounds under fixed penalties never raise."""
+        return math.sqrt(self.drift[PRIMAL] + self.drift[DUAL])
 
     @property
     def scale(self) -> Floats:
-        """The length that each kind's errors are relative to."""
-        whole = self.state[0] + self.state[1]
+        """The length that each kind's errors are relative to: its own, unless that is negligible beside the other's."""
+        whole = self.state[PRIMAL] + self.state[DUAL]
         vanishing = (self.energy <= NEGLIGIBLE * NEGLIGIBLE * whole) & (self.count > 0)
         if vanishing.any() and (~vanishing & (self.count > 0)).any():
-            floor = (
-                NEGLIGIBLE / self.tolerance * np.sqrt(whole * self.count / np.maximum(self.weight, 1e-300))
-            )
-            return np.where(vanishing, floor, np.sqrt(self.size))
+            # The whole state's length, in this kind's units by way of its mean penalty.
+            length = np.sqrt(whole * self.count / np.maximum(self.weight, 1e-300))
+            return np.where(vanishing, NEGLIGIBLE / self.tolerance * length, np.sqrt(self.size))
         return np.sqrt(self.size)
 
-    def relative(self, squares: Floats) -> float:
-        """The larger of the two kinds' lengths, each against its own scale."""
-        return float(np.where(squares > 0, np.sqrt(squares) / self.scale, squares).max())
+    def relative(self, squares: Floats, kind: int | None = None) -> float:
+        """A kind's length against its own scale, or else the larger of the two."""
+        ratios = np.where(squares > 0, np.sqrt(squares) / self.scale, squares)
+        return float(ratios.max() if kind is None else ratios[kind])
 
     @property
-    def unrest(self) -> float:
+    def relative_norm(self) -> float:
+        """Of the gaps and the steps together."""
         return self.relative(self.gap + self.step)
 
     @property
     def only_noise(self) -> bool:
+        """Whether the proxes' own error explains all that still moves."""
         return bool((self.gap + self.step <= NOISE_MARGIN * NOISE_MARGIN * self.noise).all())
 
     def settled(self, precision: float) -> bool:
@@ -313,11 +418,14 @@ class Residuals:
         return exact_enough and not self.apart and bool((np.sqrt(self.step) <= allowed).all())
 
     def endless(self, part: int) -> bool:
-        """Whether the primal (0) or the dual (1) part drifts in a direction that nothing within reach opposes."""
-        reach = math.sqrt(self.state[1 - part]) + math.sqrt(self.drift[part])
-        steady = self.drift[part] > 1e-22 * self.state[1 - part]
+        """Whether the `PRIMAL` or the `DUAL` part drifts in a direction that nothing within reach opposes.
+
+        The drift is then nearly a certificate, in Farkas's sense, that the other part has no feasible point: it
+        gains ⟨state, drift⟩, and a point at distance r could cost it only r times the other part's drift.
+        """
+        other = 1 - part
+        reach = math.sqrt(self.state[other]) + math.sqrt(self.drift[part])
+        steady = self.drift[part] > _LEAST_DRIFT * self.state[other]
         # The state has moved on from the subgradients that the round found, by less than the drift.
-        return bool(
-            steady
-            and self.onward[part] - self.drift[part] > _ENDLESS * reach * math.sqrt(self.drift[1 - part])
-        )
+        gain = self.onward[part] - self.drift[part]
+        return bool(steady and gain > _ENDLESS * reach * math.sqrt(self.drift[other]))

@@ -36,7 +36,7 @@ from p2padmm.design.codings import (
     labels_to_adopt,
     relabelled,
 )
-from p2padmm.design.columns import CellCounts, ColumnLayout, Columns, GappedRows, OwnColumns
+from p2padmm.design.columns import CellCounts, ColumnLayout, GappedRows, OwnColumns, PlainRows
 from p2padmm.design.design import Design, make_design, refuse_misfit
 from p2padmm.design.encoding import Block, encode
 from p2padmm.design.layout import DesignColumns, Width, wide_layout
@@ -187,14 +187,14 @@ class Table(CensusTaker):
             return (yield from self._wide_rows(session, survey, design, model))
         return self._design_rows(survey, design, model)
 
-    def columns(self, session: Session, wanted: PlainColumns) -> Steps[Columns]:
+    def columns(self, session: Session, wanted: PlainColumns) -> Steps[PlainRows]:
         """Columns as they stand, with the levels and groups that all sites agree on."""
         columns, _ = yield from self.counted_columns(session, wanted, lambda _: True, bool)
         return columns
 
     def counted_columns(
         self, session: Session, wanted: PlainColumns, choose: Callable[[CellCounts], T], kind: type[T]
-    ) -> Steps[tuple[Columns, T]]:
+    ) -> Steps[tuple[PlainRows, T]]:
         """`columns`, and at no further exchange what one agent chooses for all from the counts of their cells."""
 
         def read() -> OwnColumns:
@@ -212,7 +212,9 @@ class Table(CensusTaker):
         )
         return own.agreed(agreed.layout), agreed.choice
 
-    def group_by(self, session: Session, columns: Columns, grouping: Grouping[GappedRows]) -> Steps[Columns]:
+    def group_by(
+        self, session: Session, columns: PlainRows, grouping: Grouping[GappedRows]
+    ) -> Steps[PlainRows]:
         """The same rows in other groups, such as intervals of time, once every site allows those.
 
         A row of no group is left out.
@@ -231,7 +233,7 @@ class Table(CensusTaker):
                 self._guard.judge_groups(parts(), columns.layout.numeric, grouping)
 
         yield from session.attempt(judge)
-        return Columns(columns.layout, grouping.groups, parts)
+        return PlainRows(columns.layout, grouping.groups, parts)
 
     def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
         """Read and judge the rows at this site alone. Nothing is sent or recorded."""

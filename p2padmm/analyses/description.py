@@ -11,7 +11,7 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.design.census import Census
-from p2padmm.design.columns import CellCounts, Columns, GappedRows
+from p2padmm.design.columns import CellCounts, GappedRows, PlainRows
 from p2padmm.design.quantiles import FEWEST_ROWS, Samples, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.design.small_cells import SMALLEST_CELL, withheld_cells, withheld_groups
 from p2padmm.models.model import Offer, Preview, Site
@@ -131,7 +131,7 @@ def _parts(column: Described) -> list[Figures]:
     return [column, *column.get("by", {}).values()]
 
 
-def _samples(columns: Columns) -> Samples:
+def _samples(columns: PlainRows) -> Samples:
     """For each column of numbers: its values in all rows, and then in each group."""
     groups = range(columns.groups if columns.layout.by else 0)
 
@@ -145,7 +145,7 @@ def _samples(columns: Columns) -> Samples:
     return Samples(len(columns.layout.numeric) * (1 + len(groups)), lambda: ([*of(rows)] for rows in columns))
 
 
-def _add_measures(session: Session, columns: Columns, counts: Counts) -> Steps[None]:
+def _add_measures(session: Session, columns: PlainRows, counts: Counts) -> Steps[None]:
     numeric = [counts.columns[name] for name in columns.layout.numeric]
     parts, samples = [figures for column in numeric for figures in _parts(column)], _samples(columns)
     if not (shown := [i for i, figures in enumerate(parts) if figures["count"]]):

@@ -21,7 +21,7 @@ from p2padmm.session import wire
 from p2padmm.session.tally import MOST_HOLDERS, Tally
 from p2padmm.settings import Reading
 
-# --- Naming levels alike where some sites' files have value labels, and others hold the bare codes.
+# Value labels. Some sites' files may have them, and others hold the bare codes. All then name those levels alike.
 
 # The topics that hold levels which the sites must name alike.
 LEVEL_TOPICS = ("terms", "classes", "strata")
@@ -77,7 +77,7 @@ def adoption_warnings(adopted: Sequence[ValueLabel]) -> Iterator[str]:
         )
 
 
-# --- Whether the sites code their columns and their outcome alike, and how new rows are to be read.
+# What each site tells of its codings, and the warnings and the common rules that come of that.
 
 # Strata with more levels are matched sets or the like, which have no coding.
 _MOST_STRATA = 60
@@ -103,7 +103,7 @@ def coding_labels(table: SiteTable, reading: Reading, outcome: str | None) -> di
         "coding": {msgspec.json.encode(coding, order="sorted").decode(): wire.plain(coding)},
         "value labels": own_value_labels(table),
         "missing codes": dict.fromkeys(reading.missing),
-        "shares a table": dict.fromkeys([""] * table.shared),
+        "shares a table": dict.fromkeys([""] if table.shared else []),
         # Blocks of one table have one coding, however its rows are sorted.
         "outcome": dict.fromkeys([outcome] if outcome and not table.is_block else []),
         # Where there are several, the site's own note says so, and they may be measurements.
@@ -135,7 +135,7 @@ def indicator_labels(terms: Sequence[Term], moments: Moments) -> dict[str, str]:
 
 
 def _at(names: Sequence[str]) -> str:
-    others = ["perhaps others"] * (len(names) == MOST_HOLDERS)
+    others = ["perhaps others"] if len(names) == MOST_HOLDERS else []
     return (
         f"site{'s' * (len(names) > 1)} {listing([*names, *others], MOST_HOLDERS + 1)}"
         if names
@@ -180,10 +180,13 @@ def _level_warnings(pooled: Tally, sites: Sequence[str], topic: str) -> Iterator
         first, held = terms[0][0], {term.level or "": names for term, names in terms}
         if len(held) == 1 and topic == "terms":
             remedy = f" If its values differ in letter case or in zeros, add --exact-levels {first.column}."
-            computed = first.level in TRUTHS or "(" in (first.column or "")
+            if (
+                first.exact or first.level in TRUTHS or "(" in (first.column or "")
+            ):  # The last two are computed.
+                remedy = ""
             yield (
                 f"Column {first.column!r} has the one level {first.level!r} in the rows used, so it tells "
-                f"none apart.{remedy * (not (first.exact or computed))}"
+                f"none apart.{remedy}"
             )
         named = all(held.values())
         apart = not pooled.labels.get("shares a table") and max(map(len, held.values())) < MOST_HOLDERS

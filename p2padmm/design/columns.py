@@ -111,7 +111,7 @@ class CellCounts:
         return np.array(counts, np.int64).reshape(len(rows), len(self._groups))
 
 
-class Columns:
+class PlainRows:
     """A site's rows once they are judged, some at a time, as often as they are needed.
 
     Their `numbers` are the layout's `numeric`, and their `codes` index its `levels`, alike at every site.
@@ -178,7 +178,7 @@ class OwnColumns:
             held_by(me, labels), sums | {"rows": float(table.rows), "rows dropped": float(table.dropped)}
         )
 
-    def agreed(self, layout: ColumnLayout) -> Columns:
+    def agreed(self, layout: ColumnLayout) -> PlainRows:
         """The rows, with the codes that all sites give their levels."""
         if (len(layout.numeric), len(layout.levels)) != (len(self.table.numeric), len(self._levels)):
             raise PeerFault("columns of the wrong shape")
@@ -195,4 +195,4 @@ class OwnColumns:
                 codes[:, j] = numbers[rows.codes[:, j]]
             return self._grouped(rows.numbers, codes, rows.row_numbers)
 
-        return Columns(layout, len(layout.groups), lambda: map(renumbered, self.parts))
+        return PlainRows(layout, len(layout.groups), lambda: map(renumbered, self.parts))

@@ -85,7 +85,7 @@ def normal_equations(
 
 def ridge_for(metric: Floats, typical: float) -> float:
     """What makes an L1 fit's metric definite, where a `typical` column has this much curvature."""
-    return _RIDGE * typical * bool(dependent_columns(metric, _RIDGE / 10))
+    return _RIDGE * typical if dependent_columns(metric, _RIDGE / 10) else 0.0
 
 
 def _classes(pooled: Tally, options: ModelOptions) -> dict[str, float]:

@@ -1,4 +1,7 @@
-"""A formula's terms as entries of the design matrix, and a site's rows as blocks of it."""
+"""A formula's terms as entries of the design matrix, and a site's rows as blocks of it.
+
+The survey, the fit and predictions all encode rows here. They differ only in where they put each column.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -17,10 +20,6 @@ from p2padmm.design.terms import INTERCEPT, columns_of, placing, site_term
 from p2padmm.families.family import Family
 from p2padmm.formula.model import Formula, Variable
 from p2padmm.results.model import Term
-
-# --- A formula's terms as entries of the design matrix: for each row, some columns and their values.
-#
-# The survey, the fit and predictions all encode rows here. They differ only in where they put each column.
 
 
 class Entries(NamedTuple):
@@ -146,7 +145,7 @@ class Encoder:
         return known
 
 
-# --- A site's rows as blocks of the agreed design matrix, in inner coordinates.
+# A site's rows as blocks of the agreed design matrix, in inner coordinates.
 
 
 class Block(NamedTuple):

@@ -28,14 +28,15 @@ from p2padmm.results.model import Coding, Term
 from p2padmm.session.tally import Tally
 from p2padmm.settings import ModelOptions, SolverOptions
 
-# --- When a regression is wide, and so never has all its columns' products summed, and when it is too wide.
-
 # Beyond this many columns, the n×n sums of a penalised fit cost more than all the rest.
 _MOST_NARROW = 500
 
 
 class Width(Struct, frozen=True):
-    """`obstacle` is the option that keeps a fit narrow, if there is one."""
+    """When a regression is wide, and so never has all its columns' products summed, and when it is too wide.
+
+    `obstacle` is the option that keeps a fit narrow, if there is one.
+    """
 
     penalised: bool = False
     obstacle: str | None = None
@@ -82,8 +83,6 @@ class Width(Struct, frozen=True):
         raise BadInput(f"The model has {has}, and the limit is {limit:,} columns{under}. {remedy}")
 
 
-# --- Which columns a regression has, as the sites' labels alone tell it.
-
 # The topic of the sites that are wide by their own rows. Its key says whether one has a bulk.
 WIDE, WITH_BULK = "wide", "bulk"
 
@@ -117,7 +116,7 @@ class DesignColumns(Struct, kw_only=True, tag=True):
         used = [use.column.name for use in (*feature_uses(formula), *offset_uses(formula))]
         unseen = [value for value in options.positive if value not in pooled.labels["positive"]]
         return cls(
-            intercepts=intercepts * formula.intercept,
+            intercepts=intercepts if formula.intercept else [],
             dot=as_runs(dot),
             bulk=as_runs(bulk),
             levels=levels,
@@ -125,7 +124,9 @@ class DesignColumns(Struct, kw_only=True, tag=True):
             learned=dict(learned),
             missing_codes=tuple(sorted(pooled.labels["missing codes"])),
             any_positive=bool(pooled.labels["positive"]),
-            warnings=[f"No site's target ever is {listing(unseen)}, which --positive lists."] * bool(unseen),
+            warnings=[f"No site's target ever is {listing(unseen)}, which --positive lists."]
+            if unseen
+            else [],
         )
 
     def formula(self, options: ModelOptions) -> Formula:

@@ -22,16 +22,14 @@ from p2padmm.session.steps import Steps
 _VANISHED = 1e-9
 
 
-def learn(
-    session: Session, table: SiteTable, values: Callable[[Expression], Series] | None = None
-) -> Steps[None]:
+def learn(session: Session, table: SiteTable, values: Callable[[Expression], Series]) -> Steps[None]:
     """Give the table the figures of all its transforms. They rest on the rows that are fitted, unweighted.
 
-    `values` stands in for `table.column`, where each argument must be vetted before it is pooled.
+    `values` gives a transform's argument in those rows, once the guard has allowed its sums.
     """
     learned: dict[str, Figures] = {}
     for transform in table.formula.to_learn:
-        x = yield from session.attempt(partial(values or table.column, transform.argument))
+        x = yield from session.attempt(partial(values, transform.argument))
         (spread,) = yield from pooled_spreads(session, Samples.of(x))
         if not spread.rows:
             return  # Set-up goes on to say why there are no rows.
@@ -73,7 +71,11 @@ def _next_polynomial(x: Floats, figures: list[float], centre: float) -> Floats:
 
 
 def _recurrence(session: Session, transform: Poly, x: Series, spread: Spread) -> Steps[Figures]:
-    """Stieltjes' procedure, a pass for each degree."""
+    """Stieltjes' procedure, a pass for each degree.
+
+    Orthonormal polynomials obey b₊·p₊(x) = (x − a)·p(x) − b·p₋(x), where a = Σ x·p(x)², and b₊ makes Σ p₊(x)² = 1.
+    The figures are the constant p₀, and then a and b₊ for each degree.
+    """
     figures, a = [1 / math.sqrt(spread.rows)], spread.mean
     for _ in range(transform.width):
         own = {"norm": 0.0, "moment": 0.0}

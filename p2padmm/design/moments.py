@@ -87,7 +87,7 @@ class Moments(Struct, frozen=True):
         )
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Chan, Golub and LeVeque's update."""
+        """Chan, Golub and LeVeque's update: S = S₁ + S₂ + w₁w₂/(w₁ + w₂)·ddᵀ, where d is the gap between the means."""
         if not (self.weight and other.weight):
             return self if self.weight else other
         heavy, light = (self, other) if self.weight >= other.weight else (other, self)

@@ -94,10 +94,13 @@ class _Search(Struct):
 
     @classmethod
     def of(cls, rank: int, spread: Spread) -> "_Search":
-        """Cantelli's inequality bounds the value. The counts at those bounds are not asked for."""
+        """Cantelli's inequality puts the kth of n values within [mean − sd·√((n − k)/k), mean + sd·√((k − 1)/(n − k + 1))].
+
+        So the counts at those bounds need not be asked for. The margin allows for rounding.
+        """
         count, mean, sd, _ = spread
         down, up = math.sqrt((count - rank) / rank), math.sqrt((rank - 1) / (count - rank + 1))
-        margin = _TIED * sd / 8 + 4 * math.ulp(mean) * bool(sd)
+        margin = _TIED * sd / 8 + 4 * math.ulp(mean) if sd else 0.0
         return cls(rank, spread, mean - sd * down - margin, mean + sd * up + margin, 0, count)
 
     @property

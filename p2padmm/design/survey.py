@@ -76,7 +76,8 @@ class Survey:
         self.terms: list[Term] = []
         self.width, self.wide, self._level_columns = width, False, 0
         self._check_width()
-        self._encoder = Encoder(table.variables, table.exact, [site_term(site)] * own_intercept, self._place)
+        constants = [site_term(site)] if own_intercept else []
+        self._encoder = Encoder(table.variables, table.exact, constants, self._place)
         self.moments = Moments.empty(1)
         self._widen()
         self.kept: Spool[Batch] = Spool(budget.HELD_BYTES)
@@ -209,11 +210,12 @@ class Survey:
             for level, weight in zip(table.target_levels, self._class_weights, strict=True)
             if weight
         }
-        present += [site_term(site)] * (self._own_intercept and self.moments.weight > 0)
+        if self._own_intercept and self.moments.weight > 0:
+            present.append(site_term(site))
         telling = self._weighed >= 2 * _TELLING_ROWS and not table.is_block
         labels: dict[str, dict[str, Any]] = {
             **_header_labels(table),
-            WIDE: dict.fromkeys([WITH_BULK if table.bulk else ""] * self.wide),
+            WIDE: {WITH_BULK if table.bulk else "": None} if self.wide else {},
             "terms": {term_key(term): wire.plain(term) for term in present},
             "classes": {term_key(term): wire.plain(term) for term in classes},
             "sites": {site: wire.plain(SiteReport(site, table.rows, table.dropped))},

@@ -157,7 +157,7 @@ def require_distinct(terms: Sequence[Term], bulk: Sequence[str] = ()) -> None:
         raise BadInput("The model has no feature and no intercept, so there is nothing to fit. Add one.")
     names = Counter(term.name for term in terms)
     names.update(filter(names.__contains__, bulk))
-    for name in [name for name, uses in names.items() if uses > 1][:1]:
+    if repeated := [name for name, uses in names.items() if uses > 1]:
         raise BadInput(
-            f"Two coefficients would both be called {name!r}. Rename that column, or leave it out."
+            f"Two coefficients would both be called {repeated[0]!r}. Rename that column, or leave it out."
         )

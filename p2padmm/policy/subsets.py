@@ -1,4 +1,8 @@
-"""The rule against differencing: two answers must not rest on nearly the same rows."""
+"""The rule against differencing: two answers must not rest on nearly the same rows.
+
+A site keeps a record of the subsets that it has answered. That holds their conditions, and nothing of any row. Each is
+put to the table afresh, so the record holds good when rows are reordered, added or corrected.
+"""
 
 import contextlib
 import os
@@ -27,11 +31,6 @@ from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
 from p2padmm.policy.file import Policy
 from p2padmm.policy.request import Breach
-
-# The file of subsets that a site has answered.
-#
-# It holds their conditions, and nothing of any row. Each is put to the table afresh, so the record holds good
-# when rows are reordered, added or corrected.
 
 RECORD_FORMAT = 1
 # Some twenty thousand conditions of the usual length.
@@ -151,7 +150,7 @@ class SubsetClaim:
         groups, lost = defaultdict[object, list[Condition]](list), 0
         for subset in subsets:
             try:
-                condition = self._table.condition(subset.condition, subset.places * self._by_place)
+                condition = self._table.condition(subset.condition, subset.places if self._by_place else ())
                 groups[condition.columns].append(condition)
             except BadInput:
                 lost += 1

@@ -2,8 +2,8 @@
 
 import hashlib
 import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -96,7 +96,9 @@ class Pads:
 # A sum that takes more goes in several passes, each well under the limit of a message.
 _PASS_BYTES = 2**24
 
-Gather: TypeAlias = Callable[[Any, Any, Callable[[Any, Any, int], Any]], Steps[Any]]
+# `Session._reduce`, which adds a share up the tree, and `Lockstep.all_gather`.
+Reduce: TypeAlias = Callable[[Any, Any, Callable[[Any, Any, int], Any]], Steps[Any]]
+AllGather: TypeAlias = Callable[[bytes], Steps[list[bytes]]]
 
 
 class Share(Struct, array_like=True):
@@ -104,14 +106,6 @@ class Share(Struct, array_like=True):
 
     masked: bytes
     public: Labels = {}
-
-
-class _Group(Protocol):
-    size: int
-
-    def masked(self, streams: Iterable[tuple[bool, bytes]]) -> bytes: ...
-
-    def add(self, ours: bytes, theirs: bytes, /) -> bytes: ...
 
 
 def _not_cancelled() -> Stop:
@@ -126,15 +120,15 @@ def _not_cancelled() -> Stop:
 class Adder:
     """Each pass gives a function that opens the total. Only the root may call it: the others hold masked numbers."""
 
-    def __init__(self, pads: Pads, gather: Gather, broadcast: Callable[[bytes], Steps[list[bytes]]]) -> None:
-        self._pads, self._gather, self._broadcast = pads, gather, broadcast
+    def __init__(self, pads: Pads, reduce: Reduce, all_gather: AllGather) -> None:
+        self._pads, self._reduce, self._all_gather = pads, reduce, all_gather
 
-    def _pass(self, group: _Group, layout: int, public: Labels) -> Steps[Share]:
+    def _pass(self, group: Words | Residues, layout: int, public: Labels) -> Steps[Share]:
         def merge(ours: Share, theirs: Share, _: int) -> Share:
             return Share(group.add(ours.masked, theirs.masked), unite(ours.public, theirs.public))
 
         own = Share(group.masked(self._pads.streams(group.size, layout)), public)
-        total: Share = yield from self._gather(own, Share, merge)
+        total: Share = yield from self._reduce(own, Share, merge)
         return total
 
     def residues(self, own: Integers, public: Labels) -> Steps[tuple[Callable[[], Integers], Labels]]:
@@ -149,7 +143,7 @@ class Adder:
 
     def _among_all(self, words: Words, layout: int) -> Steps[bytes]:
         own = words.masked(self._pads.streams(words.size, layout))
-        return words.add(own, *(yield from self._broadcast(own)))
+        return words.add(own, *(yield from self._all_gather(own)))
 
     def sums(self, layout: WordLayout, *, everywhere: bool = False) -> Steps[Callable[[], Sums | None]]:
         """`everywhere` is for a complete graph: all send to all, and every agent may open the total."""

@@ -6,7 +6,7 @@ import pytest
 
 import p2padmm
 from p2padmm.session.masks.words import WordLayout
-from tests.masks.curious import patients, record
+from tests.session.masks.curious import patients, record
 
 LOGISTIC = {"target": "ill", "loss": "logistic", "features": "age,dose,ward", "categorical": "ward"}
 COX = {"loss": "cox", "target": "ill", "time": "days", "features": "age,dose"}

@@ -13,8 +13,8 @@ from p2padmm.session.masks.secrets import Identity, Secrets
 from p2padmm.session.tally import Tally
 from p2padmm.simulator.chaos import _keys
 from tests.agents import timeless
-from tests.masks.curious import patients, record
-from tests.masks.sessions import at_all, masked_sessions
+from tests.session.masks.curious import patients, record
+from tests.session.masks.sessions import at_all, masked_sessions
 
 MODEL = {"target": "ill", "loss": "logistic", "categorical": "ward"}
 WARDS = ["north", "south"]

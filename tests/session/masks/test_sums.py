@@ -12,7 +12,7 @@ from p2padmm.base.linalg import triangle
 from p2padmm.session.masks import adding
 from p2padmm.session.sums import Bounded, gram
 from p2padmm.session.tally import held_by
-from tests.masks.sessions import at_all, masked_sessions, totals
+from tests.session.masks.sessions import at_all, masked_sessions, totals
 
 
 @pytest.mark.parametrize(

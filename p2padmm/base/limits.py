@@ -18,3 +18,9 @@ MAX_LEVELS = 20_000
 MAX_MESSAGE_BYTES = 64 * 2**20
 MAX_PROCESSES = 1_000
 MAX_SIMULATED_AGENTS = 100_000
+
+# Agents compute on one thread. Their matrices are small, several often share a machine, and the order of a sum
+# depends on the threads that share it. The libraries read these when they load.
+ONE_BLAS_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)

@@ -19,7 +19,7 @@ from p2padmm.models.model import Preview
 from p2padmm.network.background import run_loop
 from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_reachable
 from p2padmm.network.driver import Assignment
-from p2padmm.network.probe import Finding, LinkCheck, loopback_warning
+from p2padmm.network.probe import LinkCheck, Probe, loopback_warning
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.solvers.solver import Reveals, Solver, choose_solver
@@ -115,27 +115,27 @@ def _port_lines(config: MemberConfig, inspection: LinkCheck) -> list[CheckLine]:
     ]
 
 
-def _link_line(config: MemberConfig, number: int, finding: Finding, *, needed: bool) -> CheckLine:
-    peer, failure = config.peers[number], _FAILURES.get(finding.outcome, "bad_input")
+def _link_line(config: MemberConfig, number: int, probe: Probe, *, needed: bool) -> CheckLine:
+    peer, failure = config.peers[number], _FAILURES.get(probe.outcome, "bad_input")
     subject = f"link to {peer.name} at {peer.address}" if peer.address else f"link to {peer.name}"
     if needed or not failure:
-        return CheckLine(subject, finding.outcome, finding.detail, failure)
-    return CheckLine(subject, finding.outcome, f"{finding.detail} The run does not need it.")
+        return CheckLine(subject, probe.outcome, probe.detail, failure)
+    return CheckLine(subject, probe.outcome, f"{probe.detail} The run does not need it.")
 
 
 def _link_lines(job: Job, config: MemberConfig, wait: float) -> list[CheckLine]:
     inspection = LinkCheck(config, dialable(job, config.mesh))
     run_loop(inspection.run(wait))
-    findings = inspection.findings
-    spare = {number for number in findings if config.peers[number].name in job.relays}
+    probes = inspection.probes
+    spare = {number for number in probes if config.peers[number].name in job.relays}
     # Hosts that only relay are spare when one of them answers, or when no link needs them.
-    if not any(findings[number].outcome == "ok" for number in spare) and any(
-        finding.outcome != "ok" for number, finding in findings.items() if number not in (*spare, OBSERVER)
+    if not any(probes[number].outcome == "ok" for number in spare) and any(
+        probe.outcome != "ok" for number, probe in probes.items() if number not in (*spare, OBSERVER)
     ):
         spare = set()
     return _port_lines(config, inspection) + [
-        _link_line(config, number, finding, needed=number not in (*spare, OBSERVER))
-        for number, finding in findings.items()
+        _link_line(config, number, probe, needed=number not in (*spare, OBSERVER))
+        for number, probe in probes.items()
     ]
 
 

@@ -86,7 +86,7 @@ def _for_data(data: list[str], options: Mapping[str, Any], path: Path) -> tuple[
     for warning in study.setting.graph.warnings:
         warn(warning)
     typed = shlex.quote(str(path))
-    steps = [f"try it here:        p2padmm run {typed}"] * all(here)
+    steps = [f"try it here:        p2padmm run {typed}"] if all(here) else []
     return job, [
         *steps,
         f"for real sites:     put in their addresses, then each runs  p2padmm keygen {typed} NAME",

@@ -43,7 +43,7 @@ def _advise(invited: Invited, job_file: Path) -> None:
             "site must give its own `p2padmm join` again, and then restart its node."
         )
     say(f"Send each site its own line, privately. Each serves once, until {spelled_time(first.expires)}.")
-    data = " --data FILE" * (invited.inviter in invited.job.agents)
+    data = " --data FILE" if invited.inviter in invited.job.agents else ""
     say(f"They can join while this runs:  p2padmm node {shlex.join([str(job_file), invited.inviter])}{data}")
 
 

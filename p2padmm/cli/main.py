@@ -18,6 +18,7 @@ from typing import NoReturn
 from p2padmm import __version__
 from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.base.files import discard, forgiving
+from p2padmm.base.limits import ONE_BLAS_THREAD
 from p2padmm.base.text import suggestion
 from p2padmm.cli import terminal
 
@@ -126,9 +127,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if words[0] in _FITTING_COMMANDS:
             terminal.outlive()
-            # An agent's matrices are small, and several agents often share a machine.
-            for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-                os.environ.setdefault(variable, "1")
+            for variable, threads in ONE_BLAS_THREAD.items():
+                os.environ.setdefault(variable, threads)
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         sys.stderr = forgiving(sys.stderr)
         if reconfigure := getattr(sys.stdout, "reconfigure", None):

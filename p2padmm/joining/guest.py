@@ -25,16 +25,16 @@ from p2padmm.network.proxy import Proxy
 from p2padmm.settings import Agent, Job
 from p2padmm.study.assemble import job_graph
 
-# --- A guest's calls to the inviter's node, which may not be up yet, or may restart.
-
+# One call may cross a proxy, and the inviter writes its job before it answers.
 _CALL_SECONDS = 10.0
+# Calls thin out, since the other sites may take days to join.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 # A node that stops during a handshake looks, once, like one with the wrong key.
 _REFUSALS = 3
 
 
 class Caller:
-    """It blocks. The node may be out of reach for `wait` seconds on end."""
+    """A guest's calls to the inviter's node, which may be out of reach for `wait` seconds on end. It blocks."""
 
     def __init__(
         self, invitation: Invitation, proxy: Proxy | None, wait: float, say: Callable[[str], None]
@@ -81,11 +81,6 @@ class Caller:
             ) from None
 
 
-# --- `join`: from an invitation to this site's key and the study's job.
-
-_ASK_AGAIN = "Ask the inviter for a new one, from `p2padmm invite`."
-
-
 def _sites(job: Job) -> dict[str, Agent]:
     return job.agents | job.relays
 
@@ -125,7 +120,10 @@ class Guest:
             self.call.pause()
 
     def _expired(self) -> BadInput:
-        return BadInput(f"The invitation expired at {spelled_time(self.invitation.expires)}. {_ASK_AGAIN}")
+        when = spelled_time(self.invitation.expires)
+        return BadInput(
+            f"The invitation expired at {when}. Ask the inviter for a new one, from `p2padmm invite`."
+        )
 
     def _refusal(self, reply: Reply) -> BadInput:
         if reply.state == "expired":

@@ -32,9 +32,10 @@ from p2padmm.joining.shared import require_shareable
 from p2padmm.settings import Job
 from p2padmm.study.assemble import job_graph
 
-# --- An invitation, and the one line that carries it through e-mail.
-
 INVITATION_FORMAT = 1
+BOOK_FORMAT = 1
+DEFAULT_DAYS, _MOST_DAYS = 14.0, 365
+_DAY_SECONDS = 86_400
 SECRET_BYTES = 16
 # Room for a whole e-mail.
 MAX_TEXT = 2**18
@@ -123,13 +124,11 @@ def read_invitation(text: str) -> Invitation:
     )
 
 
-# --- The inviter's book of invitations. It holds no secret: each follows from a salt and the inviter's own key.
-
-BOOK_FORMAT = 1
-
-
 class Stub(Struct, frozen=True, forbid_unknown_fields=True):
-    """What is kept of one invitation. `used_by` is the lasting public key that it admitted."""
+    """What the book keeps of one invitation. That is no secret: the secret follows from it and the inviter's own key.
+
+    `used_by` is the lasting public key that it admitted.
+    """
 
     salt: str
     expires: Annotated[int, Meta(ge=0, lt=2**32)]
@@ -165,12 +164,6 @@ def write_book(path: Path, stubs: dict[str, Stub]) -> None:
     write_atomically(
         path, msgspec.json.format(msgspec.json.encode(_Book(BOOK_FORMAT, stubs))) + b"\n", private=True
     )
-
-
-# --- `invite`: an invitation for each site that has not joined.
-
-DEFAULT_DAYS, _MOST_DAYS = 14.0, 365
-_DAY_SECONDS = 86_400
 
 
 @dataclass(frozen=True)

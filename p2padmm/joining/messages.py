@@ -3,12 +3,13 @@
 import hmac
 from typing import Annotated, Literal, TypeVar
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from msgspec import Meta, Struct
 from zmq.utils import z85
 
 from p2padmm.base.errors import PeerFault
 from p2padmm.job.keys import KeyPair, is_key
+from p2padmm.routing.channel import agree
 from p2padmm.session import wire
 
 # A claim with the longest address takes about 400.
@@ -48,7 +49,7 @@ M = TypeVar("M", JoinCall, Reply)
 
 
 def pack(message: JoinCall | Reply) -> bytes:
-    return wire.head(wire.NO_RUN) + wire.body(0, "join", wire.plain(message))
+    return wire.pack(wire.NO_RUN, "join", message)
 
 
 def unpack(data: bytes, kind: type[M]) -> M:
@@ -64,11 +65,7 @@ def unpack(data: bytes, kind: type[M]) -> M:
 
 def proof(own: KeyPair, other: str, guest: str) -> bytes:
     """What only the holders of two lasting keys can compute. It is bound to one invitation by the guest's key."""
-    try:
-        if not is_key(other):
-            raise ValueError
-        secret = X25519PrivateKey.from_private_bytes(z85.decode(own.secret))
-        agreed = secret.exchange(X25519PublicKey.from_public_bytes(z85.decode(other)))
-    except ValueError:
-        raise PeerFault("a malformed message (a key that is none)") from None
+    if not is_key(other):
+        raise PeerFault("a malformed message (a key that is none)")
+    agreed = agree(X25519PrivateKey.from_private_bytes(z85.decode(own.secret)), z85.decode(other))
     return hmac.digest(agreed, f"p2padmm claim {guest}".encode(), "sha256")

@@ -15,13 +15,12 @@ from p2padmm.job.names import name_problem
 from p2padmm.job.read import check_distinct
 from p2padmm.settings import SECTIONS, Agent, Job
 
-# --- The part of a job that every site holds alike, and its fingerprint.
-
 # So that the job fits in one frame, however long its names are.
 MAX_SITES = 200
 # 120 bits: an inviter who wanted two jobs with one fingerprint would need 2⁶⁰ tries.
 _FINGERPRINT_BYTES = 15
 _GROUP = 4
+_EXAMPLE = "as in --sites porto=porto.example:7100,braga,faro"
 
 
 def _common(entries: dict[str, Agent]) -> dict[str, Agent]:
@@ -58,11 +57,6 @@ def fingerprint(job: Job) -> str:
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).digest()
     letters = base64.b32encode(digest[:_FINGERPRINT_BYTES]).decode().lower()
     return "-".join(letters[i : i + _GROUP] for i in range(0, len(letters), _GROUP))
-
-
-# --- `init --sites`: the job of a study that has no data or model yet.
-
-_EXAMPLE = "as in --sites porto=porto.example:7100,braga,faro"
 
 
 def _site(item: str) -> tuple[str, Agent]:

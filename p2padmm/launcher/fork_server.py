@@ -23,16 +23,15 @@ from queue import SimpleQueue
 from typing import Any
 
 from p2padmm.base.files import forgiving
+from p2padmm.base.limits import ONE_BLAS_THREAD
 
 FORK_SERVER = "fork_server"
 
 _SECRET = "P2PADMM_LAUNCHER_SECRET"
-_ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# A Unix socket's whole path has about 100 bytes at most.
 _LONGEST_SOCKET_FOLDER = 70
-
-
-def one_blas_thread() -> dict[str, str]:
-    return dict.fromkeys(_ONE_THREAD, "1")
+# The most open files that macOS lets a process ask for.
+_WANTED_FILES = 10_240
 
 
 def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]":
@@ -40,7 +39,7 @@ def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]"
     code = f"import sys; sys.path.append(sys.argv.pop()); from {__name__} import {function} as f; f(*sys.argv[1:])"
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code, *words, str(Path(__file__).parents[2])],
-        env={**os.environ, **one_blas_thread(), _SECRET: secret},
+        env={**os.environ, **ONE_BLAS_THREAD, _SECRET: secret},
         stdin=subprocess.DEVNULL,
         stdout=2,
         # Ctrl-C reaches the launcher alone, which then ends the rest in order.
@@ -108,7 +107,7 @@ def _allow_many_files() -> float:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return math.inf
-    wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 10_240)
+    wanted = _WANTED_FILES if hard == resource.RLIM_INFINITY else min(hard, _WANTED_FILES)
     with contextlib.suppress(OSError, ValueError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]

@@ -15,8 +15,6 @@ from p2padmm.graphs.graph import Graph
 from p2padmm.network.config import OBSERVER, Peer
 from p2padmm.network.switchboard import Receiver, Switchboard
 
-# --- Faults that `run` inflicts on its own agents, so that a job can be rehearsed.
-
 FaultKind: TypeAlias = Literal["kill", "pause", "cut", "block"]
 
 _FORM = re.compile(r"(?P<names>.+?)(?:@(?P<round>\d+)(?::(?P<seconds>\d+\.?\d*|\.\d+)s?)?)?")
@@ -86,11 +84,8 @@ def parse_faults(kind: FaultKind, texts: Iterable[str], mesh: Graph, agents: int
     return faults
 
 
-# --- Sockets whose frames come late, or for a while not at all.
-
-
 class UnreliableBoard(Switchboard):
-    """`latency` is one way, in seconds, and spares the observer."""
+    """Sockets whose frames come late, or for a while not at all. `latency` is one way, in seconds, and spares the observer."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

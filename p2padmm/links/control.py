@@ -13,8 +13,6 @@ from p2padmm.job.terms import Terms
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 
-# --- The messages that keep a run going, beside the program's steps.
-
 NONCE_BYTES = 16
 
 Nonce: TypeAlias = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
@@ -63,15 +61,16 @@ def run_id(nonces: Iterable[bytes], lost: Iterable[str] = ()) -> bytes:
     return hashlib.sha256(b"".join(sorted(nonces)) + names).digest()[: wire.RUN_BYTES]
 
 
-# --- How agents learn that something holds at all of them, such as having come or having ended.
-#
-# Each tells its neighbours a radius r: the thing holds at every agent that is fewer than r hops away.
-
 EVERYWHERE = 2**30
 
 
 class Wave:
-    """`radius` is 0 until the first `advance`, which says that the thing holds here."""
+    """How agents learn that something holds at all of them, such as having come or having ended.
+
+    Each tells its neighbours a radius r: the thing holds at every agent that is fewer than r hops away. So an agent's
+    radius is 1 more than the least of its neighbours', and once that exceeds its eccentricity it is `EVERYWHERE`.
+    `radius` is 0 until the first `advance`, which says that the thing holds here.
+    """
 
     def __init__(self, neighbours: Iterable[int]) -> None:
         self.heard = dict.fromkeys(neighbours, 0)
@@ -94,14 +93,14 @@ class Wave:
         return grew
 
 
-# --- Which of the job's links are detoured, as every agent comes to know from its neighbours' hellos.
-
 # Any hello may be lost, and a short run may be over before the next beat.
 _TELLINGS = 3
 
 
 class MissingLinks:
-    """`known` maps an agent to a serial number and the neighbours that it reaches by a detour.
+    """Which of the job's links are detoured, as every agent comes to know from its neighbours' hellos.
+
+    `known` maps an agent to a serial number and the neighbours that it reaches by a detour.
 
     `news` counts how often that is still to be sent out of turn. While all links are up, it is empty.
     """

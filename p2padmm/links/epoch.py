@@ -1,4 +1,9 @@
-"""One epoch of a run: the program on one set of agents, and the streams of steps that feed it."""
+"""One epoch of a run: the program on one set of agents, and the streams of steps that feed it.
+
+A neighbour's steps are numbered, delivered once and in order, and replayed on request. The receiver pulls. It drops
+whatever is early, late or too much, and asks again once it has room. So loss, reordering, a reconnection and a
+restart are all the same case, and its memory is bounded.
+"""
 
 import contextvars
 import hashlib
@@ -18,18 +23,19 @@ from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Exchange, Program
 
-# --- One neighbour's steps in one epoch: numbered, delivered once and in order, and replayed on request.
-#
-# The receiver pulls. It drops whatever is early, late or too much, and asks again once it has room, so
-# loss, reordering, a reconnection and a restart are all the same case, and its memory is bounded.
-
 # A replay comes in batches of this size, and the inbox has room for one batch beyond what it asks at.
-BATCH_STEPS = 128
-BATCH_BYTES = 4 * 2**20
-_MOST_STEPS, _MOST_BYTES = 3 * BATCH_STEPS, 3 * BATCH_BYTES
+_BATCH_STEPS = 128
+_BATCH_BYTES = 4 * 2**20
+_MOST_STEPS, _MOST_BYTES = 3 * _BATCH_STEPS, 3 * _BATCH_BYTES
+
+
+# Even quick steps leave the driver's thread this often, so that an agent with nobody to wait for can be stopped.
+_YIELD_EVERY = 2048
 
 
 class Stream:
+    """One neighbour's steps, and what it holds of ours."""
+
     def __init__(self) -> None:
         self.run: bytes | None = None
         self.head = b""
@@ -84,7 +90,7 @@ class Stream:
 
     def behind(self) -> bool:
         """Whether it is time to ask for steps that the neighbour made but that never arrived."""
-        return self.available > self.have >= self._coming and not self._holds(BATCH_STEPS, BATCH_BYTES)
+        return self.available > self.have >= self._coming and not self._holds(_BATCH_STEPS, _BATCH_BYTES)
 
     def asked(self) -> None:
         """The next hello ends the wait, so a lost request is made again."""
@@ -101,12 +107,6 @@ class Stream:
         if self._expected and self._expected[0] == self._made:
             self.contradicted |= self._expected[1] != self._made_digest
             self._expected = None
-
-
-# --- One epoch of a run: the program on one set of agents, and the streams that feed it.
-
-# Even quick steps leave the driver's thread this often, so that an agent with nobody to wait for can be stopped.
-_YIELD_EVERY = 2048
 
 
 def reach(graph: Graph, lost: frozenset[str], me: int) -> dict[int, int]:
@@ -148,6 +148,7 @@ class Epoch:
         self.streams = {self._numbers[j]: Stream() for j in graph.neighbours[own]}
         self._inboxes = [stream.inbox for stream in self.streams.values()]
         self.made = len(journal)
+        # The next step is for the worker's thread, and the program is there now.
         self.slow = True
         self.busy = False
         # False while some stream may not be `level`.
@@ -216,10 +217,10 @@ class Epoch:
     def backlog(self, peer: int) -> Iterator[bytes]:
         """One batch of the steps that the peer lacks."""
         stream, size = self.streams[peer], 0
-        for step in range(stream.delivered, min(self.made, stream.delivered + BATCH_STEPS)):
+        for step in range(stream.delivered, min(self.made, stream.delivered + _BATCH_STEPS)):
             body, *special = self.journal[step]
             frame = stream.head + next((message for message, peers in special if peer in peers), body)
             yield frame
             size += len(frame)
-            if size >= BATCH_BYTES:
+            if size >= _BATCH_BYTES:
                 return

@@ -11,8 +11,6 @@ from p2padmm.links.host import Host, RunConfig, SavedState
 from p2padmm.links.neighbour import Neighbour, beat_seconds
 from p2padmm.session import wire
 
-# --- What an agent says to its neighbours beside its steps, and how long it listens for them.
-
 
 class Messenger:
     """`arrivals` shows whether every agent has come, and `ends` whether every agent has ended.
@@ -22,6 +20,7 @@ class Messenger:
 
     def __init__(self, config: RunConfig, saved: SavedState, host: Host, epoch: Epoch, now: float) -> None:
         self._config, self._nonce, self._host = config, saved.nonce, host
+        self._data_changed = saved.data != config.data
         self.name, self.epoch, self.now = config.graph.names[config.me], epoch, now
         names, peers = config.graph.names, config.graph.neighbours[config.me]
         self.neighbours = {j: Neighbour(names[j], now, met=names[j] in saved.peers) for j in peers}
@@ -37,6 +36,8 @@ class Messenger:
     def link_id(self, peer: int, lost: frozenset[str] = frozenset()) -> bytes | None:
         nonce = self.neighbours[peer].nonce
         return nonce and run_id((self._nonce, nonce), lost)
+
+    # What it says.
 
     def call(self, peer: int, *, ask: bool = True, in_full: bool = False) -> None:
         """Say where this agent stands."""
@@ -64,7 +65,7 @@ class Messenger:
         )
         if ask and stream:
             stream.asked()
-        for frame in (wire.head(self._config.tag) + wire.body(0, "hello", wire.plain(hello)), *backlog):
+        for frame in (wire.pack(self._config.tag, "hello", hello), *backlog):
             self._host.send(peer, frame)
 
     def tell(self, peer: int, *, in_full: bool = False) -> None:
@@ -73,7 +74,72 @@ class Messenger:
         if self.end and link and self.neighbours[peer].name not in self.epoch.lost:
             result = self.end.result if in_full else None
             end = structs.replace(self.end, result=result, ended=max(1, self.ends.radius))
-            self._host.send(peer, wire.head(link) + wire.body(0, "end", wire.plain(end)))
+            self._host.send(peer, wire.pack(link, "end", end))
+
+    # What it makes of a neighbour's hello.
+
+    def hear(self, peer: int, hello: Hello) -> bool:
+        """Answer it, and say whether it tells of agents newly lost. It raises `Stop` if the run cannot go on."""
+        neighbour, epoch = self.neighbours[peer], self.epoch
+        if self.end and neighbour.nonce and hello.nonce not in (neighbour.nonce, *neighbour.former_nonces):
+            # It has begun another run, which this one's ending must not stop, here or at those yet to come.
+            for each in self.neighbours.values():
+                each.gone |= each is neighbour or not each.met
+            return False
+        renewed = neighbour.take_nonce(hello.nonce)
+        neighbour.greeted = hello.heard == self._nonce
+        neighbour.heard_at, neighbour.met, neighbour.away = self.now, True, False
+        in_step = neighbour.greeted and set(hello.lost) == epoch.lost and peer in epoch.streams
+        if self.end:  # It may still need our steps, or our result.
+            if hello.ask or renewed:
+                self._serve(peer, hello, replay=hello.ask and in_step and self.end.made is not None)
+        elif peer not in epoch.streams:  # We went on without it, and it must learn that.
+            if neighbour.name not in hello.lost and set(hello.lost) <= epoch.lost:
+                self.hello(peer, ask=False)
+        else:
+            self._admit(peer, hello)
+            if in_step:
+                self._synchronise(peer, hello, renewed=renewed)
+            elif neighbour.greeted and set(hello.lost) - epoch.lost:
+                return True
+            else:
+                if renewed:
+                    epoch.streams[peer].run = None
+                self.hello(peer, ask=True)
+        return False
+
+    def _admit(self, peer: int, hello: Hello) -> None:
+        me, neighbour = self.name, self.neighbours[peer]
+        if neighbour.doubled:
+            raise endings.doubled(me, neighbour.name)
+        if hello.terms is not None and (
+            objection := differences(me, self._config.terms, neighbour.name, hello.terms)
+        ):
+            raise BadInput(objection)
+
+    def _synchronise(self, peer: int, hello: Hello, *, renewed: bool) -> None:
+        stream = self.epoch.streams[peer]
+        first = stream.run is None or renewed
+        if first:
+            stream.open(self.link_id(peer, self.epoch.lost))
+        stream.hear(hello)
+        self.epoch.level &= stream.level
+        if stream.contradicted or (first and hello.have and self._data_changed):
+            raise endings.changed(self.name)
+        self.missing.merge(hello.detours)
+        self.arrivals.hear(peer, hello.arrived)
+        if first or hello.ask or stream.behind():
+            self.hello(peer, ask=first or stream.behind(), resend=hello.ask)
+
+    def _serve(self, peer: int, hello: Hello, *, replay: bool) -> None:
+        if replay:
+            stream = self.epoch.streams[peer]
+            stream.open(self.link_id(peer, self.epoch.lost))
+            stream.hear(hello)
+        self.hello(peer, ask=False, resend=replay)
+        self.tell(peer, in_full=not hello.informed)
+
+    # Clocks and waves.
 
     def spread_news(self) -> None:
         """Of missing links. It goes ahead of the next step, and so reaches every agent before the result does."""
@@ -152,81 +218,5 @@ class Messenger:
             return False
         enough = 1 if self._interrupted else EVERYWHERE
         answered = all(self.ends.heard[peer] >= enough for peer in awaited)
+        # Word that the wave is complete may be lost, and its sender gone. It is sent with each of two heartbeats.
         return answered or self.now > self._all_ended_at + 2 * self.beat
-
-
-# --- What an agent makes of a neighbour's hello.
-
-
-class Handshake:
-    def __init__(self, config: RunConfig, saved: SavedState, messenger: Messenger) -> None:
-        self._terms, self._nonce, self._messenger = config.terms, saved.nonce, messenger
-        self._data_changed = saved.data != config.data
-
-    def hear(self, peer: int, hello: Hello) -> bool:
-        """Answer it, and say whether it tells of agents newly lost. It raises `Stop` if the run cannot go on."""
-        messenger = self._messenger
-        neighbour, epoch = messenger.neighbours[peer], messenger.epoch
-        if (
-            messenger.end
-            and neighbour.nonce
-            and hello.nonce not in (neighbour.nonce, *neighbour.former_nonces)
-        ):
-            # It has begun another run, which this one's ending must not stop, here or at those yet to come.
-            for each in messenger.neighbours.values():
-                each.gone |= each is neighbour or not each.met
-            return False
-        renewed = neighbour.take_nonce(hello.nonce)
-        neighbour.greeted = hello.heard == self._nonce
-        neighbour.heard_at, neighbour.met, neighbour.away = messenger.now, True, False
-        in_step = neighbour.greeted and set(hello.lost) == epoch.lost and peer in epoch.streams
-        if messenger.end:
-            if hello.ask or renewed:
-                self._serve(peer, hello, replay=hello.ask and in_step and messenger.end.made is not None)
-        elif peer not in epoch.streams:
-            if neighbour.name not in hello.lost and set(hello.lost) <= epoch.lost:
-                messenger.hello(peer, ask=False)
-        else:
-            self._admit(peer, hello)
-            if in_step:
-                self._synchronise(peer, hello, renewed=renewed)
-            elif neighbour.greeted and set(hello.lost) - epoch.lost:
-                return True
-            else:
-                if renewed:
-                    epoch.streams[peer].run = None
-                messenger.hello(peer, ask=True)
-        return False
-
-    def _admit(self, peer: int, hello: Hello) -> None:
-        me, neighbour = self._messenger.name, self._messenger.neighbours[peer]
-        if neighbour.doubled:
-            raise endings.doubled(me, neighbour.name)
-        if hello.terms is not None and (
-            objection := differences(me, self._terms, neighbour.name, hello.terms)
-        ):
-            raise BadInput(objection)
-
-    def _synchronise(self, peer: int, hello: Hello, *, renewed: bool) -> None:
-        messenger = self._messenger
-        stream = messenger.epoch.streams[peer]
-        first = stream.run is None or renewed
-        if first:
-            stream.open(messenger.link_id(peer, messenger.epoch.lost))
-        stream.hear(hello)
-        messenger.epoch.level &= stream.level
-        if stream.contradicted or (first and hello.have and self._data_changed):
-            raise endings.changed(messenger.name)
-        messenger.missing.merge(hello.detours)
-        messenger.arrivals.hear(peer, hello.arrived)
-        if first or hello.ask or stream.behind():
-            messenger.hello(peer, ask=first or stream.behind(), resend=hello.ask)
-
-    def _serve(self, peer: int, hello: Hello, *, replay: bool) -> None:
-        messenger = self._messenger
-        if replay:
-            stream = messenger.epoch.streams[peer]
-            stream.open(messenger.link_id(peer, messenger.epoch.lost))
-            stream.hear(hello)
-        messenger.hello(peer, ask=False, resend=replay)
-        messenger.tell(peer, in_full=not hello.informed)

@@ -4,13 +4,17 @@ from msgspec import Struct, field
 
 from p2padmm.settings import NetworkOptions
 
+# Enough to see two nonces alternate, and a bound on what a neighbour can make this agent keep.
 _NONCES_KEPT = 8
 # A step that has not crossed on this many new connections, in twice the timeout, never will.
 _TRIES = 3
 
 
 def beat_seconds(network: NetworkOptions, degree: int) -> float:
-    """The time between hellos. An agent with many links beats less often."""
+    """The time between hellos: eight to a timeout, so that a few may be lost, and about ten a second in all at most.
+
+    A link's own beat, in routing, is quicker: a detour must be found long before its neighbour is given up.
+    """
     return min(network.timeout / 8, max(2.0, degree / 10))
 
 

@@ -1,4 +1,9 @@
-"""One agent's part in one run: frames and time go in, and frames and one result come out."""
+"""One agent's part in one run: frames and time go in, and frames and one result come out.
+
+What arrives becomes an `Event`, and `TRANSITIONS` says what is done about it. An event that a state does not list is
+ignored there. The program knows nothing of this. It is deterministic, so a restarted agent simply runs it again on
+the steps that its neighbours replay.
+"""
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -15,14 +20,10 @@ from p2padmm.links import endings
 from p2padmm.links.control import End, Hello
 from p2padmm.links.epoch import Epoch, reach
 from p2padmm.links.host import Host, RunConfig, SavedState, Store
-from p2padmm.links.messenger import Handshake, Messenger
+from p2padmm.links.messenger import Messenger
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Exchange, Program, with_notices
-
-# --- The states of an agent's part in a run, and the table of what moves it between them.
-#
-# An event that a state does not list is ignored there.
 
 
 class State(Enum):
@@ -91,90 +92,6 @@ TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
 }
 
 
-# --- Runs an epoch's program as far as its neighbours' steps allow, and sends what it makes.
-
-
-class Runner:
-    """It runs the messenger's epoch, until that has a successor or the messenger an ending.
-
-    `done` is given what ends the program. `starved` is called when it waits for a step that will never come.
-    """
-
-    def __init__(
-        self,
-        messenger: Messenger,
-        host: Host,
-        store: Store,
-        done: Callable[[Result | Stop | PeerFault], None],
-        starved: Callable[[], None],
-    ) -> None:
-        self._messenger, self._host, self._store = messenger, host, store
-        self._done, self._starved = done, starved
-
-    def proceed(self) -> None:
-        messenger = self._messenger
-        epoch = messenger.epoch
-        while not messenger.end and epoch is messenger.epoch and (frames := epoch.take()) is not None:
-            if epoch.slow:
-                epoch.busy = True
-                self._host.work(partial(epoch.resume, frames), partial(self._worked, epoch))
-            else:
-                self._stepped(epoch, epoch.resume(frames))
-        if messenger.informed and epoch.starved():
-            self._starved()
-
-    def mind_gap(self, peer: int) -> None:
-        """A frame came that may show this neighbour to be ahead."""
-        epoch = self._messenger.epoch
-        epoch.level &= epoch.streams[peer].level
-        if epoch.streams[peer].behind():
-            self._messenger.hello(peer, ask=True)
-
-    def _worked(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault, now: float) -> None:
-        self._messenger.now, epoch.busy = now, False
-        if epoch is self._messenger.epoch and not self._messenger.end:
-            self._stepped(epoch, made)
-            self.proceed()
-
-    def _stepped(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault) -> None:
-        if not isinstance(made, Exchange):
-            self._done(made)
-            return
-        messenger = self._messenger
-        if messenger.missing.news:
-            messenger.spread_news()
-        try:
-            if epoch.program.write_ahead and not self._pinned(epoch, made):
-                self._done(endings.changed(messenger.name))
-                return
-            epoch.dispatch(made, self._host.send)
-        except Stop as stop:
-            self._done(stop.amend(site=messenger.name))
-            return
-        if not epoch.level:
-            self._catch_up(epoch)
-
-    def _catch_up(self, epoch: Epoch) -> None:
-        messenger = self._messenger
-        for peer, stream in epoch.streams.items():
-            stream.compare()
-            if stream.contradicted:
-                self._done(endings.changed(messenger.name))
-            elif stream.behind() and not messenger.end:
-                messenger.hello(peer, ask=True)
-        epoch.level = all(stream.level for stream in epoch.streams.values())
-
-    def _pinned(self, epoch: Epoch, exchange: Exchange) -> bool:
-        """Whether the disk now says that this step is this one, and has never said otherwise."""
-        key, digest = epoch.fingerprint(exchange)
-        return self._store.pin(key, digest) == digest
-
-
-# --- One agent's part in one run: frames and time go in, and frames and one result come out.
-#
-# What arrives becomes an `Event`, and the table in `states` says what is done about it. The program knows nothing
-# of this. It is deterministic, so a restarted agent simply runs it again on the steps that its neighbours replay.
-
 _CONTROL = frozenset({"hello", "end"})
 
 
@@ -191,10 +108,6 @@ class Participant:
         self._fallback = End()
         self.epoch = self._epoch(frozenset(saved.end.lost if saved.end else ()))
         self._messenger = Messenger(config, saved, host, self.epoch, now)
-        self._handshake = Handshake(config, saved, self._messenger)
-        self._runner = Runner(
-            self._messenger, host, store, self._program_ended, partial(self._fire, Event.STARVED)
-        )
         self.neighbours, self.beat = self._messenger.neighbours, self._messenger.beat
 
     @property
@@ -207,7 +120,7 @@ class Participant:
 
     def start(self) -> None:
         if not (result := self._saved.result):
-            self._runner.proceed()
+            self._proceed()
             return
         for neighbour in self.neighbours.values():
             neighbour.nonce, neighbour.gone = self._saved.peers.get(neighbour.name), self._saved.delivered
@@ -245,8 +158,8 @@ class Participant:
             elif (stream := self.epoch.streams.get(peer)) and frame.run == stream.run and not self.result:
                 neighbour.heard_at = now
                 if not (stream.accept(frame, data) and self.epoch.level):
-                    self._runner.mind_gap(peer)
-                self._runner.proceed()
+                    self._mind_gap(peer)
+                self._proceed()
         except PeerFault as fault:
             self._host.warn(f"Ignored {fault.reason} from {neighbour.name}.")
 
@@ -327,7 +240,7 @@ class Participant:
         self.epoch = self._messenger.epoch = self._epoch(lost)
         for peer in self.neighbours:
             self._messenger.hello(peer, ask=peer in self.epoch.streams)
-        self._runner.proceed()
+        self._proceed()
 
     def _release(self, *_: object) -> None:
         self._host.released()
@@ -340,6 +253,62 @@ class Participant:
 
         journal = self._store.journal(saved=self._saved.end is not None)
         return Epoch(self._config.graph, self._config.me, lost, program, journal)
+
+    def _proceed(self) -> None:
+        """Run the program as far as the neighbours' steps allow, and send what it makes."""
+        epoch = self.epoch
+        while not self.result and epoch is self.epoch and (frames := epoch.take()) is not None:
+            if epoch.slow:
+                epoch.busy = True
+                self._host.work(partial(epoch.resume, frames), partial(self._worked, epoch))
+            else:
+                self._stepped(epoch, epoch.resume(frames))
+        if self._messenger.informed and epoch.starved():
+            self._fire(Event.STARVED)
+
+    def _mind_gap(self, peer: int) -> None:
+        """A frame came that may show this neighbour to be ahead."""
+        epoch = self.epoch
+        epoch.level &= epoch.streams[peer].level
+        if epoch.streams[peer].behind():
+            self._messenger.hello(peer, ask=True)
+
+    def _worked(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault, now: float) -> None:
+        self._messenger.now, epoch.busy = now, False
+        if epoch is self.epoch and not self.result:
+            self._stepped(epoch, made)
+            self._proceed()
+
+    def _stepped(self, epoch: Epoch, made: Exchange | Result | Stop | PeerFault) -> None:
+        if not isinstance(made, Exchange):
+            self._program_ended(made)
+            return
+        if self._messenger.missing.news:
+            self._messenger.spread_news()
+        try:
+            if epoch.program.write_ahead and not self._pinned(epoch, made):
+                self._program_ended(endings.changed(self.name))
+                return
+            epoch.dispatch(made, self._host.send)
+        except Stop as stop:
+            self._program_ended(stop.amend(site=self.name))
+            return
+        if not epoch.level:
+            self._catch_up(epoch)
+
+    def _catch_up(self, epoch: Epoch) -> None:
+        for peer, stream in epoch.streams.items():
+            stream.compare()
+            if stream.contradicted:
+                self._program_ended(endings.changed(self.name))
+            elif stream.behind() and not self.result:
+                self._messenger.hello(peer, ask=True)
+        epoch.level = all(stream.level for stream in epoch.streams.values())
+
+    def _pinned(self, epoch: Epoch, exchange: Exchange) -> bool:
+        """Whether the disk now says that this step is this one, and has never said otherwise."""
+        key, digest = epoch.fingerprint(exchange)
+        return self._store.pin(key, digest) == digest
 
     def _program_ended(self, made: Result | Stop | PeerFault) -> None:
         epoch = self.epoch
@@ -369,7 +338,7 @@ class Participant:
 
     def _on_hello(self, peer: int, hello: Hello) -> None:
         try:
-            if self._handshake.hear(peer, hello):
+            if self._messenger.hear(peer, hello):
                 self._hear_of_loss(hello.lost)
         except Stop as stop:
             self.fail(stop)
@@ -402,7 +371,7 @@ class Participant:
         self._fire(Event.NEIGHBOUR_RETURNED, end)
         if stream := self.epoch.streams.get(peer):
             stream.last = (end.made or 0) if set(end.lost) == self.epoch.lost else 0
-        self._runner.proceed()
+        self._proceed()
 
     # Losses and endings.
 
@@ -424,6 +393,7 @@ class Participant:
         graph, network = self._config.graph, self._config.network
         lost = self.epoch.lost | set(names)
         left = reach(graph, lost, self._config.me)
+        # Only a majority may go on, so that two halves of a split network never both give an answer.
         majority = 2 * len(left) > len(graph)
         go_on = majority and network.on_loss == "continue"
         if go_on:

@@ -16,7 +16,7 @@ from zmq.utils import z85
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.network.background import Worker, off_loop
 from p2padmm.network.config import OBSERVER, MemberConfig, Peer
-from p2padmm.network.probe import Finding, answer, loopback_warning, try_link
+from p2padmm.network.probe import Probe, answer, loopback_warning, try_link
 from p2padmm.network.switchboard import Switchboard
 from p2padmm.routing.mesh import DOWN_AFTER, RouterConfig
 from p2padmm.routing.router import Router
@@ -163,9 +163,9 @@ class Diagnosis:
         await asyncio.sleep(_FIRST_SECONDS)
         while waiting := [j for j in config.linked if config.peers[j].address and self._unreached(j)]:
             for peer in waiting:
-                finding = await off_loop(partial(self._try, peer))
-                if finding.outcome != "ok" and self._unreached(peer):
-                    self._note(peer, finding)
+                probe = await off_loop(partial(self._try, peer))
+                if probe.outcome != "ok" and self._unreached(peer):
+                    self._note(peer, probe)
             await asyncio.sleep(_EVERY_SECONDS)
 
     def hopeless(self, now: float) -> dict[int, Stop]:
@@ -176,16 +176,16 @@ class Diagnosis:
     def _unreached(self, peer: int) -> bool:
         return not self._router.links[peer].met and not self._router.route(peer)
 
-    def _try(self, peer: int) -> Finding:
+    def _try(self, peer: int) -> Probe:
         """A process that ends in mid-handshake looks like a wrong key, but only once."""
-        finding = try_link(self._config, peer)
-        return try_link(self._config, peer) if finding.outcome in _LASTING else finding
+        probe = try_link(self._config, peer)
+        return try_link(self._config, peer) if probe.outcome in _LASTING else probe
 
-    def _note(self, number: int, finding: Finding) -> None:
+    def _note(self, number: int, probe: Probe) -> None:
         peer = self._config.peers[number]
-        trouble = f"The link from {self._config.name} to {peer.name} at {peer.address}: {finding.detail}"
+        trouble = f"The link from {self._config.name} to {peer.name} at {peer.address}: {probe.detail}"
         self.troubles[number] = trouble
-        if finding.outcome in (*_LASTING, "loopback"):
+        if probe.outcome in (*_LASTING, "loopback"):
             self._warn(trouble)
-        if finding.outcome in _LASTING:
+        if probe.outcome in _LASTING:
             self._doomed.setdefault(number, (time.monotonic() + _GRACE_SECONDS, trouble))

@@ -139,9 +139,7 @@ class Observer:
         else:
             return
         feed.heard_at = self._heard_at = now
-        self.board.send(
-            agent, wire.head(frame.run) + wire.body(0, "want", wire.plain(Want(feed.wanted, again)))
-        )
+        self.board.send(agent, wire.pack(frame.run, "want", Want(feed.wanted, again)))
 
     def _record(self, agent: int, feed: _Feed, frame: wire.Frame) -> None:
         if frame.kind == "outline":

@@ -53,11 +53,11 @@ class ProbeReply(Struct):
 
 
 def answer(name: str, terms: Terms, links: list[str]) -> bytes:
-    return wire.head(wire.NO_RUN) + wire.body(0, "terms", wire.plain(ProbeReply(name, terms, links)))
+    return wire.pack(wire.NO_RUN, "terms", ProbeReply(name, terms, links))
 
 
-class Finding(Struct, frozen=True):
-    """`links` are those that the member said were up."""
+class Probe(Struct, frozen=True):
+    """What came of trying a link. `links` are those that the member said were up."""
 
     outcome: Outcome
     detail: str
@@ -74,18 +74,18 @@ class Prober(Struct, frozen=True):
     proxy: Proxy | None = None
     node_terms: Terms | None = None
 
-    def compare(self, peer: str, terms: Terms, links: tuple[str, ...] = ()) -> Finding:
+    def compare(self, peer: str, terms: Terms, links: tuple[str, ...] = ()) -> Probe:
         if terms == self.node_terms:
-            return Finding("ok", "it answers, and has the same job with no model, as a node does", links)
+            return Probe("ok", "it answers, and has the same job with no model, as a node does", links)
         if objection := differences(self.me, self.terms, peer, terms):
-            return Finding("different_job", f"a different job. {objection}")
-        return Finding("ok", "it answers, and runs the same job", links)
+            return Probe("different_job", f"a different job. {objection}")
+        return Probe("ok", "it answers, and runs the same job", links)
 
-    def __call__(self, peer: str, address: Address, key: bytes | None) -> Finding:
-        reply = self.call(peer, address, key, wire.head(wire.NO_RUN) + wire.body(0, "probe", None))
+    def __call__(self, peer: str, address: Address, key: bytes | None) -> Probe:
+        reply = self.call(peer, address, key, wire.pack(wire.NO_RUN, "probe", None))
         return self._read(peer, reply) if isinstance(reply, bytes) else reply
 
-    def call(self, peer: str, address: Address, key: bytes | None, request: bytes) -> bytes | Finding:
+    def call(self, peer: str, address: Address, key: bytes | None, request: bytes) -> bytes | Probe:
         """The member's reply to one frame, or why there is none."""
         if self.proxy:
             with contextlib.closing(Tunnel(self.proxy, address)) as tunnel:
@@ -93,7 +93,7 @@ class Prober(Struct, frozen=True):
         try:
             hosts = sockets.resolve(address)
         except (socket.gaierror, UnicodeError):
-            return Finding(
+            return Probe(
                 "unknown_name",
                 f"unknown host name {address.host}. Check its spelling, and this machine's DNS.",
             )
@@ -105,7 +105,7 @@ class Prober(Struct, frozen=True):
             failures.append(failure)
         return failures[0]
 
-    def _knock(self, address: Address) -> Finding | None:
+    def _knock(self, address: Address) -> Probe | None:
         """What is wrong below the keys, if anything."""
         greeting = b""
         try:
@@ -116,9 +116,9 @@ class Prober(Struct, frozen=True):
                 while len(greeting) < _MECHANISM.stop and (more := connection.recv(_MECHANISM.stop)):
                     greeting += more
         except ProxyTrouble as trouble:
-            return Finding("proxy", str(trouble))
+            return Probe("proxy", str(trouble))
         except ConnectionRefusedError:
-            return Finding(
+            return Probe(
                 "closed_port",
                 "closed port: connection refused. Its agent is not started yet, or uses another port.",
             )
@@ -126,21 +126,21 @@ class Prober(Struct, frozen=True):
             advice = (
                 "A firewall may drop the packets, the host may be down, or another program may hold the port."
             )
-            return Finding("silent", f"silence: no answer in {self.patience:g} s. {advice}")
+            return Probe("silent", f"silence: no answer in {self.patience:g} s. {advice}")
         except OSError as error:
-            return Finding(
+            return Probe(
                 "silent", f"silence: {error.strerror}. Check the route to that host, and what holds the port."
             )
         if not greeting.startswith(b"\xff") or len(greeting) < _MECHANISM.stop:
-            return Finding(
+            return Probe(
                 "silent", "silence from any agent: another program holds that port. Check the address."
             )
         if greeting[_MECHANISM].startswith(b"CURVE") != bool(self.keys):
             theirs, ours = ("does not use", "does") if self.keys else ("uses", "is insecure")
-            return Finding("different_job", f"a different job: it {theirs} keys, but this one {ours}.")
+            return Probe("different_job", f"a different job: it {theirs} keys, but this one {ours}.")
         return None
 
-    def _ask(self, peer: str, address: Address, key: bytes | None, request: bytes) -> bytes | Finding:
+    def _ask(self, peer: str, address: Address, key: bytes | None, request: bytes) -> bytes | Probe:
         from zmq.utils.monitor import recv_monitor_message
 
         context: zmq.Context[sockets.Socket] = zmq.Context()
@@ -158,56 +158,56 @@ class Prober(Struct, frozen=True):
                         return reply
                 elif readable and self.keys:
                     if recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-                        return Finding(
+                        return Probe(
                             "wrong_key",
                             f"wrong key: its job has another key for {self.me}, or no such neighbour.",
                         )
-                    return Finding(
+                    return Probe(
                         "wrong_key", f"wrong key: it does not hold the key that this job has for {peer}."
                     )
                 elif readable:
                     break
         finally:
             context.destroy(0)
-        return Finding(
+        return Probe(
             "silent", f"silence: it connects, but does not answer. Its job may have no neighbour {self.me}."
         )
 
-    def _read(self, peer: str, reply: bytes) -> Finding:
+    def _read(self, peer: str, reply: bytes) -> Probe:
         try:
             frame = wire.parse(reply)
             if frame.version != wire.VERSION:
-                return Finding(
+                return Probe(
                     "different_job",
                     f"it speaks protocol version {frame.version}, but this site speaks version {wire.VERSION}. Install "
                     "the same release.",
                 )
             said = wire.typed(frame.payload, ProbeReply)
             if said.name != peer.removeprefix("the "):
-                return Finding(
+                return Probe(
                     "wrong_key", f"the agent at that address is {said.name[:200]}. Check the address."
                 )
             return self.compare(peer, said.terms, tuple(said.links))
         except PeerFault as fault:
-            return Finding("silent", f"it answers with {fault.reason}, so it is no agent. Check the address.")
+            return Probe("silent", f"it answers with {fault.reason}, so it is no agent. Check the address.")
 
 
-def try_link(config: MemberConfig, number: int) -> Finding:
+def try_link(config: MemberConfig, number: int) -> Probe:
     """The link to a member that has an address. It blocks."""
     peer = config.peers[number]
     assert peer.address
-    finding = Prober(config.name, config.keys, config.terms, _PATIENCE, config.proxy, config.node_terms)(
+    probe = Prober(config.name, config.keys, config.terms, _PATIENCE, config.proxy, config.node_terms)(
         peer.name, peer.address, peer.key
     )
     # A tunnel of the site's own may well begin on loopback, so that is blamed only when the link fails.
-    unanswered = finding.outcome in ("closed_port", "wrong_key", "silent")
+    unanswered = probe.outcome in ("closed_port", "wrong_key", "silent")
     if unanswered and number != OBSERVER and peer.address.is_loopback and _spans_machines(config):
-        return Finding(
+        return Probe(
             "loopback",
             f"{peer.address} is a loopback address, which leads to this machine, though the job's other addresses "
             f"are real ones. Give {peer.name} the address by which other machines reach it.",
         )
-    return finding
+    return probe
 
 
 def loopback_warning(config: MemberConfig) -> str | None:
@@ -233,7 +233,7 @@ _UNANSWERED = ("closed_port", "silent", "unknown_name", "loopback")
 class LinkCheck:
     """All of one member's links, tried before a run. Meanwhile it listens, so that neighbours can try theirs.
 
-    `findings` are by peer. `port_problem` says why this member could not listen, if it could not.
+    `probes` are by peer. `port_problem` says why this member could not listen, if it could not.
 
     `dialable` is the mesh less the links that have no address. `running` says that the port is held by this
     member's own process, and `dialled_in` names those who were seen to reach it.
@@ -242,10 +242,10 @@ class LinkCheck:
     def __init__(self, config: MemberConfig, dialable: Graph) -> None:
         self._config, self._dialable = config, dialable
         self._prober = Prober(config.name, config.keys, config.terms, _PATIENCE, node_terms=config.node_terms)
-        untested = Finding(
+        untested = Probe(
             "untested", "it has no address and dials this site, so its own `check` tests this link"
         )
-        self.findings = {peer: untested for peer in (*config.linked, OBSERVER) if peer in config.peers}
+        self.probes = {peer: untested for peer in (*config.linked, OBSERVER) if peer in config.peers}
         self.port_problem: str | None = None
         self.running = False
         self.dialled_in: set[int] = set()
@@ -255,7 +255,7 @@ class LinkCheck:
         with contextlib.suppress(PeerFault):
             terms = wire.typed(wire.parse(frame).payload, Hello).terms
             if terms and not self._config.peers[peer].address:
-                self.findings[peer] = self._prober.compare(self._config.peers[peer].name, terms)
+                self.probes[peer] = self._prober.compare(self._config.peers[peer].name, terms)
 
     def connected(self, peer: int, now: float) -> None:
         self.dialled_in.add(peer)
@@ -270,11 +270,11 @@ class LinkCheck:
         try:
             if config.listen:
                 await self._listen(board, config.listen)
-            tries = [self._try(peer, deadline) for peer in self.findings if config.peers[peer].address]
+            tries = [self._try(peer, deadline) for peer in self.probes if config.peers[peer].address]
             await asyncio.gather(*tries, asyncio.sleep(wait))
         finally:
             await board.close()
-        self.findings = {peer: self._routed(peer, finding) for peer, finding in self.findings.items()}
+        self.probes = {peer: self._routed(peer, probe) for peer, probe in self.probes.items()}
 
     async def _listen(self, board: Switchboard, address: Address) -> None:
         config = self._config
@@ -290,30 +290,30 @@ class LinkCheck:
 
     async def _try(self, peer: int, deadline: float) -> None:
         while True:
-            self.findings[peer] = await off_loop(lambda: try_link(self._config, peer))
-            if self.findings[peer].outcome == "ok" or time.monotonic() > deadline:
+            self.probes[peer] = await off_loop(lambda: try_link(self._config, peer))
+            if self.probes[peer].outcome == "ok" or time.monotonic() > deadline:
                 return
             await asyncio.sleep(0.5)
 
-    def _routed(self, peer: int, finding: Finding) -> Finding:
-        """The finding, with the way that the link will take."""
+    def _routed(self, peer: int, probe: Probe) -> Probe:
+        """The probe, with the way that the link will take."""
         config = self._config
-        if peer == OBSERVER or finding.outcome not in ("ok", "untested", *_UNANSWERED):
-            return finding
-        if finding.outcome == "ok" and config.peers[peer].address:
+        if peer == OBSERVER or probe.outcome not in ("ok", "untested", *_UNANSWERED):
+            return probe
+        if probe.outcome == "ok" and config.peers[peer].address:
             through = f", through {config.proxy}" if config.proxy else ""
-            return structs.replace(finding, detail=f"{finding.detail}. Route: direct{through}")
-        if finding.outcome == "ok" or peer in self.dialled_in:
-            return Finding("ok", "it reaches this site. Route: direct, dialled from there")
-        if finding.outcome == "untested" and config.address:
-            return finding
-        return self._detoured(peer, finding)
+            return structs.replace(probe, detail=f"{probe.detail}. Route: direct{through}")
+        if probe.outcome == "ok" or peer in self.dialled_in:
+            return Probe("ok", "it reaches this site. Route: direct, dialled from there")
+        if probe.outcome == "untested" and config.address:
+            return probe
+        return self._detoured(peer, probe)
 
-    def _detoured(self, peer: int, finding: Finding) -> Finding:
+    def _detoured(self, peer: int, probe: Probe) -> Probe:
         config, names = self._config, self._config.mesh.names
-        answering = {number for number, each in self.findings.items() if each.outcome == "ok"}
+        answering = {number for number, each in self.probes.items() if each.outcome == "ok"}
         witnesses = [
-            names[hop] for hop in sorted(answering - {OBSERVER}) if names[peer] in self.findings[hop].links
+            names[hop] for hop in sorted(answering - {OBSERVER}) if names[peer] in self.probes[hop].links
         ]
 
         def usable(i: int, j: int) -> bool:
@@ -321,13 +321,13 @@ class LinkCheck:
 
         path = shortest_path(self._dialable, config.me, peer, usable)
         via = listing(witnesses[:1] or [names[hop] for hop in (path or [])[1:-1]])
-        if finding.outcome == "untested":
+        if probe.outcome == "untested":
             route = f"Route: by way of {via}" if via else "No member that could forward for it answers"
-            return Finding("detour" if witnesses else "untested", f"neither end has an address. {route}")
+            return Probe("detour" if witnesses else "untested", f"neither end has an address. {route}")
         if witnesses:
-            return Finding("detour", f"{finding.detail} Route: by way of {via}, which reaches it")
+            return Probe("detour", f"{probe.detail} Route: by way of {via}, which reaches it")
         ways = ["it dials this site"] if config.address else []
         if via:
             ways.append(f"the link goes by way of {via}")
         otherwise = f" If it runs and this stays so, {', or else '.join(ways)}." if ways else ""
-        return structs.replace(finding, detail=finding.detail + otherwise)
+        return structs.replace(probe, detail=probe.detail + otherwise)

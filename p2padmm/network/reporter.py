@@ -206,7 +206,7 @@ class Reporter:
                 self._record("outline" if isinstance(item, Outline) else "result", item)
                 self._round = 1
         self._record_iterates(rows)
-        self._send(self._head + wire.body(0, "pulse", wire.plain(Beacon(self._job, self._sent, pulse))))
+        self._send(wire.pack(self._stream, "pulse", Beacon(self._job, self._sent, pulse)))
         self._pump()
 
     def connected(self, peer: int, now: float) -> None:

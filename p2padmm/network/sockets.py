@@ -16,14 +16,13 @@ from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.routing.packets import MAX_FRAME_BYTES
 
-# --- How every ZeroMQ socket is set up and addressed.
-
 Socket: TypeAlias = zmq.Socket[bytes]
 
 # As plain integers: arithmetic on pyzmq's enums costs more than a send.
 EVENTS, POLLIN, NOBLOCK, SNDMORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 MEMBER_MARK, CALLER_MARK = b"m", b"?"
+# A routing id has 255 bytes at most.
 NAME_BYTES = 200
 _SECRET_BYTES = 16
 # The frames that a connection queues each way. Outward, that is twice the pieces of the longest message.
@@ -61,13 +60,19 @@ def dealer(
 ) -> Socket:
     sock = open_socket(context, zmq.DEALER, timeout)
     sock.set(zmq.ROUTING_ID, identity)
+    # A peer that starts late is met within half a second, and well within the timeout.
     sock.set(zmq.RECONNECT_IVL, 50)
     sock.set(zmq.RECONNECT_IVL_MAX, int(1000 * min(0.5, max(0.05, timeout / 8))))
     if keys and server_key:
-        sock.set(zmq.CURVE_PUBLICKEY, keys.public)
-        sock.set(zmq.CURVE_SECRETKEY, keys.secret)
-        sock.set(zmq.CURVE_SERVERKEY, server_key)
+        present_keys(sock, keys, server_key)
     return sock
+
+
+def present_keys(sock: Socket, keys: KeyPair, server_key: bytes) -> None:
+    """Make it a CURVE client, which talks only to the holder of `server_key`."""
+    sock.set(zmq.CURVE_PUBLICKEY, keys.public)
+    sock.set(zmq.CURVE_SECRETKEY, keys.secret)
+    sock.set(zmq.CURVE_SERVERKEY, server_key)
 
 
 def is_numeric(host: str) -> bool:
@@ -113,18 +118,21 @@ def _bind(sock: Socket, address: Address) -> None:
         sock.bind(endpoint(sock, Address(host, address.port)))
 
 
-# --- Who may connect: a ZAP handler (ZeroMQ RFC 27).
-
-
 class Gate:
-    """Admits the keys that `knows` does, and stamps each of their messages with the key, in Z85, as `User-Id`."""
+    """Makes `server` a CURVE server, and answers its ZAP requests (ZeroMQ RFC 27).
+
+    It admits the keys that `knows` does, and stamps each of their messages with the key, in Z85, as `User-Id`.
+    """
 
     def __init__(
-        self, context: "zmq.Context[Socket]", knows: Callable[[str], bool], warn: Callable[[str], None]
+        self, server: Socket, keys: KeyPair, knows: Callable[[str], bool], warn: Callable[[str], None]
     ) -> None:
+        server.set(zmq.CURVE_SECRETKEY, keys.secret)
+        server.set(zmq.CURVE_SERVER, 1)
+        server.set(zmq.ZAP_DOMAIN, b"p2padmm")
         self._knows, self._warn = knows, warn
         self._loop = asyncio.get_running_loop()
-        self._socket = context.socket(zmq.REP)
+        self._socket = server.context.socket(zmq.REP)
         self._socket.bind("inproc://zeromq.zap.01")
         self._loop.add_reader(self._socket.fileno(), self._answer)
         self._answer()

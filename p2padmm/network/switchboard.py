@@ -1,4 +1,9 @@
-"""A member's ZeroMQ sockets: a ROUTER that others dial, and a DEALER for each peer that it dials."""
+"""A member's ZeroMQ sockets: a ROUTER that others dial, and a DEALER for each peer that it dials.
+
+One TCP connection carries both directions of a link. The sockets are plain ones under
+`loop.add_reader`, which is several times faster than `zmq.asyncio`. Their descriptors are edge-triggered,
+and any call may swallow the edge of an arrival, so a socket that was used is polled until it is empty.
+"""
 
 import asyncio
 import contextlib
@@ -21,59 +26,11 @@ from p2padmm.network.config import Peer
 from p2padmm.network.proxy import Proxy, Tunnel
 from p2padmm.network.sockets import NOBLOCK, POLLIN, SNDMORE, Gate, Socket
 
-# --- From a member's address to the numeric one that ZeroMQ is to connect to.
-
-
-class Dialler:
-    """A name is looked up anew each time, and its addresses take turns. With a proxy, it is not looked up here."""
-
-    def __init__(self, proxy: Proxy | None) -> None:
-        self._proxy = proxy
-        self._tunnels: dict[Address, Tunnel] = {}
-        self._resolving: set[Address] = set()
-        self._turns: Counter[Address] = Counter()
-
-    def find(self, address: Address, then: Callable[[Address | None], None]) -> None:
-        """Call `then`, now or later, with None for a name that is not known. It may raise `OSError`."""
-        if self._proxy:
-            if address not in self._tunnels:
-                self._tunnels[address] = Tunnel(self._proxy, address)
-            then(self._tunnels[address].entrance)
-        elif sockets.is_numeric(address.host):
-            then(address)
-        elif address not in self._resolving:
-            # libzmq would look the name up on its one I/O thread, and stall every other link.
-            self._resolving.add(address)
-            loop = asyncio.get_running_loop()
-            in_background(loop, lambda: _hosts(address), lambda hosts: then(self._next(address, hosts)))
-
-    def _next(self, address: Address, hosts: list[str]) -> Address | None:
-        self._resolving.remove(address)
-        self._turns[address] += 1
-        return Address(hosts[(self._turns[address] - 1) % len(hosts)], address.port) if hosts else None
-
-    def close(self) -> None:
-        for tunnel in self._tunnels.values():
-            tunnel.close()
-
-
-def _hosts(address: Address) -> list[str]:
-    try:
-        return sockets.resolve(address)
-    except (socket.gaierror, UnicodeError):
-        return []
-
-
-# --- A member's ZeroMQ sockets: a ROUTER that others dial, and a DEALER for each peer that it dials.
-#
-# One TCP connection carries both directions of a link. The sockets are plain ones under
-# `loop.add_reader`, which is several times faster than `zmq.asyncio`. Their descriptors are edge-triggered,
-# and any call may swallow the edge of an arrival, so a socket that was used is polled until it is empty.
-
 # Neither a flood nor a run of quick rounds keeps the loop from its timers for longer than this.
 _TURN_SECONDS = 0.02
 # An awaited frame is waited for in place this long at most, and for a small part of the timeout.
 _WAIT_SECONDS = 0.2
+# How long the last frames get to leave.
 _LINGER_MS = 1000
 
 # `zmq.Socket` wraps these in Python, which doubles their cost.
@@ -163,13 +120,11 @@ class Switchboard:
         if self._keys:
             own = self._keys.public.decode()
             self._gate = Gate(
-                self._context,
+                router,
+                self._keys,
                 lambda key: key in self._admitted or key == own or self.is_guest(key),
                 self._warn,
             )
-            router.set(zmq.CURVE_SECRETKEY, self._keys.secret)
-            router.set(zmq.CURVE_SERVER, 1)
-            router.set(zmq.ZAP_DOMAIN, b"p2padmm")
         self._watch(router)
         return sockets.listen(router, address, self._name)
 
@@ -344,3 +299,46 @@ class Switchboard:
             self._gate.close()
         await off_loop(self._context.term)
         self._dialler.close()
+
+
+class Dialler:
+    """From a member's address to the numeric one that ZeroMQ is to connect to.
+
+    A name is looked up anew each time, and its addresses take turns. With a proxy, it is not looked up here.
+    """
+
+    def __init__(self, proxy: Proxy | None) -> None:
+        self._proxy = proxy
+        self._tunnels: dict[Address, Tunnel] = {}
+        self._resolving: set[Address] = set()
+        self._turns: Counter[Address] = Counter()
+
+    def find(self, address: Address, then: Callable[[Address | None], None]) -> None:
+        """Call `then`, now or later, with None for a name that is not known. It may raise `OSError`."""
+        if self._proxy:
+            if address not in self._tunnels:
+                self._tunnels[address] = Tunnel(self._proxy, address)
+            then(self._tunnels[address].entrance)
+        elif sockets.is_numeric(address.host):
+            then(address)
+        elif address not in self._resolving:
+            # libzmq would look the name up on its one I/O thread, and stall every other link.
+            self._resolving.add(address)
+            loop = asyncio.get_running_loop()
+            in_background(loop, lambda: _hosts(address), lambda hosts: then(self._next(address, hosts)))
+
+    def _next(self, address: Address, hosts: list[str]) -> Address | None:
+        self._resolving.remove(address)
+        self._turns[address] += 1
+        return Address(hosts[(self._turns[address] - 1) % len(hosts)], address.port) if hosts else None
+
+    def close(self) -> None:
+        for tunnel in self._tunnels.values():
+            tunnel.close()
+
+
+def _hosts(address: Address) -> list[str]:
+    try:
+        return sockets.resolve(address)
+    except (socket.gaierror, UnicodeError):
+        return []

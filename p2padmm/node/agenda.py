@@ -1,4 +1,13 @@
-"""One order for all sites' requests."""
+"""One order for all sites' requests. Bulletins and time go in, and bulletins and orders to the node come out.
+
+1. A node shows its next request as a `wish`. The first site `call`s one wish, taking the sites in rotation.
+2. Each node that is free says that it is `ready` for the call.
+3. Once all are, the asker puts the request to them as its `turn`, and they fit. It does so once, or never.
+4. The asker's fit ends, and the turn is `over`. Once every node is `done`, and has logged it, the asker answers.
+
+A fit needs every site, so nothing is lost by letting one of them order. That one keeps nothing that a restart
+could lose, and never sees a request before the others do: each has it from the asker itself.
+"""
 
 import itertools
 import math
@@ -14,8 +23,6 @@ from p2padmm.node.messages import Bulletin, Objection, Turn
 from p2padmm.results.result import Result
 from p2padmm.routing.mesh import DOWN_AFTER
 
-# --- Which nodes are up, and what each last said.
-
 # Of a node's earlier processes, whose bulletins may still be on their way.
 _BOOTS_KEPT = 4
 
@@ -28,7 +35,11 @@ class _Heard:
 
 
 class Attendance:
-    """A node is down after `silence` seconds without a bulletin, and lost to a fit after `timeout`."""
+    """Which nodes are up, and what each last said.
+
+    A node is down after `silence` seconds without a bulletin, and lost to a fit after `timeout`. The silence is a
+    beat longer than a link's, so that a detour can take over unnoticed.
+    """
 
     def __init__(self, others: Iterable[str], study: str, beat: float, timeout: float) -> None:
         self.joined: Callable[[str], bool] = lambda name: True
@@ -84,17 +95,6 @@ class Attendance:
         if heard.bulletin.leaving:
             return "was stopped"
         return f"fell silent for {self._timeout:g} s" if now - heard.at > self._timeout else None
-
-
-# --- One order for all sites' requests. Bulletins and time go in, and bulletins and orders to the node come out.
-#
-# 1. A node shows its next request as a `wish`. The first site `call`s one wish, taking the sites in rotation.
-# 2. Each node that is free says that it is `ready` for the call.
-# 3. Once all are, the asker puts the request to them as its `turn`, and they fit. It does so once, or never.
-# 4. The asker's fit ends, and the turn is `over`. Once every node is `done`, and has logged it, the asker answers.
-#
-# A fit needs every site, so nothing is lost by letting one of them order. That one keeps nothing that a restart
-# could lose, and never sees a request before the others do: each has it from the asker itself.
 
 
 class AgendaHost(Protocol):

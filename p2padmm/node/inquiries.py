@@ -48,7 +48,8 @@ class Inquiries:
         absent = self._attendance.absent(now)
         for nonce, inquiry in list(self._open.items()):
             awaited = [site for site in self._config.graph.names if site not in {*inquiry.profiles, *absent}]
-            if now >= inquiry.began + max(inquiry.wait, _READING_SECONDS * bool(awaited)):
+            patience = max(inquiry.wait, _READING_SECONDS) if awaited else inquiry.wait
+            if now >= inquiry.began + patience:
                 self._end(nonce, absent)
                 continue
             for site in awaited:
@@ -95,6 +96,7 @@ class Inquiries:
         ]
         down = [state.name for state in states if not state.up]
         message = f"{len(states) - len(down):,} of {counted(len(states), 'site')} up."
-        message += f" A fit must wait for {listing(down)}." * bool(down)
+        if down:
+            message += f" A fit must wait for {listing(down)}."
         result = Result(status="ok", message=message, agents=len(states), missing_agents=down)
         inquiry.then(Answer(result, sites=states))

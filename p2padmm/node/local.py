@@ -10,15 +10,14 @@ import zmq
 
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.job.keys import KeyPair
-from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, Gate, Socket
+from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, Gate, Socket, present_keys
 from p2padmm.node.messages import MAX_REQUEST_BYTES, Answer, Ask, Update, pack, unpack
 from p2padmm.settings import Job
 
-# --- The socket by which a node's own askers reach it. It is no network port, and admits the site's own key alone.
-
 # Below the ports that any system hands out to outgoing connections.
 _PORTS = range(20_000, 32_000)
-_LINGER_MS = 1000
+# How long the last answers get to leave, and how often an asker looks whether its node is still there.
+_LINGER_MS, _POLL_MS = 1000, 100
 
 
 def require_keys(job: Job) -> None:
@@ -45,16 +44,13 @@ class LocalServer:
     ) -> None:
         self._on_ask, self._warn, self._loop = on_ask, warn, asyncio.get_running_loop()
         self._context: zmq.Context[Socket] = zmq.Context()
-        stranger = "Refused an asker on this machine that does not hold this site's key."
-        self._gate = Gate(self._context, lambda key: key == keys.public.decode(), lambda _: warn(stranger))
         self._socket = socket = self._context.socket(zmq.ROUTER)
+        stranger = "Refused an asker on this machine that does not hold this site's key."
+        self._gate = Gate(socket, keys, lambda key: key == keys.public.decode(), lambda _: warn(stranger))
         socket.set(zmq.MAXMSGSIZE, 2 * MAX_REQUEST_BYTES)
         socket.set(zmq.ROUTER_MANDATORY, 1)
         # An asker that was suspended for a while must still find its answer.
         socket.set(zmq.SNDHWM, 0)
-        socket.set(zmq.CURVE_SECRETKEY, keys.secret)
-        socket.set(zmq.CURVE_SERVER, 1)
-        socket.set(zmq.ZAP_DOMAIN, b"p2padmm")
         self._loop.add_reader(socket.fileno(), self._read)
         try:
             socket.bind(endpoint)
@@ -95,13 +91,8 @@ class LocalServer:
         self._context.term()
 
 
-# --- An asker's end of the local socket.
-
-_POLL_MS = 100
-
-
 class Client:
-    """Each call has a connection of its own. Leaving it early, as Ctrl-C does, withdraws the request."""
+    """The asker's end. Each call has a connection of its own, and leaving that, as Ctrl-C does, withdraws the request."""
 
     def __init__(self, name: str, endpoint: str, keys: KeyPair, timeout: float) -> None:
         self._name, self._endpoint, self._keys, self._timeout = name, endpoint, keys, timeout
@@ -114,9 +105,7 @@ class Client:
             socket.set(zmq.LINGER, 0)
             # So the socket is writable only while the node is there.
             socket.set(zmq.IMMEDIATE, 1)
-            socket.set(zmq.CURVE_PUBLICKEY, self._keys.public)
-            socket.set(zmq.CURVE_SECRETKEY, self._keys.secret)
-            socket.set(zmq.CURVE_SERVERKEY, self._keys.public)
+            present_keys(socket, self._keys, self._keys.public)
             socket.connect(self._endpoint)
             left = self._reach(socket, wait, on_update)
             try:

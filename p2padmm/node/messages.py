@@ -14,8 +14,6 @@ from p2padmm.session import wire
 from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.settings.request import ModelSection
 
-# --- A request is data: the options of a fit's model and solver as one JSON object, and nothing else.
-
 REQUEST_FORMAT = 1
 # Room for the names of the widest model.
 MAX_REQUEST_BYTES = 2**17
@@ -24,6 +22,8 @@ MAX_ROUNDS = 1_000_000
 
 
 class Request(Struct, frozen=True, forbid_unknown_fields=True):
+    """A request is data: the options of a fit's model and solver as one JSON object, and nothing else."""
+
     format: int
     model: ModelSection
     solver: SolverOptions
@@ -66,10 +66,9 @@ def decode(text: bytes) -> Request:
     return structs.replace(typed, model=ModelSection.among(options), solver=SolverOptions.among(options))
 
 
-# --- What nodes say to one another between fits, and what a node and its own askers say. docs/study.md specifies it.
-
 # In the place of a run's id, so that a node tells these frames from a fit's without parsing them.
-HEAD = wire.head(b"standing")
+_RUN = b"standing"
+HEAD = wire.head(_RUN)
 NONCE_BYTES = wire.RUN_BYTES
 
 Nonce: TypeAlias = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
@@ -161,7 +160,7 @@ _KINDS: dict[str, type[Message]] = {
 
 
 def pack(message: Message) -> bytes:
-    return HEAD + wire.body(0, type(message).__name__.lower(), wire.plain(message))
+    return wire.pack(_RUN, type(message).__name__.lower(), message)
 
 
 def unpack(data: bytes) -> Message:

@@ -25,7 +25,8 @@ _WINDOW = 1024
 _MOST_REMEMBERED = 8
 
 
-def _agree(secret: X25519PrivateKey, public: bytes) -> bytes:
+def agree(secret: X25519PrivateKey, public: bytes) -> bytes:
+    """The X25519 secret that is shared with the holder of a key which a peer sent."""
     try:
         return secret.exchange(X25519PublicKey.from_public_bytes(public))
     except ValueError:
@@ -57,7 +58,7 @@ class Channel:
 
     def __init__(self, secret: bytes | None, public: bytes | None, entropy: Callable[[int], bytes]) -> None:
         self._lasting = (
-            _agree(X25519PrivateKey.from_private_bytes(secret), public) if secret and public else b""
+            agree(X25519PrivateKey.from_private_bytes(secret), public) if secret and public else b""
         )
         self._entropy, self._serial = entropy, 0
         self._renew()
@@ -70,7 +71,7 @@ class Channel:
     def _ciphers(self, theirs: bytes) -> _Ciphers:
         if theirs in self._known:
             return self._known[theirs]
-        material = self._lasting + _agree(self._secret, theirs)
+        material = self._lasting + agree(self._secret, theirs)
         outward, inward = (
             HKDF(SHA256(), _KEY_BYTES, None, b"p2padmm detour" + sender + receiver).derive(material)
             for sender, receiver in ((self.ours, theirs), (theirs, self.ours))

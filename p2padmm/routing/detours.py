@@ -83,6 +83,7 @@ class Detours:
                 return
             detour = self._detour(peer)
             detour.path, detour.heard_at, detour.knocked_at = path, now, -math.inf
+        # A path that works answers a knock, and so is heard again before it would be given up above.
         quiet = not detour.answered or now - detour.heard_at > 2 * self._beat
         if quiet and now - detour.knocked_at > self._beat / 3 and detour.path:
             detour.knocked_at = now

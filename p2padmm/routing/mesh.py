@@ -1,4 +1,4 @@
-"""The links that a job allows, paths over them, and the state of each."""
+"""The links that a job allows, paths over them, the state of each, and the connections beneath."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,7 +8,14 @@ from msgspec import Struct
 
 from p2padmm.graphs.graph import Graph
 
-# --- The links that a job allows, and paths over them.
+# In beats: a link that is silent for this long is down.
+DOWN_AFTER = 3
+# The end that does not dial first joins in after this long, and a detour is sought a beat later.
+_SECOND_DIAL, FIRST_DETOUR = 0.5, 1.5
+# However short the timeout, a connection gets this long in the end, or it might never be made.
+_HANDSHAKE_SECONDS = 1.0
+# Sooner than this, new sockets would be opened faster than the old ones close.
+_LEAST_REDIAL_SECONDS = 0.05
 
 
 def mesh_of(graph: Graph, hosts: Sequence[str] = (), relays: Collection[str] = ()) -> Graph:
@@ -42,26 +49,19 @@ def shortest_path(mesh: Graph, start: int, end: int, usable: Callable[[int, int]
     return None
 
 
-# --- One direct link: whether it carries both ways, and when to dial it again.
-
-# In beats: a link that is silent for this long is down.
-DOWN_AFTER = 3
-# The end that does not dial first joins in after this long, and a detour is sought a beat later.
-_SECOND_DIAL, FIRST_DETOUR = 0.5, 1.5
-# However short the timeout, a connection gets this long in the end, or it might never be made.
-_HANDSHAKE_SECONDS = 1.0
-# Sooner than this, new sockets would be opened faster than the old ones close.
-_LEAST_REDIAL_SECONDS = 0.05
-
-
 def beat_seconds(timeout: float, links: int, members: int) -> float:
-    """The time between a link's heartbeats. It is longer for a member with many links, and in a large job."""
+    """The time between a link's heartbeats.
+
+    Eight fit in the timeout, so that a dead link is found and gone round before its neighbour is given up. Beyond a
+    second, it grows so that a member sends about ten a second at most, and a large job's do not crowd one machine.
+    """
     return min(timeout / 8, max(1.0, links / 10, members / 40))
 
 
 class Link(Struct):
-    """`up` says that it was last found to carry both ways, and `left` that the other end said goodbye.
+    """One direct link: whether it carries both ways, and when to dial it again.
 
+    `up` says that it was last found to carry both ways, and `left` that the other end said goodbye.
     It was then `done`, or may be back.
     """
 
@@ -103,9 +103,6 @@ class Link(Struct):
             return False
         self._dialled_at, self._redials = now, min(self._redials + 1, 16)
         return True
-
-
-# --- What a router is given, and what it asks of the layers beneath and above it.
 
 
 class RouterConfig(Struct, frozen=True):

@@ -11,9 +11,12 @@ from p2padmm.base.errors import PeerFault
 from p2padmm.base.limits import MAX_MESSAGE_BYTES
 from p2padmm.session import wire
 
-# --- What routers say to one another. These are frames with an empty `run`, which no datagram has.
-
 HEAD = wire.head(b"")
+# Long datagrams travel in pieces, so that a slow link is seen to be alive, and no socket takes a large frame.
+# This crosses a link of 256 kbit/s in 2 s, which is before the link is taken for down.
+PIECE_BYTES = 2**16
+# A piece, sealed, with a path through many long names.
+MAX_FRAME_BYTES = 4 * PIECE_BYTES
 
 
 class Beat(Struct, frozen=True):
@@ -62,7 +65,7 @@ _KINDS: dict[str, type[Packet]] = {"beat": Beat, "piece": Piece, "sealed": Seale
 
 
 def pack(packet: Packet) -> bytes:
-    return HEAD + wire.body(0, type(packet).__name__.lower(), wire.plain(packet))
+    return wire.pack(b"", type(packet).__name__.lower(), packet)
 
 
 # There are so few beats, and they are sent so often, that each is packed once.
@@ -78,14 +81,6 @@ def unpack(data: bytes) -> Packet:
         raise PeerFault("a malformed message (of an unknown kind)")
     packet: Packet = wire.typed(frame.payload, _KINDS[frame.kind])
     return packet
-
-
-# --- Long datagrams travel in pieces, so that a slow link is seen to be alive, and no socket takes a large frame.
-
-# This crosses a link of 256 kbit/s in 2 s, which is before the link is taken for down.
-PIECE_BYTES = 2**16
-# A piece, sealed, with a path through many long names.
-MAX_FRAME_BYTES = 4 * PIECE_BYTES
 
 
 def split(data: bytes, entropy: Callable[[int], bytes]) -> Iterator[bytes]:

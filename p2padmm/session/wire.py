@@ -102,6 +102,11 @@ def body(step: int, kind: str, payload: object) -> bytes:
     return packed
 
 
+def pack(run: bytes, kind: str, message: object) -> bytes:
+    """A whole frame that is no step of the program."""
+    return head(run) + body(0, kind, plain(message))
+
+
 def iterate(step: int, vector: bytes) -> bytes:
     """`body` for a plain x_i, which is never near the limit."""
     return _encode((step, "x", vector))[1:]

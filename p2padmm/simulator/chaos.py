@@ -24,8 +24,6 @@ from p2padmm.session.steps import Program
 from p2padmm.study.assemble import Study
 from p2padmm.study.program import SiteInput, program_for
 
-# --- An unreliable network between simulated processes, on a seeded clock of its own.
-
 
 @dataclass(frozen=True)
 class Conditions:
@@ -44,7 +42,10 @@ class Plug(Protocol):
 
 
 class Cables:
-    """`running` are the processes by member. Nobody can dial a member in `closed`, though it may dial out."""
+    """An unreliable network between simulated processes, on a seeded clock of its own.
+
+    `running` are the processes by member. Nobody can dial a member in `closed`, though it may dial out.
+    """
 
     def __init__(self, seed: int, conditions: Conditions) -> None:
         self.random, self._conditions = random.Random(seed), conditions
@@ -122,9 +123,6 @@ class Cables:
             partial(process.connected, sender) if frame is None else partial(process.receive, sender, frame)
         )
         self.after(delay, lambda: self._connections.get(link) == connection and arrival())
-
-
-# --- The real routing, links and recovery code on a simulated network, in processes that can crash at any moment.
 
 
 @cache
@@ -215,7 +213,10 @@ class _Process:
 
 
 class _Site(_Process):
-    """One life of one agent: its participant's host and store."""
+    """One life of one agent: its participant's host and store.
+
+    It stands in for `network.driver.Driver`, which needs asyncio's clock. Tests hold both to the same undisturbed bits.
+    """
 
     def __init__(self, world: "World", me: int) -> None:
         super().__init__(world, me)
@@ -247,7 +248,7 @@ class _Site(_Process):
 
     def send(self, peer: int, frame: bytes) -> None:
         if self.alive:
-            self._world.overhear(self._me, peer, frame)
+            self._world.on_frame(self._me, peer, frame)
             self.router.send(peer, frame)
 
     def work(self, task: Callable[[], Any], then: Callable[[Any, float], None]) -> None:
@@ -316,7 +317,7 @@ class World(Cables):
         secrets = Secrets(secret, terms_digest(self.terms), identity)
         return program_for(self.study.setting, graph, me, self.site_input(agent), secrets=secrets)
 
-    def overhear(self, sender: int, receiver: int, frame: bytes) -> None:
+    def on_frame(self, sender: int, receiver: int, frame: bytes) -> None:
         """Sees each frame of the run before it is routed."""
 
     def count_action(self, member: int) -> None:

@@ -16,8 +16,8 @@ from p2padmm.session.steps import Exchange, Program, Steps
 from p2padmm.simulator.chaos import World
 from p2padmm.study.program import SiteInput
 
-# --- A world whose results have private parts, and which sees whether an agent ever sends what it must not.
-
+# Faults that heal last this long at most, which is well within the timeout.
+_BRIEF_SECONDS = 2.0
 _PRIVATE = "for this site's eyes"
 _HELLO = wire.head(wire.NO_RUN)
 
@@ -50,8 +50,9 @@ def _altered(steps: Steps[Result], warning: str, respell_from: float) -> Steps[R
 
 
 class AuditedWorld(World):
-    """A `tampered` agent's next life has its `other_rows`, or else spells its steps in another way.
+    """A world whose results have private parts, and which sees whether an agent ever sends what it must not.
 
+    A `tampered` agent's next life has its `other_rows`, or else spells its steps in another way.
     `breaches` lists what should not have left.
     """
 
@@ -77,19 +78,13 @@ class AuditedWorld(World):
             write_ahead=self.write_ahead,
         )
 
-    def overhear(self, sender: int, receiver: int, frame: bytes) -> None:
+    def on_frame(self, sender: int, receiver: int, frame: bytes) -> None:
         if _PRIVATE.encode() in frame:
             self.breaches.append(f"agent {sender} sent a private part")
         if frame.startswith(_HELLO) or (parsed := wire.parse(frame)).kind == "end":
             return
         if self._sent.setdefault((sender, receiver, parsed.run, parsed.step), frame) != frame:
             self.breaches.append(f"agent {sender} sent step {parsed.step} in two ways")
-
-
-# --- What goes wrong in one fault schedule.
-
-# Faults that heal last this long at most.
-_BRIEF_SECONDS = 2.0
 
 
 @dataclass
@@ -119,7 +114,8 @@ class Firewalls:
 
 def draw_firewalls(graph: Graph, draw: random.Random, *, may_split: bool) -> Firewalls:
     hosts = [f"relay{number}" for number in range(draw.choice([0, 0, 1, 2]))]
-    relays = hosts + [draw.choice(graph.names)] * (draw.random() < 0.3)
+    site = draw.choice(graph.names)
+    relays = [*hosts, site] if draw.random() < 0.3 else hosts
     walls = Firewalls(mesh_of(graph, hosts, relays), len(graph))
     if hosts and draw.random() < 0.4:
         walls.unlisted.update(range(len(graph)))
@@ -190,9 +186,8 @@ class Faults:
         draw, mesh = self._draw, self._world.mesh
         member = draw.randrange(len(mesh))
         peer = draw.choice(mesh.neighbours[member])
-        kind = draw.choice(
-            ["crash", "crash", "crash two", "cut", "block", "drop"] + ["tamper"] * 2 * tampering
-        )
+        kinds = ["crash", "crash", "crash two", "cut", "block", "drop"]
+        kind = draw.choice([*kinds, "tamper", "tamper"] if tampering else kinds)
         seconds = draw.uniform(0, _BRIEF_SECONDS)
         if lasting and draw.random() < 0.6:
             seconds = draw.choice([draw.uniform(0.8, 2.5) * self._world.study.job.network.timeout, math.inf])

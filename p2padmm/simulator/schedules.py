@@ -111,7 +111,8 @@ def _draw(seed: int, story: list[str]) -> _Schedule:
     changed = draw.randrange(len(graph))
     world.other_rows[changed] = _study(number, changed).site_inputs[changed]
     story.append(f"{network.topology} of {len(graph)}, on_loss {network.on_loss}, {conditions}")
-    story += [str(walls)] * firewalled
+    if firewalled:
+        story.append(str(walls))
     faults = Faults(world, draw, story)
     faults.raise_firewalls(walls)
     for _ in range(draw.randint(1 - firewalled, 4 - firewalled)):

@@ -7,8 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from p2padmm.api.agent import run_agent
     from p2padmm.api.connection import connect
-    from p2padmm.api.fitting import run, run_agent, simulate
+    from p2padmm.api.fitting import run, simulate
     from p2padmm.base.errors import BadInput
     from p2padmm.models.regression.predict import predict
     from p2padmm.objectives.conic.from_cvxpy import from_cvxpy
@@ -35,6 +36,7 @@ _HOMES = {
     "connect": "api.connection",
     "from_cvxpy": "objectives.conic.from_cvxpy",
     "predict": "models.regression.predict",
+    "run_agent": "api.agent",
 }
 
 

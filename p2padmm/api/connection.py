@@ -1,6 +1,5 @@
 """Asking a standing study, as both `ask` and `connect` do."""
 
-import logging
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -9,7 +8,7 @@ from typing import Any, Self
 
 from msgspec import structs
 
-from p2padmm.api.outcome import Outcome, prepare
+from p2padmm.api.outcome import Outcome, log_note, log_warning, prepare
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import counted
 from p2padmm.job.names import member_name
@@ -26,8 +25,6 @@ from p2padmm.settings.conflicts import FEWEST_MASKED, refuse_conflicts
 from p2padmm.settings.option import fields
 from p2padmm.settings.request import ModelSection, declared
 from p2padmm.study.assemble import job_graph, setting_of
-
-# --- A question to a standing study, as both `ask` and `connect` put it.
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.
 _WHOLE_MODELS = ("formula", "describe", *(kind.called() for kind in declared() if kind.stands_alone))
@@ -111,14 +108,9 @@ def _completed(answer: Answer, started: float) -> Result:
     return result
 
 
-# --- `connect`: a standing study, from Python.
-
-_log = logging.getLogger("p2padmm")
-
-
 def _logged(update: Update) -> None:
     for line in update.notes:
-        _log.warning("%s", line.removeprefix("warning: "))
+        log_note(line)
 
 
 class Connection:
@@ -140,15 +132,14 @@ class Connection:
             outcome = self._asker.fit(given, time.time(), _logged)
         except Stop as stop:
             outcome = Outcome.of(stop)
-        outcome.keep()
-        return outcome.result
+        return outcome.kept()
 
     def sites(self) -> dict[str, list[str] | None]:
         """The sites that are up, each with the columns that it allows, or None if it names none."""
         try:
             answer = self._asker.inquire(self._wait, _logged)
         except Stop as stop:
-            _log.warning("%s", stop.message)
+            log_warning(stop.message)
             return {}
         return {site.name: site.columns for site in answer.sites if site.up}
 

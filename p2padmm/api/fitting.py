@@ -4,15 +4,11 @@ Imports wait until they are needed, so that `run`'s fork server loads its own me
 """
 
 import contextlib
-import logging
-import os
-import sys
 import time
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from p2padmm.api.outcome import Outcome, prepare
+from p2padmm.api.outcome import Outcome, log_note, prepare
 from p2padmm.base.errors import Stop
 from p2padmm.base.limits import MAX_PROCESSES, MAX_SIMULATED_AGENTS
 from p2padmm.base.text import counted
@@ -63,28 +59,22 @@ def in_processes(
 
     with contextlib.closing(fork_server or ForkServer()) as fork_server:
         from p2padmm.launcher.supervisor import Supervisor
-        from p2padmm.launcher.tasks import launch_from
+        from p2padmm.launcher.tasks import Tasks
 
         out = prepare(options)
         try:
             study = _study(data, options, MAX_PROCESSES, on_note)
             graph = study.setting.graph
-            launch = launch_from(options, study, started)
+            tasks = Tasks(study, options, started, fork_server.folder)
             links = counted(sum(map(len, graph.neighbours)) // 2, "link")
             on_note(f"starting {counted(len(graph), 'agent')} with {links}, and an observer")
-            supervisor = Supervisor(
-                study,
-                launch,
-                fork_server,
-                on_progress=lambda now: on_progress(now, len(graph)),
-                on_note=on_note,
-            )
+            supervisor = Supervisor(tasks, fork_server, lambda now: on_progress(now, len(graph)), on_note)
             result, snapshot = supervisor.run()
         except Stop as stop:
             return conclude(Outcome.of(stop, out))
         concluded = conclude(Outcome(result, out, study.job, graph, snapshot))
         supervisor.await_dashboard()
-    supervisor.clear_states()
+    tasks.clear_states()
     return concluded
 
 
@@ -119,27 +109,6 @@ def in_this_process(
     return Outcome(result, out, study.job, study.setting.graph)
 
 
-_log = logging.getLogger("p2padmm")
-
-
-def _kept(outcome: Outcome) -> Result:
-    outcome.keep()
-    return outcome.result
-
-
-def _warn(line: str) -> None:
-    _log.warning("%s", line)
-
-
-def _note(line: str) -> None:
-    if line.startswith("warning: "):
-        _warn(line.removeprefix("warning: "))
-    elif line.startswith("dashboard: "):  # Whoever asked for the page needs its address.
-        print(line, file=sys.stderr, flush=True)
-    else:
-        _log.info("%s", line)
-
-
 @takes_options_of("run")
 def run(data: Any = None, *more: Any, **options: Any) -> Result:
     """Fit one model with a process for each agent, over ZeroMQ on loopback.
@@ -152,7 +121,7 @@ def run(data: Any = None, *more: Any, **options: Any) -> Result:
     """
     try:
         given = given_keywords("run", options)
-        return in_processes([data, *more] if more else data, given, time.time(), _kept, _note)
+        return in_processes([data, *more] if more else data, given, time.time(), Outcome.kept, log_note)
     except Stop as stop:
         return Outcome.of(stop).result
 
@@ -162,34 +131,6 @@ def simulate(data: Any = None, *more: Any, **options: Any) -> Result:
     """`run`, with the same numbers, in this process and with no sockets."""
     try:
         given = given_keywords("simulate", options)
-        return _kept(in_this_process([data, *more] if more else data, given, time.time(), _note))
+        return in_this_process([data, *more] if more else data, given, time.time(), log_note).kept()
     except Stop as stop:
         return Outcome.of(stop).result
-
-
-@takes_options_of("agent")
-async def run_agent(job: str | os.PathLike[str], name: str, *, data: Any = None, **options: Any) -> Result:
-    """Run one agent of a job inside this event loop. `data`, a table or an `Objective`, overrides the job's file.
-
-    Cancelling it tells the neighbours. Warnings go to the logger "p2padmm".
-    """
-    from p2padmm.api.agent import member_from
-    from p2padmm.job.names import member_name
-    from p2padmm.network.driver import Hooks, part_for
-    from p2padmm.network.member import Member
-    from p2padmm.results.result import add_inference
-    from p2padmm.study.assemble import read_job_with
-
-    out = None
-    try:
-        given = given_keywords("agent", options)
-        out = prepare(given)
-        read = read_job_with(Path(job), given)
-        site = member_from(read, member_name(read, str(name)), data, given, time.time(), _warn)
-        async with Member(site.config(), _warn) as member:
-            member.listen()
-            result = await part_for(member, site.assignment, Hooks()).run()
-    except Stop as stop:
-        return _kept(Outcome.of(stop, out))
-    add_inference(result)
-    return _kept(Outcome(result, out, read, site.graph))

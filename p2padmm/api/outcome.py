@@ -1,5 +1,7 @@
-"""How a fit ended, and keeping that in the folder that `out` names."""
+"""How a fit ended, keeping that in the folder that `out` names, and what a Python call says on the way."""
 
+import logging
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,23 @@ from p2padmm.settings import Job, Output
 if TYPE_CHECKING:
     from p2padmm.graphs.graph import Graph
     from p2padmm.observer.snapshot import Snapshot
+
+
+_log = logging.getLogger("p2padmm")
+
+
+def log_warning(line: str) -> None:
+    _log.warning("%s", line)
+
+
+def log_note(line: str) -> None:
+    """A line that the command would print."""
+    if line.startswith("warning: "):
+        log_warning(line.removeprefix("warning: "))
+    elif line.startswith("dashboard: "):  # Whoever asked for the page needs its address.
+        print(line, file=sys.stderr, flush=True)
+    else:
+        _log.info("%s", line)
 
 
 def prepare(options: Mapping[str, Any]) -> Path | None:
@@ -52,3 +71,8 @@ class Outcome:
         except BadInput as error:
             self.result._mark_unsaved(f"The result was NOT saved. {error.message}")
             return []
+
+    def kept(self) -> Result:
+        """`keep`, for a caller that is given the result alone."""
+        self.keep()
+        return self.result

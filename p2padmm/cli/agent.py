@@ -14,16 +14,15 @@ from p2padmm.api.agent import JobMember, member_from
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import Stop
 from p2padmm.base.text import listing
-from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
-from p2padmm.cli.output import warn
+from p2padmm.cli.output import finish, warn
 from p2padmm.cli.progress import Ticker, reading
 from p2padmm.job.names import member_name, name_from_rank
 from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.driver import Hooks, part_for
 from p2padmm.network.member import Member
 from p2padmm.observer.news import Pulse
-from p2padmm.results.result import Result, add_inference
+from p2padmm.results.result import Result
 from p2padmm.study.assemble import read_job_with
 
 
@@ -43,14 +42,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 class _Shown(Hooks):
-    def __init__(self, args: argparse.Namespace, member: JobMember, ticker: Ticker) -> None:
-        self._args, self._job, self._graph, self._ticker = args, member.job, member.graph, ticker
+    """Prints the progress and the result. `trouble` is why the result could not be printed."""
+
+    def __init__(self, args: argparse.Namespace, site: JobMember, ticker: Ticker) -> None:
+        self._args, self._site, self._ticker = args, site, ticker
         self._step, self._detoured = -1, set[str]()
         self._stdout = sys.stdout
         self.trouble: OSError | None = None
 
     def _where(self, name: str) -> str:
-        address = self._job.agents[name].address
+        address = self._site.job.agents[name].address
         return f"{name} at {address}" if address else f"{name} (it has no address)"
 
     def pulse(self, pulse: Pulse) -> None:
@@ -71,10 +72,9 @@ class _Shown(Hooks):
 
     def ended(self, result: Result) -> None:
         self._ticker.close()
-        add_inference(result)
         try:
             with contextlib.redirect_stdout(self._stdout):
-                finish(self._args, Outcome(result, self._args.out, self._job, self._graph))
+                finish(self._args, self._site.outcome(result, self._args.out))
         except OSError as error:  # Whatever became of the output, the neighbours must still be told.
             self.trouble = error
 
@@ -99,10 +99,10 @@ def execute(args: argparse.Namespace) -> int:
     try:
         job = read_job_with(args.job, options)
         name = name_from_rank(job, os.environ) if args.name is None else member_name(job, args.name)
-        member = member_from(job, name, args.data, options, args.started, warn)
+        site = member_from(job, name, args.data, options, args.started, warn)
         with contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
-            shown = _Shown(args, member, ticker)
+            shown = _Shown(args, site, ticker)
             with contextlib.redirect_stdout(sys.stderr):  # What an objective prints is no part of the result.
-                return run_loop(_live(member, shown, ticker))
+                return run_loop(_live(site, shown, ticker))
     except Stop as stop:
         return finish(args, Outcome.of(stop, out))

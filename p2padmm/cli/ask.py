@@ -11,8 +11,8 @@ from msgspec import to_builtins
 
 from p2padmm.api.connection import Asker, names_a_model
 from p2padmm.base.text import printable
-from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
+from p2padmm.cli.output import finish
 from p2padmm.cli.progress import Ticker, describe
 from p2padmm.node.messages import Answer, Update
 from p2padmm.study.unused import refuse

@@ -20,6 +20,7 @@ from p2padmm.network.background import run_loop
 from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_reachable
 from p2padmm.network.driver import Assignment
 from p2padmm.network.probe import LinkCheck, Probe, loopback_warning
+from p2padmm.network.proxy import parse_proxy
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.solvers.solver import Reveals, Solver, choose_solver
@@ -201,14 +202,14 @@ def _node_terms(member: JobMember, written: Job) -> Terms | None:
 
 
 def _network_lines(member: JobMember, written: Job, wait: float) -> list[CheckLine]:
+    subject = "proxy"
     try:
+        if member.site.proxy:
+            parse_proxy(member.site.proxy)
+        subject = "key"
         config = structs.replace(member.config(), node_terms=_node_terms(member, written))
     except BadInput as refusal:
-        return [
-            CheckLine(
-                "key" if "--proxy" not in refusal.message else "proxy", "failed", refusal.message, "bad_input"
-            )
-        ]
+        return [CheckLine(subject, "failed", refusal.message, "bad_input")]
     key = (
         CheckLine("key", "ok", "this site's secret key matches the job")
         if config.keys

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import BadInput
-from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_options, given_options
-from p2padmm.cli.output import warn
+from p2padmm.cli.output import finish, warn
 from p2padmm.cli.progress import Ticker, describe
 from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.config import listening_address, own_keys, public_key

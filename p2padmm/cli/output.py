@@ -1,9 +1,16 @@
-"""Printing a result."""
+"""What the commands print: lines for the person, and the result once it is saved."""
 
+import argparse
+import dataclasses
+import os
 import sys
+import time
+from pathlib import Path
 
+from p2padmm.api.outcome import Outcome
 from p2padmm.base.files import discard
 from p2padmm.base.text import printable
+from p2padmm.cli import terminal
 from p2padmm.results.result import Result
 
 
@@ -39,3 +46,16 @@ def announce(result: Result, *, as_json: bool) -> None:
         _show(str(result))
     if not found or (as_json and result.status not in ("converged", "ok")):
         say(f"{result.status}: {result.message}")
+
+
+def finish(args: argparse.Namespace, outcome: Outcome) -> int:
+    """Save the result, show it, and give the exit code. If its terminal has closed, it is saved unasked."""
+    if terminal.took_the_output():
+        discard(sys.stdout)
+        rescue = Path(f"p2padmm-result-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}")
+        outcome = dataclasses.replace(outcome, out=outcome.out or rescue)
+    lines = outcome.keep()
+    announce(outcome.result, as_json=args.json)
+    for line in [] if args.quiet else lines:
+        say(line)
+    return outcome.result.exit_code

@@ -5,8 +5,8 @@ import contextlib
 
 from p2padmm.api.fitting import in_processes
 from p2padmm.api.outcome import Outcome
-from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_data_argument, add_options, given_options
+from p2padmm.cli.output import finish
 from p2padmm.cli.progress import Ticker, describe
 
 

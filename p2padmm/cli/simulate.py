@@ -5,8 +5,8 @@ import contextlib
 import time
 
 from p2padmm.api.fitting import in_this_process
-from p2padmm.cli.finish import finish
 from p2padmm.cli.options import add_data_argument, add_options, given_options
+from p2padmm.cli.output import finish
 from p2padmm.cli.progress import Ticker, reading
 
 

@@ -85,7 +85,10 @@ def parse_faults(kind: FaultKind, texts: Iterable[str], mesh: Graph, agents: int
 
 
 class UnreliableBoard(Switchboard):
-    """Sockets whose frames come late, or for a while not at all. `latency` is one way, in seconds, and spares the observer."""
+    """Sockets whose frames come late, or for a while not at all.
+
+    `latency` is one way, in seconds, and spares the observer.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

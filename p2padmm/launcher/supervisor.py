@@ -11,34 +11,43 @@ from typing import Any
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.notices import Notice
 from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer
-from p2padmm.launcher.tasks import Launch, Tasks
+from p2padmm.launcher.tasks import Tasks
 from p2padmm.links.endings import is_verdict
 from p2padmm.network.config import OBSERVER
 from p2padmm.network.observer import telling
 from p2padmm.observer.snapshot import Progress, Snapshot
 from p2padmm.results.result import Result, Seconds, Trace, add_inference, with_every_variable
 from p2padmm.session.steps import with_notices
-from p2padmm.study.assemble import Study
 
 # The observer is waited for while it makes progress, and for this long when it makes none.
 _OBSERVER_PATIENCE = 10.0
+# A process that is silent on its pipe for twice the timeout, and this much more, is frozen. A loaded machine is slow.
 _LEAST_PATIENCE = 10.0
+# What a process has open beside its links: streams, pipes, its journal and ZeroMQ's own.
 _FILES_BESIDE = 40
 
 
 class Supervisor:
+    """Members are numbered as in the mesh. The `OBSERVER` and the `FORK_SERVER` have connections beside theirs."""
+
     def __init__(
         self,
-        study: Study,
-        launch: Launch,
+        tasks: Tasks,
         fork_server: ForkServer,
-        *,
-        on_progress: Callable[[Progress], None] = lambda _: None,
-        on_note: Callable[[str], None] = lambda _: None,
+        on_progress: Callable[[Progress], None],
+        on_note: Callable[[str], None],
     ) -> None:
-        self._study, self._launch, self._fork_server = study, launch, fork_server
-        self._on_progress, self._on_note = on_progress, on_note
-        self._graph = study.setting.graph
+        self._tasks, self._fork_server, self._on_progress, self._on_note = (
+            tasks,
+            fork_server,
+            on_progress,
+            on_note,
+        )
+        self._graph, self._mesh, self._network = (
+            tasks.study.setting.graph,
+            tasks.mesh,
+            tasks.study.job.network,
+        )
         # The launcher and the observer have one for each agent, and an agent has two for each link that it dials.
         files = _FILES_BESIDE + max(len(self._graph), 2 * max(map(len, self._graph.neighbours)))
         if files > fork_server.most_files:
@@ -46,8 +55,6 @@ class Supervisor:
                 f"These {len(self._graph):,} agents need {files:,} open files in one process, and the limit is "
                 f"{fork_server.most_files:,}. Raise `ulimit -n`, or use fewer agents or `simulate`."
             )
-        self._tasks = Tasks(study, launch, fork_server.folder)
-        self._mesh = self._tasks.mesh
         self._connections: dict[Any, Connection] = {}
         self._heard: dict[int, float] = {}
         self._ports: dict[int, int] = {}
@@ -56,16 +63,18 @@ class Supervisor:
         # The endings so far when the first agent gave up and left. Later ones may merely blame that agent.
         self._causes: list[Result] = []
         self._dead: set[int] = set()
+        # When each agent that was killed in rehearsal is due back, and those of them that have exited.
         self._restarts: dict[int, float] = {}
         self._down: set[int] = set()
         self._introduced = False
         self._notes: set[str] = set()
         self._reached = 0
-        self._serving = launch.dashboard is not None
+        self._serving = tasks.dashboard is not None
+        # What the observer saw: the trace, the report's figures and its warnings.
         self._seen: tuple[Trace | None, Snapshot, list[str]] | None = None
 
     def run(self) -> tuple[Result, Snapshot | None]:
-        self.clear_states()
+        self._tasks.clear_states()
         try:
             while self._waiting():
                 self._poll()
@@ -90,9 +99,9 @@ class Supervisor:
         ]
         timed = [each.seconds for each in self._results.values() if each.rounds] or [result.seconds]
         first, last = max(each.startup for each in timed), max(each.startup + each.rounds for each in timed)
-        if self._launch.faults:
+        if self._tasks.rehearsed:
             first = min(each.startup for each in timed)  # A restarted agent's first round comes late.
-        result.seconds = Seconds(first, last - first, time.time() - self._launch.started)
+        result.seconds = Seconds(first, last - first, time.time() - self._tasks.started)
         return result, snapshot
 
     def await_dashboard(self) -> None:
@@ -101,32 +110,24 @@ class Supervisor:
             while self._serving and self._seen and OBSERVER not in self._dead:
                 self._poll()
 
-    def clear_states(self) -> None:
-        """Before a launch and after it, since no agent's state may outlive its launcher."""
-        if self._launch.state:
-            for state in self._tasks.states:
-                state.clear()
-
     def _waiting(self) -> bool:
+        """For every agent, but for a minority that the others gave up on: those may never answer."""
         pending = len(self._graph) - len(self._results.keys() | self._dead_agents)
         if not pending or not self._results or 2 * pending > len(self._graph):
             return bool(pending)
-        # Those that the others gave up on may never answer.
-        missing = set(telling(self._results.values()).missing_agents) if self._any_missing else set()
-        names = self._graph.names
+        results = self._results.values()
+        missing = (
+            set(telling(results).missing_agents) if any(each.missing_agents for each in results) else set()
+        )
         return len(missing) < pending or any(
             name not in missing
-            for i, name in enumerate(names)
+            for i, name in enumerate(self._graph.names)
             if i not in self._results and i not in self._dead
         )
 
     @property
     def _dead_agents(self) -> set[int]:
         return {member for member in self._dead if 0 <= member < len(self._graph)}
-
-    @property
-    def _any_missing(self) -> bool:
-        return any(result.missing_agents for result in self._results.values())
 
     def _verdict(self) -> Result:
         if not self._results:
@@ -135,7 +136,7 @@ class Supervisor:
             return Result(status="peer_lost", message=message, agents=len(names), missing_agents=names)
         results = [self._results[i] for i in sorted(self._results)]
         result = with_every_variable(telling(results), results)
-        if result.status == "peer_lost" and self._causes and self._study.job.network.on_loss == "stop":
+        if result.status == "peer_lost" and self._causes and self._network.on_loss == "stop":
             return telling(self._causes)
         # Whoever runs all the agents holds every site's files, and may read what each kept from the others.
         alike = [
@@ -184,7 +185,7 @@ class Supervisor:
             self._down.remove(member)
             del self._restarts[member]
             self._send(FORK_SERVER, [], [member])
-        patience = 2 * self._study.job.network.timeout + _LEAST_PATIENCE
+        patience = 2 * self._network.timeout + _LEAST_PATIENCE
         for member, heard in list(self._heard.items()):
             if now - heard > patience and not (
                 member in self._connections and self._connections[member].poll()

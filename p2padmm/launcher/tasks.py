@@ -2,15 +2,12 @@
 
 import math
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from msgspec import Struct
-
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, modules_for
-from p2padmm.job.address import Address
 from p2padmm.job.keys import new_keys
 from p2padmm.job.names import usable_name
 from p2padmm.job.terms import job_terms
@@ -22,7 +19,7 @@ from p2padmm.network.driver import Assignment
 from p2padmm.network.observer import ObserverConfig
 from p2padmm.network.state import StateFolder
 from p2padmm.objectives.objective import Objective
-from p2padmm.observer.reference import Reference, reference_from
+from p2padmm.observer.reference import reference_from
 from p2padmm.policy.guard import Guard
 from p2padmm.routing.mesh import dials_first
 from p2padmm.settings import Output, Rehearsal, SiteOptions
@@ -30,50 +27,37 @@ from p2padmm.solvers.solver import candidates
 from p2padmm.study.assemble import Study
 
 
-class Launch(Struct, frozen=True):
-    """The launcher's own options. `latency` is one way, in seconds."""
-
-    started: float
-    reference: Reference | None = None
-    dashboard: Address | None = None
-    state: Path | None = None
-    min_rows: int = 0
-    faults: Sequence[Fault] = ()
-    latency: float = 0.0
-
-
-def launch_from(options: Mapping[str, Any], study: Study, started: float) -> Launch:
-    graph = study.setting.graph
-    site, rehearsal, output = SiteOptions.among(options), Rehearsal.among(options), Output.among(options)
-    return Launch(
-        started=started,
-        reference=reference_from(output.reference),
-        dashboard=Address(*output.dashboard) if output.dashboard else None,
-        state=site.state,
-        min_rows=site.min_rows,
-        faults=[
-            fault
-            for kind in get_args(FaultKind)
-            for fault in parse_faults(kind, getattr(rehearsal, kind), job_mesh(study.job, graph), len(graph))
-        ],
-        latency=rehearsal.latency / 1000,
-    )
-
-
 class Tasks:
-    def __init__(self, study: Study, launch: Launch, scratch: Path) -> None:
-        self._study, self._launch, self._graph = study, launch, study.setting.graph
+    """`faults` are the rehearsed ones that have yet to strike. States go in `scratch` unless --state names a folder."""
+
+    def __init__(self, study: Study, options: Mapping[str, Any], started: float, scratch: Path) -> None:
+        self.study, self.started, self._graph = study, started, study.setting.graph
+        self._site, output = SiteOptions.among(options), Output.among(options)
+        self._reference, rehearsal = reference_from(output.reference), Rehearsal.among(options)
         self._terms = job_terms(study.job, self._graph)
         self.mesh = job_mesh(study.job, self._graph)
         self._keys = {
             i: None if study.job.network.insecure else new_keys() for i in range(OBSERVER, len(self.mesh))
         }
-        self.states = [
-            StateFolder((launch.state or scratch) / f"{i}-{usable_name(name)}", throwaway=not launch.state)
+        kept = self._site.state
+        self._states = [
+            StateFolder((kept or scratch) / f"{i}-{usable_name(name)}", throwaway=not kept)
             for i, name in enumerate(self._graph.names)
         ]
-        self.faults = list(launch.faults)
+        self.faults = [
+            fault
+            for kind in get_args(FaultKind)
+            for fault in parse_faults(kind, getattr(rehearsal, kind), self.mesh, len(self._graph))
+        ]
+        self.rehearsed, self.dashboard = bool(self.faults), output.dashboard
+        self._latency, self._detours = rehearsal.latency / 1000, bool(rehearsal.block)
         self._blocked: list[tuple[int, int]] = []
+
+    def clear_states(self) -> None:
+        """Before a launch and after it, since no agent's state may outlive its launcher."""
+        if self._site.state:
+            for state in self._states:
+                state.clear()
 
     def struck(self, fault: Fault) -> None:
         self.faults.remove(fault)
@@ -82,8 +66,8 @@ class Tasks:
 
     def modules(self) -> list[str]:
         """What the fork server should load once, for all."""
-        sources = [site_input for site_input in self._study.site_inputs if isinstance(site_input, Source)]
-        job, family = self._study.job, self._study.job.model.family()
+        sources = [site_input for site_input in self.study.site_inputs if isinstance(site_input, Source)]
+        job, family = self.study.job, self.study.job.model.family()
         wanted = {module for source in sources for module in modules_for(source)}
         wanted |= (
             {type(family).__module__, model_for(family).__module__}
@@ -114,34 +98,34 @@ class Tasks:
             peers=peers,
             address=LOOPBACK,
             listen=LOOPBACK,
-            network=self._study.job.network,
+            network=self.study.job.network,
             terms=self._terms,
-            state=self.states[member] if member < len(self._graph) else None,
+            state=self._states[member] if member < len(self._graph) else None,
             runner="run",
             # On one machine a silent link means a busy processor, and looking for a detour would only add to that.
-            detours=any(fault.kind == "block" for fault in self._launch.faults),
+            detours=self._detours,
         )
 
     def pickled(self, member: int) -> bytes:
-        study, launch, graph = self._study, self._launch, self._graph
+        study, graph = self.study, self._graph
         if member == OBSERVER:
-            reference = study.optimum if launch.reference is None else launch.reference
+            reference = study.optimum if self._reference is None else self._reference
             publics = [self._public(i) for i in range(len(graph))]
             keys = self._keys[member]
             return pickle.dumps(
-                ObserverConfig(study.job, graph, keys, publics, LOOPBACK, reference, launch.dashboard)
+                ObserverConfig(study.job, graph, keys, publics, LOOPBACK, reference, self.dashboard)
             )
         assignment = None
         if member < len(graph):
             assignment = Assignment(
-                study.setting, study.site_inputs[member], Guard(launch.min_rows), launch.started
+                study.setting, study.site_inputs[member], Guard(self._site.min_rows), self.started
             )
         task = AgentTask(
             member=self._member(member),
             assignment=assignment,
             faults=[fault for fault in self.faults if fault.agent == member],
             blocked=[other for agent, other in self._blocked if agent == member],
-            latency=launch.latency,
+            latency=self._latency,
         )
         if not (assignment and isinstance(assignment.site_input, Objective)):
             return pickle.dumps(task)

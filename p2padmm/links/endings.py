@@ -1,4 +1,4 @@
-"""The endings that the links give a run, in words, and how long an agent stays to pass one on."""
+"""The endings that the links give a run, in words."""
 
 from collections.abc import Sequence
 
@@ -9,30 +9,13 @@ from p2padmm.base.notices import ADVICE
 from p2padmm.base.text import listing
 from p2padmm.links.control import End
 from p2padmm.links.host import RunConfig
-from p2padmm.links.neighbour import Neighbour
 from p2padmm.results.result import Result, is_sound
 from p2padmm.session import wire
-from p2padmm.settings import NetworkOptions
-
-_AFTER_INTERRUPT = 1.0
-_AFTER_FAILURE = 10.0
-_FOR_LATECOMERS = 2.0
 
 
 def is_verdict(result: Result) -> bool:
     """Whether the result says something of the problem itself, and so is worth keeping through a crash."""
     return result.status not in ("bad_input", "peer_lost", "interrupted")
-
-
-def linger_until(result: Result, ended_at: float, neighbour: Neighbour, network: NetworkOptions) -> float:
-    """When to give up on telling this neighbour."""
-    if is_verdict(result):
-        return max(ended_at, neighbour.heard_at) + network.timeout
-    if result.status == "interrupted":
-        return ended_at + _AFTER_INTERRUPT * neighbour.met
-    # Sites start at different times, and one that cannot read its data should tell those about to come.
-    patience = _AFTER_FAILURE if neighbour.met or result.status == "bad_input" else _FOR_LATECOMERS
-    return ended_at + min(patience, network.timeout, network.start_timeout)
 
 
 def without(result: Result, lost: Sequence[str]) -> Result:
@@ -73,13 +56,10 @@ def adopted(end: End) -> Result:
     return structs.replace(end.result, warnings=[*end.result.warnings, warning])
 
 
-def overdue(me: str, neighbours: Sequence[Neighbour], seconds: float) -> tuple[list[str], str]:
-    """Those of the silent neighbours that are named together, and the cause."""
-    first = neighbours[0]
-    names = [each.name for each in neighbours if each.met == first.met]
-    what = "fell silent for" if first.met else "did not come within"
-    cause = f"Agent{'s' * (len(names) > 1)} {listing(names)} {what} {seconds:g} s, as seen from {me}."
-    return names, f"{cause} {first.trouble}".strip()
+def overdue(me: str, names: Sequence[str], seconds: float, *, met: bool) -> str:
+    who = "Agent" if len(names) == 1 else "Agents"
+    what = "fell silent for" if met else "did not come within"
+    return f"{who} {listing(names)} {what} {seconds:g} s, as seen from {me}."
 
 
 def too_large(me: str, peer: str) -> str:

@@ -1,6 +1,6 @@
 """What an agent says to its neighbours beside its steps, what it makes of their hellos, and how long it waits."""
 
-from msgspec import structs
+from msgspec import Struct, field, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.job.terms import differences
@@ -8,8 +8,86 @@ from p2padmm.links import endings
 from p2padmm.links.control import EVERYWHERE, End, Hello, MissingLinks, Wave, run_id
 from p2padmm.links.epoch import Epoch, reach
 from p2padmm.links.host import Host, RunConfig, SavedState
-from p2padmm.links.neighbour import Neighbour, beat_seconds
+from p2padmm.results.result import Result
 from p2padmm.session import wire
+from p2padmm.settings import NetworkOptions
+
+# Enough to see two nonces alternate, and a bound on what a neighbour can make this agent keep.
+_NONCES_KEPT = 8
+# A step that has not crossed on this many new connections, in twice the timeout, never will.
+_TRIES = 3
+# How long an agent with no verdict stays to pass its ending on. Someone who pressed Ctrl-C is waiting for the prompt.
+# A failure gets time for a few heartbeats, and a neighbour that was never met gets time to dial.
+_AFTER_INTERRUPT, _AFTER_FAILURE, _FOR_LATECOMERS = 1.0, 10.0, 2.0
+
+
+def _beat_seconds(network: NetworkOptions, degree: int) -> float:
+    """The time between hellos: eight to a timeout, so that a few may be lost, and about ten a second in all at most.
+
+    A link's own beat, in routing, is quicker: a detour must be found long before its neighbour is given up.
+    """
+    return min(network.timeout / 8, max(2.0, degree / 10))
+
+
+class Neighbour(Struct):
+    """What an agent knows of one neighbour across epochs, and the clocks that go with it."""
+
+    name: str
+    heard_at: float
+    nonce: bytes | None = None
+    # It has answered in this run.
+    met: bool = False
+    # It fell silent while the others still waited for a latecomer, and has not been heard since.
+    away: bool = False
+    # It knows our nonce, so our hellos need no terms.
+    greeted: bool = False
+    # It is past telling: lost, or known to be dead.
+    gone: bool = False
+    connections: int = 0
+    called_at: float = float("-inf")
+    former_nonces: list[bytes] = field(default_factory=list)
+    # What the driver has found out about why it cannot be reached.
+    trouble: str = ""
+    # The step that it has made and we lack, since when, and its `connections` then.
+    _awaited: tuple[int, float, int] | None = None
+
+    def take_nonce(self, nonce: bytes) -> bool:
+        """Says whether the nonce differs from the last."""
+        if nonce == self.nonce:
+            return False
+        if self.nonce:
+            self.former_nonces = [*self.former_nonces[-_NONCES_KEPT:], self.nonce]
+        self.nonce = nonce
+        return True
+
+    @property
+    def doubled(self) -> bool:
+        """Whether its nonces alternate, which no restart or late frame explains: two processes use its name."""
+        return self.nonce is not None and self.former_nonces.count(self.nonce) >= 2
+
+    def stuck(self, step: int | None, now: float, timeout: float) -> bool:
+        """Whether its link keeps coming back, but fails each time that it is to carry this step."""
+        if step is None or not self._awaited or self._awaited[0] != step:
+            self._awaited = None if step is None else (step, now, self.connections)
+            return False
+        _, since, connections = self._awaited
+        return now - since > 2 * timeout and self.connections - connections >= _TRIES
+
+    def patience(self, network: NetworkOptions, *, begun: bool) -> float:
+        """How long it may be silent. Until every agent has come, one that crashes is a latecomer like any other."""
+        if not self.met:
+            return network.start_timeout
+        return network.timeout if begun and not self.away else max(network.timeout, network.start_timeout)
+
+    def linger_until(self, result: Result, ended_at: float, network: NetworkOptions) -> float:
+        """When to give up on telling it this ending. A verdict is worth waiting for its restart."""
+        if endings.is_verdict(result):
+            return max(ended_at, self.heard_at) + network.timeout
+        if result.status == "interrupted":
+            return ended_at + _AFTER_INTERRUPT if self.met else ended_at
+        # Sites start at different times, and one that cannot read its data should tell those about to come.
+        patience = _AFTER_FAILURE if self.met or result.status == "bad_input" else _FOR_LATECOMERS
+        return ended_at + min(patience, network.timeout, network.start_timeout)
 
 
 class Messenger:
@@ -24,7 +102,7 @@ class Messenger:
         self.name, self.epoch, self.now = config.graph.names[config.me], epoch, now
         names, peers = config.graph.names, config.graph.neighbours[config.me]
         self.neighbours = {j: Neighbour(names[j], now, met=names[j] in saved.peers) for j in peers}
-        self.beat = beat_seconds(config.network, len(peers))
+        self.beat = _beat_seconds(config.network, len(peers))
         self.arrivals, self.ends = Wave(peers), Wave(peers)
         self.arrivals.radius = EVERYWHERE if saved.begun else 1
         self._farthest = max(config.graph.distances(config.me))
@@ -203,7 +281,7 @@ class Messenger:
         return [
             peer
             for peer, each in self.neighbours.items()
-            if not each.gone and self.now < endings.linger_until(result, self._ended_at, each, network)
+            if not each.gone and self.now < each.linger_until(result, self._ended_at, network)
         ]
 
     def released(self) -> bool:
@@ -218,5 +296,5 @@ class Messenger:
             return False
         enough = 1 if self._interrupted else EVERYWHERE
         answered = all(self.ends.heard[peer] >= enough for peer in awaited)
-        # Word that the wave is complete may be lost, and its sender gone. It is sent with each of two heartbeats.
+        # A neighbour may have left, and its last word been lost. Ours has by then gone out with two heartbeats.
         return answered or self.now > self._all_ended_at + 2 * self.beat

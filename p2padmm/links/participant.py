@@ -172,8 +172,13 @@ class Participant:
             self._settle()
             return
         if overdue:
-            waited = overdue[0].patience(self._config.network, begun=self._saved.begun)
-            self._lose(*endings.overdue(self.name, overdue, waited))
+            # Those who never came and those who fell silent have had different times, so one kind is named.
+            first = overdue[0]
+            names = [each.name for each in overdue if each.met == first.met]
+            waited = first.patience(self._config.network, begun=self._saved.begun)
+            self._lose(
+                names, f"{endings.overdue(self.name, names, waited, met=first.met)} {first.trouble}".strip()
+            )
         elif stuck := self._messenger.stuck():
             self._lose(stuck[:1], endings.too_large(self.name, stuck[0]))
         else:

@@ -138,7 +138,7 @@ class Gate:
         self._answer()
 
     def _answer(self) -> None:
-        while self._socket.get(EVENTS) & POLLIN:  # type: ignore[operator]
+        while self._socket.get(EVENTS) & POLLIN:
             version, request, _, origin, _, mechanism, *credentials = self._socket.recv_multipart()
             key = z85.encode(credentials[0]) if mechanism == b"CURVE" and credentials else b""
             if not (known := self._knows(key.decode())):

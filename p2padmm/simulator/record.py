@@ -28,10 +28,12 @@ class Record:
 
     def add(self, iterates: Floats) -> None:
         """The next round's x_i, a row for each agent."""
+        # Measured from one agent's, the scatter keeps its digits as the agents come to agree.
         gaps = iterates - iterates[0]
-        mean = gaps.mean(axis=0)
+        mean = np.add.reduce(gaps) / len(gaps)
+        gaps -= mean
         self._means.append(iterates[0] + mean)
-        self._scatters.append(float(np.square(gaps - mean).sum()) / len(iterates))
+        self._scatters.append(float(np.vdot(gaps, gaps)) / len(gaps))
         if self._on_round:
             self._on_round(len(self._means), iterates)
 

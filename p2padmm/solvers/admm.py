@@ -33,13 +33,13 @@ def algorithm_1(site: SiteView, penalty: float) -> Rounds:
     x, zero = site.start, np.zeros_like(site.start)
     argmin = site.minimiser(penalty * len(site.neighbours))
     # As vectors, with which numpy works sooner than with numbers.
-    c, degree = zero + penalty, zero + len(site.neighbours)
+    c, degree, ones = zero + penalty, zero + len(site.neighbours), np.ones(len(site.neighbours))
     alpha = site.state.get("alpha", zero)
     own = others = degree * x
     while True:
         x = argmin(alpha - c * (own + others))
         heard = yield x, x
-        own, others = degree * x, sum(heard.values(), zero)
+        own, others = degree * x, ones.dot(heard.rows)
         alpha = site.state["alpha"] = alpha + c * (own - others)
 
 

@@ -3,6 +3,8 @@
 import itertools
 import math
 
+import numpy as np
+
 from p2padmm.models.model import Model, Solution
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
@@ -11,12 +13,12 @@ from p2padmm.solvers.loop import Loop
 
 
 def dgd(site: SiteView) -> Rounds:
-    x, weights = site.start, site.weights
-    heard = dict.fromkeys(site.neighbours, x)
+    weights = np.array([site.weights[name] for name in site.neighbours])
+    x = mixed = site.start
     for k in itertools.count(site.state.get("k", 0) + 1):
-        mixed = sum((weights[name] * (other - x) for name, other in heard.items()), x)
         x, site.state["k"] = mixed - site.gradient(x) / math.cbrt(k), k
         heard = yield x, x
+        mixed = x + weights @ (heard.rows - x)
 
 
 class GradientDescent(GeneratorMethod):

@@ -26,11 +26,20 @@ from p2padmm.solvers.loop import Loop, NeighbourMethod, refuse_divergence, warm_
 from p2padmm.solvers.newton import RoundChecks
 from p2padmm.solvers.subproblem import Argmin
 
-Rounds: TypeAlias = Generator[tuple[Floats, Floats], dict[str, Floats], None]
-
 # A fit that may have no optimum is checked at this round whatever its residuals. So is any fit once a
 # check has failed, and then at each doubling of the rounds.
 _FIRST_ROUTINE_CHECK = 512
+
+
+class Heard(dict[str, Floats]):
+    """Each neighbour's message by its name. `rows` has the same as one matrix, which is quicker with many neighbours."""
+
+    def __init__(self, names: list[str], rows: Floats) -> None:
+        super().__init__(zip(names, rows, strict=True))
+        self.rows = rows
+
+
+Rounds: TypeAlias = Generator[tuple[Floats, Floats], Heard, None]
 
 
 class _Memory(NamedTuple):
@@ -93,24 +102,24 @@ class GeneratorMethod(NeighbourMethod):
         model = site.model
         super().__init__(loop, model.coordinates.names, site.start)
         self.site, self._rounds, self._sends_iterate = site, rounds, True
-        self._heard: Any = None
-        self._named_rows: Floats | None = None
+        self._heard = Heard(site.neighbours, self.rows)
         self._checks = RoundChecks(loop, model, tolerance, self.coefficients)
         self._checks.remedies = self.remedies
         self._previous, self._residual, self._threshold = self.x, math.inf, self._checks.tolerance / 10
         self._earliest, self._latest = 1, _FIRST_ROUTINE_CHECK if model.may_run_off else math.inf
 
     def propose(self) -> Floats:
-        self.x, message = self._rounds.send(self._heard)
-        self.quick, self._sends_iterate = self.site.quick, message is self.x
-        if not self._sends_iterate:
+        # The rows are nearly always the same array again, so the dictionary of its views still holds.
+        if self._heard.rows is not self.rows:
+            self._heard = Heard(self.site.neighbours, self.rows)
+        if self.loop.done > 1:
+            self.x, message = self._rounds.send(self._heard)
+        else:
+            self.x, message = next(self._rounds)
+            self.quick, self._sends_iterate = self.site.quick, message is self.x
+        if message is not self.x:
             refuse_divergence(self.x, self.loop.done)
         return message
-
-    def hear(self, rows: Floats) -> None:
-        # The rows are nearly always the same array again, so the dictionary of its views still holds.
-        if rows is not self._named_rows:
-            self._named_rows, self._heard = rows, dict(zip(self.site.neighbours, rows, strict=True))
 
     def coefficients(self) -> Floats:
         return self.x

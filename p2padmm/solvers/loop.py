@@ -119,7 +119,7 @@ def refuse_divergence(vector: Floats, done: int) -> None:
 
 
 class NeighbourMethod(Method):
-    """A round is one message to all neighbours. It need not be the iterate `x`. `rows` are the last that were heard.
+    """A round is one message to all neighbours, which need not be the iterate `x`. `rows` are the last that they sent.
 
     No agent sees enough to know that the rounds are over, and a vote would cost 2d exchanges on a tree of depth d.
     So the root alone watches its iterate, and calls a check at it. The call is attached to the rounds' messages, goes
@@ -143,12 +143,8 @@ class NeighbourMethod(Method):
         """Set this round's `x`, and give its message."""
 
     @abstractmethod
-    def hear(self, rows: Floats) -> None:
-        """Take the neighbours' messages, in ascending order. The next round overwrites them."""
-
-    @abstractmethod
     def is_due(self) -> bool:
-        """Asked at the root in each round, between `propose` and `hear`: whether `x` is worth a check."""
+        """Asked at the root in each round, once it has proposed: whether `x` is worth a check."""
 
     def round(self) -> Steps[None]:
         message, done = self.propose(), self.loop.done
@@ -157,7 +153,6 @@ class NeighbourMethod(Method):
             self.watch()
         self.rows, call = yield from self._exchange(message, self.quick and done < self.check_at, self._call)
         self._call = None if call is None else self._heed(call)
-        self.hear(self.rows)
 
     def watch(self) -> None:
         """The root calls a check that is due, unless the budget would end before all have heard of it."""

@@ -194,8 +194,9 @@ class TreeAdmm(NeighbourMethod):
         self.x = self.rounds.solve()
         return self.x
 
-    def hear(self, rows: Floats) -> None:
-        self.rounds.update_edges(self.x, rows)
+    def round(self) -> Steps[None]:
+        yield from super().round()
+        self.rounds.update_edges(self.x, self.rows)
 
     def coefficients(self) -> Floats:
         return self.rounds.model.coordinates.to_user(self.x)

@@ -91,6 +91,9 @@ class Meter:
         )
         if participant.result or unmet:
             phase = "done" if participant.result else "connecting"
+        rows = self.rows
+        if self._masked:
+            rows, computing, waiting = None, 0.0, 0.0
         return Pulse(
             phase=phase,
             round=epoch.program.rounds(),
@@ -101,9 +104,9 @@ class Meter:
             lost=tuple(sorted(epoch.lost)),
             detoured=participant.detoured,
             reading=self.reading and not epoch.made,
-            rows=None if self._masked else self.rows,
-            computing_seconds=0.0 if self._masked else computing,
-            waiting_seconds=0.0 if self._masked else waiting,
+            rows=rows,
+            computing_seconds=computing,
+            waiting_seconds=waiting,
             reconnections=sum(max(0, each.connections - 1) for each in participant.neighbours.values()),
             bytes_sent=bytes_sent,
         )

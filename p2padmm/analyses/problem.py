@@ -1,4 +1,8 @@
-"""The analysis where each site gives an objective of its own, and the network minimises their sum."""
+"""The analysis where each site gives an objective of its own, and the network minimises their sum.
+
+`Optimisation` is the analysis, and an `ObjectiveSite` is to it what a table is to the others. Set-up agrees on the
+variables, and gives a `SmoothSum` if every site has a gradient in the same ones, or else a `ProximalSum`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +11,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, field, structs
 
+from p2padmm.analyses.analysis import Analysis
 from p2padmm.base.arrays import Count, Floats, Integers, Precise, nothing
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.linalg import symmetric, triangle, triangle_size
@@ -14,6 +19,7 @@ from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold, listing
 from p2padmm.design.census import SiteColumns, common_header
 from p2padmm.design.coordinates import Coordinates
+from p2padmm.fit import fit
 from p2padmm.models import routes
 from p2padmm.models.local import Regulariser, Smooth
 from p2padmm.models.model import Model, Offer, Preview, Site, Solution
@@ -28,8 +34,32 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import LARGEST
 from p2padmm.session.tally import Products, Tally, held_by
+from p2padmm.solvers.solver import choose_solver
 
-# --- The pooled problem where each site gives an objective of its own: their sum.
+_PARTIAL = SiteColumns("objective", [])
+_MOST_LISTED = 40
+
+
+class Optimisation(Analysis):
+    findings = (ProblemFindings,)
+
+    def run(self, session: Session, table: "ObjectiveSite") -> Steps[Result]:
+        model = yield from table.set_up(session)
+        self.method = choose_solver(model.offers, self.solver).method
+        solution = yield from fit(session, model, self.solver)
+        result = solution.as_result(model.coordinates.names)
+        yield from model.infer(session, solution, result)
+        return result
+
+    def preview(self, table: "ObjectiveSite") -> Preview:
+        return table.preview()
+
+    def unused(self) -> list[str]:
+        """A job's model is for its sites with tables, so it is no mistake here."""
+        return []
+
+
+# The pooled problem.
 
 
 class _FromStart(Coordinates):
@@ -107,10 +137,7 @@ class ProximalSum(Splittable):
         )
 
 
-# --- Set-up among sites that each give an objective of their own.
-
-_PARTIAL = SiteColumns("objective", [])
-_MOST_LISTED = 40
+# Set-up.
 
 
 class _Plan(Struct, kw_only=True):

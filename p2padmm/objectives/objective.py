@@ -17,8 +17,7 @@ from p2padmm.design.terms import refuse_width
 from p2padmm.models.local import Expansion, Proximal, Smooth
 from p2padmm.models.routes import Kind, key_of
 
-# --- An objective of the user's own, and the checks on all that its code returns.
-
+# Beyond this a start would pass for an iterate that has diverged.
 _FARTHEST_START = 1e50
 # A prox that moves a point by more than this part of its length, given the gradient there, is another function's.
 _CONTRADICTION = 1e-4
@@ -131,7 +130,11 @@ class Function(Smooth):
         return (matrix + matrix.T) / 2
 
     def _differenced(self, x: Floats) -> Floats:
-        """Central differences of the gradient, each over a width in which the value changes by a millionth."""
+        """Central differences of the gradient, each over 1e-4 of the distance in which the value doubles.
+
+        That distance, √(|value|/curvature), needs the curvature, so each width is corrected until it fits within a
+        factor of 30. It is never under 1e-7 of the coefficient, where rounding in x would lead.
+        """
         matrix, size = np.empty((len(x), len(x))), abs(self.value(x)) or 1.0
         least = 1e-7 * np.abs(x + self.origin)
         for j, unit in enumerate(np.eye(len(x))):
@@ -190,7 +193,7 @@ class OwnProx(Proximal):
         return self._function.prox(self._name, centre, float(weights[0]))
 
 
-# --- One site's own objective, opened for a fit: the variables that it names, and the terms that solvers see.
+# An objective as it is opened for a fit: the variables that it names, and the terms that solvers see.
 
 # What a site can tell of its function, from least to most. A "problem" has a prox that takes any weights.
 Shows: TypeAlias = Literal["prox", "problem", "gradient", "hessian"]
@@ -249,12 +252,10 @@ class Callables(OwnFunction):
         if not objective.prox:
             function.require_finite(start)
         elif objective.gradient and function.contradicts_prox(start):
-            self._valued, self.warnings = (
-                False,
-                (
-                    "its gradient does not belong to the function that its prox minimises, and only prox is used. "
-                    "If that is the prox of a further term, give it as nonsmooth.",
-                ),
+            self._valued = False
+            self.warnings = (
+                "its gradient does not belong to the function that its prox minimises, and only prox is used. "
+                "If that is the prox of a further term, give it as nonsmooth.",
             )
 
     def first_metric(self) -> Floats:

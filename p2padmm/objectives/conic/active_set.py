@@ -1,4 +1,11 @@
-"""Newton's method on the constraints that hold with equality."""
+"""Newton's method on the constraints that hold with equality.
+
+An interior-point solve is exact to 1e-8 or so, which is too rough for ADMM to finish on, and slow. But it shows
+which constraints are active, and those seldom change from one round to the next. Then a round costs a few
+solves with a kept factorisation, and is exact to rounding.
+
+A row may be *soft*: its residual is then `softness` times its multiplier, as under a quadratic penalty.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,17 +20,23 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.linalg import norm
 from p2padmm.objectives.conic.program import ConicProgram, Curved
 
-# --- The linear system of a Newton step, balanced and factorised: [[curvature, rowsᵀ], [rows, −softness]].
-
 # Up to this many rows and columns together, dense arithmetic is over before sparse arithmetic has begun.
 _SMALL = 150
 # Added to the balanced diagonal, so that dependent rows and free directions can be factorised.
 _SHIFT = 1e-11
 _BALANCING_PASSES = 6
+_MOST_STEPS = 20
+# Steps end at the first relative residual, or when they stop gaining. They count as a solution under the second.
+_EXACT, _SOLVED = 3e-16, 2e-14
+# A slack or a multiplier that has the wrong sign by this part of its terms is 0.
+_ROUNDING = 1e-14
 
 
 class System(NamedTuple):
-    """`solve` is for the shifted matrix, so its answers need refining. scale·matrix·scale has entries up to 1."""
+    """The KKT matrix of a Newton step, [[curvature, rowsᵀ], [rows, −softness]], balanced and factorised.
+
+    scale·matrix·scale has entries up to 1. `solve` is for the shifted matrix, so its answers need refining.
+    """
 
     matrix: Any
     scale: Floats
@@ -78,20 +91,6 @@ def factorised(curvature: Any, rows: Any, softness: Floats, unit: float) -> Syst
     )
 
 
-# --- Newton's method on the constraints that hold with equality.
-#
-# An interior-point solve is exact to 1e-8 or so, which is too rough for ADMM to finish on, and slow. But it shows
-# which constraints are active, and those seldom change from one round to the next. Then a round costs a few
-# solves with a kept factorisation, and is exact to rounding.
-#
-# A row may be *soft*: its residual is then `softness` times its multiplier, as under a quadratic penalty.
-
-_MOST_STEPS = 20
-# Steps end at the first figure, or when they stop gaining. They count as a solution under the second.
-_EXACT, _SOLVED = 3e-16, 2e-14
-_ROUNDING = 1e-14
-
-
 class Guess(NamedTuple):
     """A point, the rows that are equalities there, and the curved cones on whose boundary it is.
 
@@ -132,6 +131,7 @@ class ActiveSet:
         active = ~self._inequality | (relative > slack)
         forces, lengths = (np.sqrt(curved.total(each[flat:] ** 2)) for each in (relative, slack))
         boundary = curved.boundary(slack[flat:])
+        # At a second-order cone's apex its height has no gradient, and all its rows are equalities.
         apex = curved.round & (lengths < 1e-5 * forces)
         touching = ~apex & (forces > -boundary.height)
         active[flat:] = apex[curved.cone]
@@ -190,6 +190,7 @@ class ActiveSet:
             error, size = norm(residual * system.scale), norm(unknowns / system.scale)
             if last < np.inf and error <= (_SOLVED if error > last / 2 else _EXACT) * size:
                 return _moved(guess, unknowns)
+            # On a curved boundary a kept factorisation serves for as long as it gains a digit at each step.
             if curved and not fresh and last / 10 < error < np.inf:
                 system = self._factorise(key, _moved(guess, unknowns), levels, softness)
             elif not error < 0.9 * last:

@@ -1,4 +1,11 @@
-"""A compiled problem at its site."""
+"""A compiled problem at its site: the prox of its shared variables and its prices together.
+
+For a price λ with centre μ and weight σ, the site minimises f + max over λ of (λ·g − σ/2·(λ − μ)²), so that
+λ = μ + g/σ, or 0 if that is less and g only has a limit. Consensus on λ then makes the sites' g add up to 0.
+Both a shared variable and a price are thus soft rows of one program.
+
+A solve first tries the last one's active set. Failing that, Clarabel solves from cold, and its active set is tried.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,9 +22,16 @@ from p2padmm.objectives.conic.active_set import ActiveSet, Guess, for_size
 from p2padmm.objectives.conic.program import Cones, ConicProgram
 from p2padmm.objectives.objective import Opener, OwnFunction, OwnVariable
 
-# --- A conic program with soft rows, solved from cold by Clarabel's interior-point method.
-
+# Asked of Clarabel. It seldom gets there, but the nearer it comes, the plainer the active set is.
 _TOLERANCE = 1e-12
+# How often the active set may change, from the last round's and from an interior-point solution's.
+_WARM_CHANGES, _COLD_CHANGES = 2, 8
+# Once the weights change by this many powers of ten, the last solution holds only rounding.
+_STALE = 7
+# After this many interior-point solutions in a row that could not be made exact, only every so many is tried.
+_PATIENCE = 8
+# Soft levels beyond this many times the program's own set the unit of x.
+_FAR = 1e6
 
 
 class Interior(NamedTuple):
@@ -41,7 +55,7 @@ def _cones(cones: Cones) -> list[Any]:
 
 
 class InteriorPoint:
-    """Each soft row gets a variable for its residual. The matrices are laid out once."""
+    """Clarabel on a program whose `soft` rows each get a variable for their residual. The matrices are laid out once."""
 
     def __init__(self, program: ConicProgram, soft: Any) -> None:
         self._program, self._soft, self._cones = program, soft, _cones(program.cones)
@@ -70,22 +84,6 @@ class InteriorPoint:
         found = solver.solve()
         x, slack, dual = (unit * np.array(each) for each in (found.x, found.s, found.z))
         return Interior(str(found.status), x[:size], slack, worth * dual)
-
-
-# --- A compiled problem at its site: the prox of its shared variables and its prices together.
-#
-# For a price λ with centre μ and weight σ, the site minimises f + max over λ of (λ·g − σ/2·(λ − μ)²), so that
-# λ = μ + g/σ, or 0 if that is less and g only has a limit. Consensus on λ then makes the sites' g add up to 0.
-# Both a shared variable and a price are thus soft rows of one program.
-
-# How often the active set may change, from the last round's and from an interior-point solution's.
-_WARM_CHANGES, _COLD_CHANGES = 2, 8
-# Once the weights change by this many powers of ten, the last solution holds only rounding.
-_STALE = 7
-# After this many interior-point solutions in a row that could not be made exact, only every so many is tried.
-_PATIENCE = 8
-# Soft levels beyond this many times the program's own set the unit of x.
-_FAR = 1e6
 
 
 class Affine(NamedTuple):

@@ -23,10 +23,10 @@ from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import finite
 from p2padmm.solvers.loop import Loop
-from p2padmm.solvers.prox.acceleration import OutOfRounds, Penalties, Run
+from p2padmm.solvers.prox.acceleration import Blocks, OutOfRounds, Penalties
 from p2padmm.solvers.prox.iteration import Iteration, consensus_for
 from p2padmm.solvers.prox.local import LocalProx
-from p2padmm.solvers.prox.trial import Optimum, Trial
+from p2padmm.solvers.prox.trial import Optimum, PushTrial
 
 _EVIDENCE = {
     "return": "pushed away from it both ways, the rounds came back",
@@ -92,7 +92,7 @@ def _restore(iteration: Iteration, memory: Memory) -> Floats:
     return shape
 
 
-class _ProxAdmm(Run):
+class _ProxAdmm(Blocks):
     # The iteration that the solution was taken from.
     _final: Iteration
 
@@ -167,8 +167,8 @@ class _ProxAdmm(Run):
 
 class _ByTrial(_ProxAdmm):
     @cached_property
-    def trial(self) -> Trial:
-        return Trial(self)
+    def trial(self) -> PushTrial:
+        return PushTrial(self)
 
     def verdict(self) -> Steps[Solution | None]:
         optimum = yield from self.trial.check()

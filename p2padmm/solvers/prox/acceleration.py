@@ -1,6 +1,6 @@
 """Blocks of rounds, each ended by a check, and the two things that are done between them to go faster.
 
-`Anderson` extrapolates the state, `Penalties` adapts the penalties, and `Run._accelerate` says when each acts. Both
+`Anderson` extrapolates the state, `Penalties` adapts the penalties, and `Blocks._accelerate` says when each acts. Both
 steer by sums over the network alone, so that the two ends of a tie always do the same.
 """
 
@@ -23,7 +23,7 @@ from p2padmm.solvers.prox.iteration import (
     NOISE_MARGIN,
     PRIMAL,
     Iteration,
-    Probe,
+    ProxProbe,
     Residuals,
 )
 
@@ -253,7 +253,7 @@ class OutOfRounds(Exception):
     """Raised at every agent in the same step."""
 
 
-class Snapshot(NamedTuple):
+class _Best(NamedTuple):
     """An iteration at a check, with its residuals and the penalties' scale then."""
 
     iteration: Iteration
@@ -266,7 +266,7 @@ class _Check(Struct, array_like=True):
     fit: Extrapolation
 
 
-class Run(Method):
+class Blocks(Method):
     """The method, but for its verdicts. A block is `prepare`, the loop's rounds up to `check_at`, and `measure`.
 
     Unless `accelerated`, they are Algorithm 1. `residuals` describe the last round, and `best` is the check with the
@@ -294,7 +294,7 @@ class Run(Method):
         self.iteration = iteration = penalties.iteration
         self.accelerated, self.penalty = accelerated, None if accelerated else penalties.scale / 2
         self.start = iteration.state
-        self.best: Snapshot | None = None
+        self.best: _Best | None = None
         # The trial sets these: how still the rounds must stand, the point on trial, and whether penalties may change.
         self.precision, self.candidate, self.frozen = self._MARGIN * tolerance, iteration.last.x, False
         # Each copy's error from the proxes, and their relative error if that was all that moved when last measured.
@@ -379,7 +379,7 @@ class Run(Method):
         if not (self.accelerated and (self._near_end or self._stalled())):
             return {"noise": np.zeros(2), "stiff_noise": np.zeros(2), "apart": 1.0}
         shortfall = np.abs(iteration.local.shortfall()) * self._near_end
-        measured, stiff = Probe(iteration).noise(self.typical())
+        measured, stiff = ProxProbe(iteration).noise(self.typical())
         # A shortfall is an error in the centre, which can dwarf x. So it excuses no gap beyond x's own tolerance.
         excusable = np.minimum(shortfall, self.tolerance / NOISE_MARGIN * np.abs(iteration.last.x))
         errors = np.maximum(measured, [shortfall, excusable])
@@ -404,7 +404,7 @@ class Run(Method):
             weighed = drift[PRIMAL] * best.scale / scale + drift[DUAL] * scale / best.scale
             if weighed < self.residuals.drift.sum():
                 return
-        self.best = Snapshot(copy.copy(self.iteration), self.residuals, scale)
+        self.best = _Best(copy.copy(self.iteration), self.residuals, scale)
 
     def _accelerate(self, fit: Extrapolation) -> Steps[None]:
         """Between two blocks, do the first of these that applies:

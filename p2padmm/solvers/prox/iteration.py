@@ -272,7 +272,7 @@ class Iteration:
         }
 
 
-class Probe:
+class ProxProbe:
     """What a site can learn by calling its prox outside the rounds, near an iteration's last solve.
 
     If x = prox(v, ρ), then ρ·(v − x) is a true subgradient at x. And if g is a subgradient at x, then

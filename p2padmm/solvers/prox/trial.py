@@ -15,7 +15,7 @@ import numpy as np
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import JointStop
 from p2padmm.session.steps import Steps
-from p2padmm.solvers.prox.acceleration import LARGEST_SCALE, Run
+from p2padmm.solvers.prox.acceleration import LARGEST_SCALE, Blocks
 from p2padmm.solvers.prox.iteration import (
     COEFFICIENTS,
     DUAL,
@@ -24,7 +24,7 @@ from p2padmm.solvers.prox.iteration import (
     PRICES,
     PRIMAL,
     Iteration,
-    Probe,
+    ProxProbe,
     Residuals,
 )
 
@@ -64,10 +64,10 @@ class Optimum(NamedTuple):
     tied: bool = False
 
 
-class Trial:
+class PushTrial:
     """Its methods raise `OutOfRounds`, or a `JointStop` where there is no optimum."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Blocks) -> None:
         self._run, self._largest, self._zero_due = run, 0.0, 0
 
     def check(self) -> Steps[Optimum | None]:
@@ -130,7 +130,7 @@ class Trial:
 
         If a force is left, the penalties are lowered to where the rounds can see it.
         """
-        run, probe = self._run, Probe(self._run.iteration)
+        run, probe = self._run, ProxProbe(self._run.iteration)
         rounding = max(_ROUNDING, NOISE_MARGIN * residuals.relative(residuals.noise))
         slope, near = _claimed_slopes(run.iteration, run.error), run.tolerance / 4 * run.typical()
         scale = run.penalties.scale
@@ -181,7 +181,11 @@ class Trial:
     def _zero(self) -> Steps[Optimum | None]:
         """No error is small beside 0. So 0 is the answer only if the sites' slopes there add up to rounding."""
         run, iteration = self._run, copy.copy(self._run.iteration)
-        probe, zero, factors = Probe(iteration), np.zeros(iteration.copies), _all_factors(run.penalties.scale)
+        probe, zero, factors = (
+            ProxProbe(iteration),
+            np.zeros(iteration.copies),
+            _all_factors(run.penalties.scale),
+        )
         slope = _claimed_slopes(iteration, zero)
         # A multiplier whose limit is 0 never quite gets there, so some or all of them are also tried as 0.
         faint = np.abs(slope) <= _ROUNDING * np.abs(slope).max(initial=0.0)

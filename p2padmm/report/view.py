@@ -122,17 +122,20 @@ def _findings(result: Result) -> dict[str, Any]:
 def _table(table: Tabulation) -> dict[str, Any]:
     """`pasted` is for the clipboard, from which the table may well go into a spreadsheet.
 
-    That takes text which begins with a hyphen for a formula, so figures within text get a true minus sign.
+    That takes text which begins with a hyphen for a formula, so figures within text get a true minus sign. The page
+    shows them so too, unless plain numbers stand beside them.
     """
     header, *rows = table.shown()
-    pasted = [[spreadsheet_text(printable(cell)) for cell in row] for row in (header, *rows)]
-    columns = [column for column in table.columns if column.heading is not None]
-    for j, column in enumerate(columns[1:], 1):
-        has_text = column.has_text
-        for row, copy in zip(rows, pasted[1:], strict=True):
-            if has_text:
-                row[j] = _MINUS.sub("−", row[j])
-            copy[j] = spreadsheet_text(printable(row[j])) if has_text else row[j]
+    has_text = [column.has_text for column in table.columns if column.heading is not None]
+    signed = [[name, *(_MINUS.sub("−", cell) for cell in cells)] for name, *cells in rows]
+    pasted = [[spreadsheet_text(printable(cell)) for cell in header]]
+    for plain, texts in zip(rows, signed, strict=True):
+        cells = zip(plain, texts, has_text, strict=True)
+        pasted.append(
+            [spreadsheet_text(printable(text)) if is_text else cell for cell, text, is_text in cells]
+        )
+    if all(has_text[1:]):
+        rows = signed
     fields = ("name", "title", "subtitle", "note", "sketch", "for_paper")
     return {name: getattr(table, name) for name in fields} | {"cells": [header, *rows], "pasted": pasted}
 

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 
 RESULT_FORMAT = 1
+# What a key holds where it does not apply.
+_EMPTY: tuple[object, ...] = (None, {}, [])
 
 # The findings that any fit may have, which no one analysis declares. They import this file, so they go by name.
 _COMMON = (
@@ -143,7 +145,8 @@ class _WithEveryKey(StructMeta):
         }
         result = super().__call__(**keys)
         for key, value in found.items():
-            setattr(result, key, value)
+            if value not in _EMPTY:
+                setattr(result, key, value)
         return result
 
 
@@ -288,11 +291,7 @@ def from_keys(plain: Mapping[str, Any]) -> Result:
     envelope["findings"] = [
         msgspec.convert(keys, kind)
         for kind in kinds()
-        if (
-            keys := {
-                key: plain[key] for key in kind.__struct_fields__ if plain.get(key) not in (None, {}, [])
-            }
-        )
+        if (keys := {key: plain[key] for key in kind.__struct_fields__ if plain.get(key) not in _EMPTY})
     ]
     return msgspec.convert(envelope, Result)
 

@@ -21,23 +21,22 @@ if TYPE_CHECKING:
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps
     from p2padmm.settings import ModelOptions
+    from p2padmm.table import ModelColumns, PlainColumns, Table
 
 
 class Analysis(Declared, ABC):
     """One site's part in an analysis. Every agent makes one for each run, and all call the same verbs in turn."""
 
     stands_alone = True
-    # The options that it makes use of, beside its own. Any other that is set gets a warning.
-    uses: ClassVar[tuple[type[Group], ...]] = (TableOptions,)
     # The --method that solves it, once that is known. The result names it even if the solve fails.
     method: str | None = None
 
     @abstractmethod
-    def run(self, session: Session, table: Any) -> Steps[Result]:
+    def run(self, session: Session, data: Any, /) -> Steps[Result]:
         """How it ended and what it found. The program adds the counts of rows and rounds, and the warnings of set-up."""
 
     @abstractmethod
-    def preview(self, table: Any) -> Preview:
+    def preview(self, data: Any, /) -> Preview:
         """What `p2padmm check` says. It reads the site's data, and sends nothing."""
 
     def public(self, result: Result) -> Result:
@@ -45,7 +44,44 @@ class Analysis(Declared, ABC):
         return result
 
     def unused(self) -> list[str]:
-        """The warning for options that it passes over, as a job's model is under --describe."""
+        """Warnings of the options that it passes over."""
+        return []
+
+    def modules(self) -> list[str]:
+        """What its run imports, for a launcher to load once for all its agents."""
+        return [type(self).__module__]
+
+
+class TableAnalysis(Analysis):
+    """An analysis of the sites' tables. It gets rows from the `Table` alone, which puts them to the site's policy."""
+
+    # The options that it makes use of, beside its own. Any other that is set gets a warning.
+    uses: ClassVar[tuple[type[Group], ...]] = (TableOptions,)
+
+    @abstractmethod
+    def columns(self) -> ModelColumns | PlainColumns:
+        """What it asks the table for. `check`, `init` and --split-by read the same."""
+
+    @abstractmethod
+    def run(self, session: Session, table: Table, /) -> Steps[Result]: ...
+
+    @abstractmethod
+    def reveals(self) -> list[str]:
+        """For `p2padmm check`: what it shows of a site, beyond the names and counts that the table sends."""
+
+    def plain_columns(self, names: tuple[str, ...], by: str | None = None) -> PlainColumns:
+        """These columns as they stand, under --subset, --categorical and --columns."""
+        from p2padmm.table import PlainColumns
+
+        return PlainColumns(names, by, self.model.categorical, self.model.subset, self.model.columns)
+
+    def preview(self, table: Table, /) -> Preview:
+        from p2padmm.models.model import Offer, Preview
+
+        summary, warnings, reveals, _ = table.preview(self.columns())
+        return Preview(summary, warnings, reveals + self.reveals(), Offer(0))
+
+    def unused(self) -> list[str]:
         used = {"masked", *(name for group in (self.Options, *self.uses) for name in fields(group))}
         idle = [flag(name) for name in self.model.changed() | self.solver.changed() if name not in used]
         if not idle:
@@ -56,12 +92,18 @@ class Analysis(Declared, ABC):
 
 
 class Extension(Declared):
-    """Builds on a regression, with which it shares one result. Those that are asked for run in the order of the list."""
+    """Builds on a regression, and shares its result. Those that are asked for run in the order of the list."""
 
-    def before(self, session: Session, table: Any, model: ModelOptions) -> Steps[tuple[Any, ModelOptions]]:
-        """The table and the model to fit. It may first fit others with `regress`, and add a column from them."""
+    def before(
+        self, session: Session, table: Table, model: ModelOptions
+    ) -> Steps[tuple[Table, ModelOptions]]:
+        """The table and the model to fit. It may first fit others, by `set_up` and `regress`, and add a column."""
         yield from ()
         return table, model
+
+    def groupings(self) -> list[Any]:
+        """A `Grouping` for each split of the rows whose sums it will open, such as folds. The policy judges them."""
+        return []
 
     def admit(self, model: TableModel) -> None:
         """Raise `JointStop` for a model that it cannot serve, where only set-up could tell. Nothing is solved yet."""
@@ -78,7 +120,7 @@ class Extension(Declared):
 class Fitted(NamedTuple):
     """A regression that has been solved. More fits may start from its `solution`."""
 
-    table: Any
+    table: Table
     model: TableModel
     solution: Solution
     result: Result

@@ -23,10 +23,11 @@ from p2padmm.network.probe import LinkCheck, Probe, loopback_warning
 from p2padmm.network.proxy import parse_proxy
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
+from p2padmm.settings.option import flag
 from p2padmm.solvers.solver import Reveals, Solver, choose_solver
 from p2padmm.study.assemble import job_graph, read_job_with
-from p2padmm.study.program import open_site
-from p2padmm.study.unused import refuse
+from p2padmm.study.program import prepared
+from p2padmm.study.unused import no_effect
 
 
 class CheckLine(NamedTuple):
@@ -72,10 +73,9 @@ def _data_lines(member: JobMember, assignment: Assignment) -> list[CheckLine]:
     warnings: list[str] = []
     setting, guard = assignment.setting, structs.replace(assignment.guard, warn=warnings.append)
     try:
-        preview = open_site(
-            member.name, assignment.site_input, setting.model, guard, setting.solver
-        ).preview()
-        solver = None if setting.model.describe else choose_solver(preview.offers, setting.solver)
+        analysis, data = prepared(setting, member.name, assignment.site_input, guard)
+        preview = analysis.preview(data)
+        solver = choose_solver(preview.offers, setting.solver) if preview.offers else None
     except Stop as stop:
         if stop.status == "refused":
             return [CheckLine("policy", "failed", stop.message, "refused")]
@@ -239,10 +239,9 @@ def execute(args: argparse.Namespace) -> int:
     lines = _job_lines(job)
     if args.name is None:
         own = [name for name in options if OPTIONS[name].group in (Reading, SiteOptions)]
-        refuse(
-            [*own, *(name for name in ("data", "wait") if getattr(args, name))],
-            "a check with no agent's NAME",
-        )
+        own += [name for name in ("data", "wait") if getattr(args, name)]
+        idle = no_effect(map(flag, own), "this checks the job alone, since no agent's NAME was given")
+        lines += [CheckLine("options", "warning", warning) for warning in idle]
         lines += [
             _key_line(job),
             CheckLine("site", "note", "give an agent's NAME to test its data, its key and its links"),

@@ -13,7 +13,6 @@ from p2padmm.job.names import usable_name
 from p2padmm.job.terms import job_terms
 from p2padmm.launcher.child import LOOPBACK, AgentTask
 from p2padmm.launcher.rehearsal import Fault, FaultKind, parse_faults
-from p2padmm.models.regression.table_model import model_for
 from p2padmm.network.config import OBSERVER, MemberConfig, Peer, job_mesh
 from p2padmm.network.driver import Assignment
 from p2padmm.network.observer import ObserverConfig
@@ -25,6 +24,7 @@ from p2padmm.routing.mesh import dials_first
 from p2padmm.settings import Output, Rehearsal, SiteOptions
 from p2padmm.solvers.solver import candidates
 from p2padmm.study.assemble import Study
+from p2padmm.study.program import prepared
 
 
 class Tasks:
@@ -67,13 +67,9 @@ class Tasks:
     def modules(self) -> list[str]:
         """What the fork server should load once, for all."""
         sources = [site_input for site_input in self.study.site_inputs if isinstance(site_input, Source)]
-        job, family = self.study.job, self.study.job.model.family()
-        wanted = {module for source in sources for module in modules_for(source)}
-        wanted |= (
-            {type(family).__module__, model_for(family).__module__}
-            if sources
-            else {"p2padmm.analyses.problem"}
-        )
+        job, setting = self.study.job, self.study.setting
+        analysis, _ = prepared(setting, setting.graph.names[0], self.study.site_inputs[0])
+        wanted = {*analysis.modules(), *(module for source in sources for module in modules_for(source))}
         wanted |= {f"p2padmm.solvers.{solver.module}" for solver in candidates(job.solver)[:1]}
         if job.solver.masked:
             wanted.add("p2padmm.session.masks.session")

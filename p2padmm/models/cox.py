@@ -16,7 +16,7 @@ from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
-from p2padmm.models.model import Model, Offer
+from p2padmm.models.model import Offer
 from p2padmm.models.partial_likelihood import Evaluation, PartialLikelihood, Ties, Weighed
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
@@ -183,7 +183,9 @@ class Hazards(TableModel):
         return shared * options.common_baseline
 
     @classmethod
-    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+    def build(
+        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+    ) -> Steps[TableModel]:
         columns = slice(design.coordinates.intercepts, len(design.terms))
         if columns.start == columns.stop:
             raise JointStop(

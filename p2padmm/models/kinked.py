@@ -18,7 +18,7 @@ from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design
 from p2padmm.families.family import Kinked
 from p2padmm.models.active_set import Basis, KinkedBlock, NearestRows, kinked
-from p2padmm.models.model import Model, Offer, Solution
+from p2padmm.models.model import Offer, Solution
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable
@@ -62,7 +62,9 @@ class KinkedRegression(TableModel, Splittable):
         self._unsmoothed = np.flatnonzero(self.regulariser.l2 == 0)
 
     @classmethod
-    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+    def build(
+        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+    ) -> Steps[TableModel]:
         yield from ()
         return cls(design, options, rows)
 

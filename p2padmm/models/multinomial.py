@@ -19,7 +19,6 @@ from p2padmm.design.design import Design, normal_equations
 from p2padmm.design.encoding import Block
 from p2padmm.design.terms import require_distinct
 from p2padmm.models.local import Expansion, Smooth
-from p2padmm.models.model import Model
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.row_loss import Scores, is_quick
 from p2padmm.results.model import Fit, Term, name_in_class
@@ -229,7 +228,9 @@ class ClassRegression(TableModel):
         self.guess = np.zeros(len(terms))
 
     @classmethod
-    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+    def build(
+        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+    ) -> Steps[TableModel]:
         yield from ()
         try:
             terms = _terms(design)

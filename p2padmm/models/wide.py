@@ -232,7 +232,7 @@ def _inner(rows: Block, coordinates: Coordinates, family: Family) -> Block:
     return rows
 
 
-def wide_model(session: Session, own: WideRows, options: ModelOptions) -> Steps[Model]:
+def wide_model(session: Session, own: WideRows, options: ModelOptions) -> Steps[TableModel]:
     layout, terms, bulk, counts = own.layout, own.terms, own.bulk, own.counts
     family, sites, formula = options.family(), len(session.graph), layout.formula(options)
     names, intercepts = (*(term.name for term in terms), *bulk), len(layout.intercepts)

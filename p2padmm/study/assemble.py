@@ -26,7 +26,7 @@ from p2padmm.objectives.objective import Objective
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.conflicts import refuse_conflicts
 from p2padmm.settings.request import ModelSection
-from p2padmm.study.program import Setting, SiteInput
+from p2padmm.study.program import Setting, SiteInput, columns_read
 
 DEFAULT_BLOCKS = 4
 DEFAULT_SYNTHETIC_AGENTS = 12
@@ -126,7 +126,7 @@ def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, division: Divis
     if isinstance(alone, Source) and division.sharing.split_by:
         from p2padmm.data.split import groups
 
-        named = groups(alone.pinned(), job.model, division.sharing.split_by)
+        named = groups(alone.pinned(), columns_read(job), division.sharing.split_by)
         return _seated(
             job, division, list(named), list(named.values()), f"--split-by {division.sharing.split_by} makes"
         )
@@ -135,7 +135,7 @@ def from_data(data: Sequence[Any] | Mapping[str, Any], job: Job, division: Divis
         from p2padmm.data.split import blocks
 
         graph = _sized_graph(job, division, DEFAULT_BLOCKS)
-        return _study(job, graph, blocks(alone.pinned(), job.model, len(graph)))
+        return _study(job, graph, blocks(alone.pinned(), columns_read(job), len(graph)))
     if division.objective and len(site_inputs) <= 1:
         graph = _sized_graph(job, division, DEFAULT_BLOCKS)
         return _study(job, graph, [alone or Recipe(division.objective, None)] * len(graph))

@@ -5,13 +5,12 @@ from typing import TypeAlias
 
 from msgspec import Struct, structs
 
-from p2padmm.analyses.analysis import Analysis
-from p2padmm.analyses.regress import Regression
-from p2padmm.analyses.regression import TableSite
+from p2padmm.analyses.analysis import Analysis, TableAnalysis
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.base.notices import Runner
 from p2padmm.base.text import listing
 from p2padmm.data.source import Source
+from p2padmm.design.census import CensusTaker
 from p2padmm.fit import fit
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
 from p2padmm.models.model import Preview, Site
@@ -22,7 +21,7 @@ from p2padmm.results.result import Result
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Program, Steps
-from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
@@ -39,25 +38,6 @@ class Setting(Struct, frozen=True):
     model: ModelOptions
     solver: SolverOptions
     runner: Runner = "agent"
-
-
-def open_site(
-    name: str,
-    site_input: SiteInput,
-    model: ModelOptions,
-    guard: Guard | None = None,
-    solver: SolverOptions | None = None,
-) -> Site:
-    if isinstance(site_input, Source):
-        table = Table(name, site_input, guard, masked=bool(solver and solver.masked))
-        if model.describe:
-            from p2padmm.analyses.description import DescribingSite
-
-            return DescribingSite(table, model)
-        return TableSite(table, model, solver)
-    from p2padmm.analyses.problem import ObjectiveSite
-
-    return ObjectiveSite(name, site_input)
 
 
 class _OnSite(Analysis):
@@ -79,31 +59,54 @@ class _OnSite(Analysis):
     def preview(self, table: Site) -> Preview:
         return table.preview()
 
-    def unused(self) -> list[str]:
-        return []
+    def modules(self) -> list[str]:
+        return ["p2padmm.analyses.description" if self.model.describe else "p2padmm.analyses.problem"]
 
 
-def analysis_for(model: ModelOptions, solver: SolverOptions, site_input: SiteInput) -> Analysis:
-    if not isinstance(site_input, Source) or model.describe:
-        return _OnSite(model, solver)
+def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
+    """The one that these options ask for."""
     for kind in asked_for(model):
-        if issubclass(kind, Analysis):
+        if issubclass(kind, TableAnalysis):
             return kind(model, solver)
-    return Regression(model, solver)
+    from p2padmm.analyses.regression import Regress
+
+    return Regress(model, solver)
 
 
-def analyse(session: Session, analysis: Analysis, site: Site) -> Steps[Result]:
+def columns_read(job: Job) -> ModelOptions:
+    """What the job's analysis reads of a table, for whoever opens one before the agents do."""
+    return job.model if job.model.describe else table_analysis(job.model, job.solver).columns().model
+
+
+def prepared(
+    setting: Setting, name: str, site_input: SiteInput, guard: Guard | None = None
+) -> tuple[Analysis, CensusTaker]:
+    """A site's analysis, and the data to run it on. Nothing is read yet."""
+    model, solver = setting.model, setting.solver
+    if not isinstance(site_input, Source):
+        from p2padmm.analyses.problem import ObjectiveSite
+
+        return _OnSite(model, solver), ObjectiveSite(name, site_input)
+    table = Table(name, site_input, guard, masked=solver.masked)
+    if model.describe:
+        from p2padmm.analyses.description import DescribingSite
+
+        return _OnSite(model, solver), DescribingSite(table, model)
+    return table_analysis(model, solver), table
+
+
+def analyse(session: Session, analysis: Analysis, data: CensusTaker) -> Steps[Result]:
     """Every agent runs this, and it returns at all of them.
 
     A fault that one site meets alone goes to `abort`. Unless that raises, the session can run another analysis.
     """
     session.begin()
     try:
-        result = yield from analysis.run(session, site)
+        result = yield from analysis.run(session, data)
         result.warnings += analysis.unused()
     except Stop as stop:
         result = Result.of((yield from session.abort(stop)))
-    census = site.census
+    census = data.census
     result.method, result.masked, result.agents = analysis.method, session.masked, len(session.graph)
     result.rounds, result.exchanges, result.bytes_sent = session.rounds, session.exchanges, session.bytes_sent
     result.rows, result.rows_dropped, result.sites = census.rows, census.rows_dropped, census.sites
@@ -157,12 +160,11 @@ def open_session(
 def program_on(
     session: Session, setting: Setting, site_input: SiteInput, guard: Guard | None = None
 ) -> Program:
-    site = open_site(session.name, site_input, setting.model, guard, setting.solver)
-    analysis = analysis_for(setting.model, setting.solver, site_input)
+    analysis, data = prepared(setting, session.name, site_input, guard)
     return Program(
-        _told(session, blamed(session, analyse(session, analysis, site))),
+        _told(session, blamed(session, analyse(session, analysis, data))),
         lambda: session.rounds,
-        lambda result: analysis.public(site.public(result)),
+        data.public if isinstance(data, Site) else analysis.public,
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
         fault=lambda: session.notices.fault,

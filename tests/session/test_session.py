@@ -16,7 +16,8 @@ from p2padmm.session.sums import Packing
 from p2padmm.session.tally import Products, Tally, held_by
 from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.simulator.lockstep import run_together
-from p2padmm.study.program import analyse, analysis_for, open_site
+from p2padmm.study.program import analyse, table_analysis
+from p2padmm.table import Table
 from tests.references import least_squares, optimum, vector
 
 
@@ -117,7 +118,7 @@ def test_one_connection_serves_fit_after_fit_and_each_returns_at_every_agent():
         results, own = [], slice(20 * session.me, 20 * session.me + 20)
         for features, model, solver in asked:
             source = Source(in_memory((features[own], target[own]), model))
-            site, analysis = open_site(session.name, source, model), analysis_for(model, solver, source)
+            site, analysis = Table(session.name, source), table_analysis(model, solver)
             results.append((yield from analyse(session, analysis, site)))
         return results
 

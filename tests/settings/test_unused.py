@@ -160,7 +160,6 @@ def test_an_option_for_tables_warns_where_there_is_none(name, caplog):
             "agent job.toml a --objective bowl:make --policy policy.toml",
             "--policy does not apply to an objective",
         ),
-        ("check job.toml --min-rows 5 --data a.csv", "--min-rows and --data do not apply to a check with no"),
         ("check job.toml a --state a.csv/state", "see state"),
         ("simulate job.toml --split-by x", "--split-by does not go with a job"),
         ("simulate --weights w", "no data file was given"),
@@ -199,6 +198,11 @@ async def test_a_jobs_model_and_share_are_said_to_be_idle_under_an_objective(cap
     assert (await p2padmm.run_agent("job.toml", "a", data=BOWL)).status == "converged"
     assert "the job's target has no effect" in caplog.text
     assert "agent a's block has no effect" in caplog.text
+
+
+def test_a_check_of_the_job_alone_says_which_options_it_passed_over(capsys):
+    code, result, _ = ended(capsys, "check job.toml --min-rows 5 --data a.csv")
+    assert (code, "--min-rows and --data have no effect" in str(result["checks"])) == (0, True)
 
 
 def test_a_site_reads_its_file_its_own_way(capsys):

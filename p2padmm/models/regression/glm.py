@@ -10,7 +10,6 @@ from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily
-from p2padmm.models.model import Model
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.row_loss import LeastSquares, RowLoss
 from p2padmm.models.summary import Summary
@@ -47,7 +46,9 @@ class Regression(TableModel):
         )
 
     @classmethod
-    def build(cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows) -> Steps[Model]:
+    def build(
+        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+    ) -> Steps[TableModel]:
         yield from ()
         return cls(design, options, rows)
 

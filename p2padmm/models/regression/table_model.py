@@ -92,7 +92,7 @@ class TableModel(Model):
     @abstractmethod
     def build(
         cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
-    ) -> Steps[Model]: ...
+    ) -> Steps["TableModel"]: ...
 
     @classmethod
     def offered(cls, options: ModelOptions) -> Offer:

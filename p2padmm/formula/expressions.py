@@ -1,7 +1,10 @@
-"""What an expression means: the columns that it reads, what it gives, and its value in each row."""
+"""What an expression means: the columns that it reads, what it gives, and its value in each of some rows.
+
+`uses` checks an expression while it lists its columns, and whatever passes can be evaluated. NaN stands for a missing
+number or truth, as NA does in R. To add a function, add an entry to `FUNCTIONS`, at the end.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from enum import Enum
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +18,7 @@ from p2padmm.formula.syntax import (
     Call,
     Chain,
     Expression,
+    Kind,
     Name,
     Number,
     Text,
@@ -25,48 +29,19 @@ from p2padmm.formula.syntax import (
     title,
     unnamed,
 )
-from p2padmm.formula.transforms import (
-    TRANSFORMS,
-    Cut,
-    Figures,
-    Learned,
-    Poly,
-    Scale,
-    Spline,
-    Transform,
-    transform_of,
+from p2padmm.formula.transforms import TRANSFORMS, Cut, Figures, Learned, Transform, transform_of
+
+TRUTHS = ("FALSE", "TRUE")
+FACTORS = ("factor", "as.factor", "C")
+# From here on, 32 bits round one whole number to another, which 64 bits would hold in its own right.
+_WHOLE_IN_32_BITS = 2**24
+_SIGNS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+_SIGNS |= zip(
+    COMPARISONS, (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal), strict=True
 )
 
-# --- What an expression gives, and how it reads its columns. Whatever passes here can be evaluated.
 
-OF_ONE_NUMBER = ("log", "log2", "log10", "log1p", "sqrt", "exp", "abs")
-OF_SEVERAL_NUMBERS = ("pmin", "pmax")
-FACTORS = ("factor", "as.factor", "C")
-_FUNCTIONS = ("I", *OF_ONE_NUMBER, *OF_SEVERAL_NUMBERS, "factor", *TRANSFORMS, "is.na")
-_AS_A_TERM = "must stand as a term by itself, joined to the others by +"
-_BEFORE_TILDE = "must be all that stands before the ~"
-_MISPLACED = {
-    "offset": _AS_A_TERM,
-    "strata": _AS_A_TERM,
-    "Surv": _BEFORE_TILDE,
-    "cbind": _BEFORE_TILDE,
-    "c": "stands only after %in%, or for breaks, labels or knots",
-}
-_BASELINE = "Choose the level with no coefficient by --baseline COL=LEVEL."
-_SPLINE = "For a spline, use rcs(x, 4)."
-_INSTEAD = {
-    "relevel": _BASELINE,
-    "cluster": "For clustered errors, use --cluster COL.",
-    "ifelse": "A comparison counts as 0 or 1, as in I((x > 5) * x).",
-    "ln": "The natural logarithm is log().",
-} | dict.fromkeys(("ns", "bs", "s", "cr", "pspline"), _SPLINE)
-
-
-class Kind(Enum):
-    NUMBER = "a number"
-    TRUTH = "TRUE or FALSE"
-    LEVELS = "levels"
-    COLUMNS = "several columns"
+# What an expression gives, and which columns it reads
 
 
 class Use(NamedTuple):
@@ -78,13 +53,9 @@ class Use(NamedTuple):
 
 def kind_of(node: Expression) -> Kind:
     match node:
-        case Call(function="" | "I"):
-            return kind_of(node.arguments[0])
-        case Call(function=function) if function in (*FACTORS, "cut"):
-            return Kind.LEVELS
-        case Call(function="poly" | "rcs"):
-            return Kind.COLUMNS
-        case Call(function="is.na") | Unary(sign="!"):
+        case Call(function=name) if name in FUNCTIONS:
+            return FUNCTIONS[name].gives(node)
+        case Unary(sign="!"):
             return Kind.TRUTH
         case Chain(signs=signs) if signs[0] in (*COMPARISONS, "&", "|", "%in%"):
             return Kind.TRUTH
@@ -108,15 +79,7 @@ def text_test(node: Chain) -> tuple[Name, list[str]] | None:
 
 def variable_uses(node: Expression) -> Iterator[Use]:
     """The columns of an expression of any kind. It is checked on the way."""
-    if isinstance(node, Call) and node.function in FACTORS:
-        if len(node.arguments) > 1:
-            raise node.arguments[1].place.mistake(f"{node.function}() takes a column alone. {_BASELINE}")
-        inner = bind(node, "x")["x"]
-        yield from [Use(inner, True)] if isinstance(inner, Name) else uses(inner)
-    elif transform := transform_of(node):
-        yield from uses(transform.argument)
-    else:
-        yield from uses(node)
+    return _function(node).uses(node) if isinstance(node, Call) else uses(node)
 
 
 def uses(node: Expression) -> Iterator[Use]:
@@ -131,7 +94,11 @@ def uses(node: Expression) -> Iterator[Use]:
         case Chain():
             yield from _chain_uses(node)
         case Call():
-            yield from _call_uses(node)
+            function = _function(node)
+            if function.kind not in (Kind.NUMBER, Kind.TRUTH):
+                kind = function.kind.value
+                raise node.place.mistake(f"{node.function}() gives {kind}, but one number is needed here.")
+            yield from function.uses(node)
         case Text():
             raise node.place.mistake(
                 "text in quotes can only be compared with a column. A column's name takes backquotes: `like this`."
@@ -160,51 +127,7 @@ def _chain_uses(node: Chain) -> Iterator[Use]:
             yield from uses(operand)
 
 
-def _call_uses(call: Call) -> Iterator[Use]:
-    function = call.function
-    if function == "is.na":
-        if not isinstance(column := bind(call, "x")["x"], Name) or call.place.option != "--subset":
-            raise call.place.mistake("is.na() takes a column, and stands only in --subset.")
-        yield Use(column, True)
-    elif function in ("", "I", *OF_ONE_NUMBER, *OF_SEVERAL_NUMBERS):
-        for argument in plain_arguments(call):
-            yield from uses(argument)
-    elif isinstance(transform := transform_of(call), Scale):
-        yield from uses(transform.argument)
-    elif transform or function in FACTORS:
-        gives = Kind.LEVELS if function in FACTORS or isinstance(transform, Cut) else Kind.COLUMNS
-        raise call.place.mistake(f"{function}() gives {gives.value}, but one number is needed here.")
-    elif function in _MISPLACED:
-        raise call.place.mistake(f"{function}() {_MISPLACED[function]}.")
-    else:
-        advice = (
-            _INSTEAD.get(function)
-            or suggestion(function, (*_FUNCTIONS, *_MISPLACED)).strip()
-            or f"There are {listing(_FUNCTIONS, len(_FUNCTIONS))}."
-        )
-        raise call.place.mistake(f"there is no function {function}(). {advice}")
-
-
-def plain_arguments(call: Call) -> tuple[Expression, ...]:
-    """Those of a function of numbers, in the order of its parameters."""
-    if call.function in OF_SEVERAL_NUMBERS:
-        return unnamed(call)
-    parameters = ("x", "base") if call.function == "log" else ("x",)
-    bound = bind(call, *parameters)
-    return tuple(bound[name] for name in parameters if name in bound)
-
-
-# --- An expression's value in each of some rows. NaN stands for a missing number or truth, as NA does in R.
-
-TRUTHS = ("FALSE", "TRUE")
-# From here on, 32 bits round one whole number to another, which 64 bits would hold in its own right.
-_WHOLE_IN_32_BITS = 2**24
-_SIGNS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_SIGNS |= zip(
-    COMPARISONS, (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal), strict=True
-)
-_UFUNCS: dict[str, Any] = {"pmin": np.minimum, "pmax": np.maximum, "abs": np.abs, "exp": np.exp}
-_UFUNCS |= {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
+# Its value in each row
 
 
 class Levels(NamedTuple):
@@ -235,7 +158,7 @@ class Unlearned(Exception):
 
 
 def numbers(node: Expression, rows: RowValues, learned: Learned) -> Floats:
-    """One value for each row, or for poly() and rcs() several."""
+    """One value for each row, or for a basis such as poly() several."""
     evaluation = _Evaluation(rows, learned)
     with np.errstate(all="ignore"):
         values = evaluation.finite(node, evaluation.of(node), ())
@@ -244,16 +167,10 @@ def numbers(node: Expression, rows: RowValues, learned: Learned) -> Floats:
 
 
 def levels(node: Expression, rows: RowValues, learned: Learned) -> Levels:
-    if isinstance(node, Call) and node.function in FACTORS:
-        node = node.arguments[0]
     if isinstance(node, Name):
         return rows.levels(node.name)
-    if isinstance(cut := transform_of(node), Cut):
-        x, figures = numbers(cut.argument, rows, learned), _figures(cut, learned)
-        codes = cut.codes(_as_typed(x, cut.given or ()), figures)
-        if (outside := (codes < 0) & ~np.isnan(x)).any():
-            raise Undefined(node, int(outside.argmax()))
-        return Levels(codes % (cut.intervals + 1), [*cut.levels(figures), None])
+    if isinstance(node, Call) and kind_of(node) is Kind.LEVELS:
+        return FUNCTIONS[node.function].levels(node, rows, learned)
     values, codes = np.unique(numbers(node, rows, learned), return_inverse=True)
     spell = (lambda value: TRUTHS[int(value)]) if kind_of(node) is Kind.TRUTH else "{:.15g}".format
     return Levels(codes, [spell(value + 0.0) if value == value else None for value in values.tolist()])
@@ -261,15 +178,7 @@ def levels(node: Expression, rows: RowValues, learned: Learned) -> Levels:
 
 def natural_levels(node: Expression, learned: Learned) -> Sequence[str]:
     """The levels in their order, where the expression fixes it."""
-    if isinstance(cut := transform_of(node), Cut):
-        return cut.levels(_figures(cut, learned))
-    return ()
-
-
-def _figures(transform: Transform, learned: Learned) -> Figures:
-    if (figures := transform.figures(learned)) is None:
-        raise Unlearned
-    return figures
+    return FUNCTIONS[node.function].order(node, learned) if isinstance(node, Call) else ()
 
 
 def _as_typed(values: Floats, constants: Iterable[float]) -> Floats:
@@ -303,7 +212,7 @@ class _Evaluation:
     """
 
     def __init__(self, rows: RowValues, learned: Learned) -> None:
-        self._rows, self._learned = rows, learned
+        self.rows, self.learned = rows, learned
         self._faults: list[tuple[Expression, NDArray[np.bool_]]] = []
 
     def require_defined(self, values: Floats) -> None:
@@ -325,9 +234,9 @@ class _Evaluation:
     def of(self, node: Expression) -> Floats:
         match node:
             case Name():
-                return self._rows.numbers(node.name)
+                return self.rows.numbers(node.name)
             case Number() | Unary(sign="-", operand=Number()):
-                return np.full(len(self._rows), number(node))
+                return np.full(len(self.rows), number(node))
             case Unary(sign="!"):
                 return 1 - np.sign(np.abs(self.of(node.operand)))
             case Unary():
@@ -335,11 +244,11 @@ class _Evaluation:
             case Chain():
                 return self._chain(node)
         assert isinstance(node, Call)
-        return self._call(node)
+        return FUNCTIONS[node.function].numbers(node, self)
 
     def _chain(self, node: Chain) -> Floats:
         if test := text_test(node):
-            codes, names, key = self._rows.levels(test[0].name)
+            codes, names, key = self.rows.levels(test[0].name)
             wanted, unwanted = set(map(key, test[1])), node.signs[0] == "!="
             absent = 0.0 if node.signs[0] == "%in%" else np.nan
             answers = [absent if name is None else (key(name) in wanted) != unwanted for name in names]
@@ -364,18 +273,180 @@ class _Evaluation:
             return np.where((np.abs(left) > 0) | (np.abs(right) > 0), 1.0, np.where(unknown, np.nan, 0.0))
         return self.finite(node, np.where(unknown, np.nan, _SIGNS[sign](left, right)), (left, right))
 
-    def _call(self, call: Call) -> Floats:
-        if isinstance(transform := transform_of(call), Scale | Poly | Spline):
-            x = self.of(transform.argument)
-            return self.finite(call, transform.apply(x, _figures(transform, self._learned)), (x,))
-        if call.function == "is.na":
-            codes, names, _ = self._rows.levels(title(call.arguments[0]))
-            return np.array([name is None for name in names], np.float64)[codes]
-        inputs = [self.of(each) for each in plain_arguments(call)]
-        if call.function in ("", "I"):
-            return inputs[0]
-        function = _UFUNCS[call.function]
-        values = reduce(function, inputs) if call.function in OF_SEVERAL_NUMBERS else function(inputs[0])
-        if call.function == "log" and len(inputs) > 1:
-            values /= np.log(inputs[1])
-        return self.finite(call, values, inputs)
+
+# The functions
+
+
+class Function:
+    """A function of a formula. It has `levels` if it gives levels, and otherwise `numbers`.
+
+    It takes these `parameters`, of which the first are `required`. With none, it takes any number of arguments.
+    """
+
+    kind = Kind.NUMBER
+
+    def __init__(self, *parameters: str, required: int = 1) -> None:
+        self._parameters, self._required = parameters, required
+
+    def arguments(self, call: Call) -> tuple[Expression, ...]:
+        """In the order of the parameters."""
+        if not self._parameters:
+            return unnamed(call)
+        bound = bind(call, *self._parameters, required=self._required)
+        return tuple(bound[name] for name in self._parameters if name in bound)
+
+    def gives(self, call: Call) -> Kind:
+        return self.kind
+
+    def uses(self, call: Call) -> Iterator[Use]:
+        for argument in self.arguments(call):
+            yield from uses(argument)
+
+    def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
+        raise NotImplementedError
+
+    def levels(self, call: Call, rows: RowValues, learned: Learned) -> Levels:
+        raise NotImplementedError
+
+    def order(self, call: Call, learned: Learned) -> Sequence[str]:
+        """Its levels in their order, if it fixes that."""
+        return ()
+
+
+class _Arithmetic(Function):
+    """Numbers from numbers, row by row."""
+
+    def __init__(self, compute: Callable[..., Any], *parameters: str) -> None:
+        super().__init__(*parameters)
+        self._compute = compute
+
+    def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
+        inputs = [evaluation.of(each) for each in self.arguments(call)]
+        return evaluation.finite(call, self._compute(*inputs), inputs)
+
+
+class _Brackets(Function):
+    def gives(self, call: Call) -> Kind:
+        return kind_of(call.arguments[0])
+
+    def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
+        return evaluation.of(call.arguments[0])
+
+
+class _IsMissing(Function):
+    kind = Kind.TRUTH
+
+    def uses(self, call: Call) -> Iterator[Use]:
+        if not isinstance(column := self.arguments(call)[0], Name) or call.place.option != "--subset":
+            raise call.place.mistake("is.na() takes a column, and stands only in --subset.")
+        yield Use(column, True)
+
+    def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
+        codes, names, _ = evaluation.rows.levels(title(call.arguments[0]))
+        return np.array([name is None for name in names], np.float64)[codes]
+
+
+class _Factor(Function):
+    kind = Kind.LEVELS
+
+    def uses(self, call: Call) -> Iterator[Use]:
+        if len(call.arguments) > 1:
+            raise call.arguments[1].place.mistake(f"{call.function}() takes a column alone. {_BASELINE}")
+        (inner,) = self.arguments(call)
+        yield from [Use(inner, True)] if isinstance(inner, Name) else uses(inner)
+
+    def levels(self, call: Call, rows: RowValues, learned: Learned) -> Levels:
+        return levels(call.arguments[0], rows, learned)
+
+
+class _Transformed(Function):
+    """One of `TRANSFORMS`, which reads its own arguments."""
+
+    def __init__(self, transform: type[Transform]) -> None:
+        self.kind = transform.gives
+
+    def _transform(self, call: Call) -> Transform:
+        transform = transform_of(call)
+        assert transform
+        return transform
+
+    def _figures(self, call: Call, learned: Learned) -> Figures:
+        if (figures := self._transform(call).figures(learned)) is None:
+            raise Unlearned
+        return figures
+
+    def uses(self, call: Call) -> Iterator[Use]:
+        return uses(self._transform(call).argument)
+
+    def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
+        transform = self._transform(call)
+        x = evaluation.of(transform.argument)
+        return evaluation.finite(call, transform.apply(x, self._figures(call, evaluation.learned)), (x,))
+
+    def levels(self, call: Call, rows: RowValues, learned: Learned) -> Levels:
+        cut = self._transform(call)
+        assert isinstance(cut, Cut)
+        x, figures = numbers(cut.argument, rows, learned), self._figures(call, learned)
+        codes = cut.codes(_as_typed(x, cut.given or ()), figures)
+        if (outside := (codes < 0) & ~np.isnan(x)).any():
+            raise Undefined(call, int(outside.argmax()))
+        return Levels(codes % (cut.intervals + 1), [*cut.levels(figures), None])
+
+    def order(self, call: Call, learned: Learned) -> Sequence[str]:
+        cut = self._transform(call)
+        return cut.levels(self._figures(call, learned)) if isinstance(cut, Cut) else ()
+
+
+def _log(x: Floats, base: Floats | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+FUNCTIONS: dict[str, Function] = {
+    **dict.fromkeys(("", "I"), _Brackets("x")),
+    "log": _Arithmetic(_log, "x", "base"),
+    "log2": _Arithmetic(np.log2, "x"),
+    "log10": _Arithmetic(np.log10, "x"),
+    "log1p": _Arithmetic(np.log1p, "x"),
+    "sqrt": _Arithmetic(np.sqrt, "x"),
+    "exp": _Arithmetic(np.exp, "x"),
+    "abs": _Arithmetic(np.abs, "x"),
+    "pmin": _Arithmetic(lambda *each: reduce(np.minimum, each)),
+    "pmax": _Arithmetic(lambda *each: reduce(np.maximum, each)),
+    **dict.fromkeys(FACTORS, _Factor("x")),
+    **{name: _Transformed(transform) for name, transform in TRANSFORMS.items()},
+    "is.na": _IsMissing("x"),
+}
+
+# What to say of a name that is not among them.
+_AS_A_TERM = "must stand as a term by itself, joined to the others by +"
+_BEFORE_TILDE = "must be all that stands before the ~"
+_MISPLACED = {
+    "offset": _AS_A_TERM,
+    "strata": _AS_A_TERM,
+    "Surv": _BEFORE_TILDE,
+    "cbind": _BEFORE_TILDE,
+    "c": "stands only after %in%, or for breaks, labels or knots",
+}
+_BASELINE = "Choose the level with no coefficient by --baseline COL=LEVEL."
+_SPLINE = "For a spline, use rcs(x, 4)."
+_INSTEAD = {
+    "relevel": _BASELINE,
+    "cluster": "For clustered errors, use --cluster COL.",
+    "ifelse": "A comparison counts as 0 or 1, as in I((x > 5) * x).",
+    "ln": "The natural logarithm is log().",
+} | dict.fromkeys(("ns", "bs", "s", "cr", "pspline"), _SPLINE)
+
+
+def _function(call: Call) -> Function:
+    name = call.function
+    if name in FUNCTIONS:
+        return FUNCTIONS[name]
+    if name in _MISPLACED:
+        raise call.place.mistake(f"{name}() {_MISPLACED[name]}.")
+    known = [each for each in FUNCTIONS if each not in ("", *FACTORS[1:])]
+    advice = (
+        _INSTEAD.get(name)
+        or suggestion(name, (*known, *_MISPLACED)).strip()
+        or f"There are {listing(known, len(known))}."
+    )
+    raise call.place.mistake(f"there is no function {name}(). {advice}")

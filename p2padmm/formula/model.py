@@ -1,7 +1,8 @@
 """A model's target, terms and further columns, whether a formula names them or the options do."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
+from operator import or_
 from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct
@@ -9,7 +10,7 @@ from msgspec import Struct
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_FORMULA_ORDER
 from p2padmm.base.text import fold
-from p2padmm.formula.expressions import FACTORS, Kind, Use, kind_of, text_test, uses, variable_uses
+from p2padmm.formula.expressions import FACTORS, Use, kind_of, text_test, uses, variable_uses
 from p2padmm.formula.parser import parse
 from p2padmm.formula.specification import ROLES, Specification
 from p2padmm.formula.syntax import (
@@ -17,6 +18,7 @@ from p2padmm.formula.syntax import (
     Chain,
     Dot,
     Expression,
+    Kind,
     Name,
     Number,
     Place,
@@ -28,7 +30,7 @@ from p2padmm.formula.syntax import (
 )
 from p2padmm.formula.transforms import Transform, transform_of
 
-# --- The right side of a formula, multiplied out into terms as R's `terms` does it.
+# The right side of a formula, multiplied out into terms as R's `terms` does it.
 
 # A term has a bit for each variable in it. _TermBits are a set with an order.
 _TermBits: TypeAlias = dict[int, None]
@@ -83,7 +85,8 @@ class TermExpander:
         return {1 << self._variable(node): None}
 
     def _joined(self, node: Expression, sign: str, left: _TermBits, right: _TermBits) -> _TermBits:
-        self._spend(node, len(right) * (len(left) if sign in "*:" else 1) + len(left) * (sign not in "+-"))
+        pairs = len(left) * len(right) if sign in "*:" else len(right)
+        self._spend(node, pairs if sign in "+-" else pairs + len(left))
         if sign == "-":
             for term in right:
                 left.pop(term, None)
@@ -127,10 +130,7 @@ class TermExpander:
 
 
 def _union(terms: _TermBits) -> int:
-    union = 0
-    for term in terms:
-        union |= term
-    return union
+    return reduce(or_, terms, 0)
 
 
 def _members(term: int) -> list[int]:
@@ -141,7 +141,7 @@ def _members(term: int) -> list[int]:
     return members
 
 
-# --- A model's target, terms and further columns, whether a formula names them or the options do.
+# The formula as a whole
 
 
 class Variable(Struct, frozen=True, dict=True):
@@ -377,7 +377,7 @@ def expand(specification: Specification, dot: tuple[str, ...] = ()) -> Formula:
     return formula
 
 
-# --- Which levels get a column in each term: R's treatment coding.
+# Which levels get a column in each term: R's treatment coding.
 
 
 class CodedTerm(NamedTuple):

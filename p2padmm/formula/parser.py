@@ -160,7 +160,8 @@ class _Parser:
         """For what follows a complete operand, and is no sign that could join it to another."""
         kind, text, place = self._waiting[-1]
         if kind in ("word", "sign") and text.lower() in _SPELLED_OUT:
-            target = ", or ~ after a formula's target" * (text == "=" and place.option == "--formula")
+            may_be_tilde = text == "=" and place.option == "--formula"
+            target = ", or ~ after a formula's target" if may_be_tilde else ""
             return place.mistake(f"write {_SPELLED_OUT[text.lower()]} for {text}{target}.")
         if self._sign() == ")":
             return place.mistake("this ) closes nothing.")

@@ -1,8 +1,12 @@
-"""An expression as a tree, and the reading of a call's arguments."""
+"""An expression as a tree, and the reading of a call's arguments.
+
+Equal expressions are equal trees, and print alike, however they were spaced.
+"""
 
 import math
 import re
 from collections.abc import Iterator
+from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,8 +14,6 @@ from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import listing, printable
-
-# --- An expression as a tree. Equal expressions are equal trees, and print alike, however they were spaced.
 
 # \w leaves out combining marks: accents, and the vowel signs of Hebrew, Arabic, Indian scripts and Thai.
 _MARKS = r"\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0dff\u0e31-\u0e4e\u3099\u309a"
@@ -34,9 +36,23 @@ class Place(NamedTuple):
         if not self.text:
             return BadInput(f"{self.option}: {problem}")
         first, last = max(self.start - _CONTEXT, 0), self.start + _CONTEXT
-        shown = f"{'…' * bool(first)}{self.text[first : self.start]}»{self.text[self.start : last]}"
-        shown = printable(re.sub(r"\s", " ", shown)) + "…" * (last < len(self.text))
+        shown = printable(
+            re.sub(r"\s", " ", f"{self.text[first : self.start]}»{self.text[self.start : last]}")
+        )
+        if first:
+            shown = f"…{shown}"
+        if last < len(self.text):
+            shown = f"{shown}…"
         return BadInput(f"{self.option}, at character {self.start + 1:,} ({shown}): {problem}")
+
+
+class Kind(Enum):
+    """What an expression gives."""
+
+    NUMBER = "a number"
+    TRUTH = "TRUE or FALSE"
+    LEVELS = "levels"
+    COLUMNS = "several columns"
 
 
 class Expression(Struct, frozen=True, eq=False):
@@ -153,7 +169,7 @@ def title(node: Expression) -> str:
     return node.name if isinstance(node, Name) else str(node)
 
 
-# --- Matching a call's arguments to a function's parameters, and reading those that must be constants.
+# Matching a call's arguments to a function's parameters, and reading those that must be constants.
 
 
 def bind(call: Call, *parameters: str, required: int = 1) -> dict[str, Expression]:
@@ -162,7 +178,7 @@ def bind(call: Call, *parameters: str, required: int = 1) -> dict[str, Expressio
     for keyword, argument in zip(call.keywords, call.arguments, strict=True):
         if keyword and (keyword not in parameters or keyword in bound):
             problem = f"has {keyword} twice" if keyword in bound else f"has no argument {keyword}"
-            advice = " To compare, write ==." * (len(call.arguments) == 1)
+            advice = " To compare, write ==." if len(call.arguments) == 1 else ""
             raise argument.place.mistake(
                 f"{call.function}() {problem}. It takes {listing(parameters)}.{advice}"
             )

@@ -1,6 +1,6 @@
 """The functions that may need figures from all sites' rows: scale, poly, rcs and cut.
 
-Here they are applied. models/learning.py pools their figures, which the result keeps for predictions.
+Here they are applied. design/learning.py pools their figures, which the result keeps for predictions.
 """
 
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from p2padmm.base.text import fold
 from p2padmm.formula.syntax import (
     Call,
     Expression,
+    Kind,
     Text,
     ascending,
     bind,
@@ -40,6 +41,7 @@ _DEFAULT_KNOTS = 5
 class Transform:
     """`given` are its figures where the formula states them. It makes `width` columns of `argument`."""
 
+    gives = Kind.COLUMNS
     argument: Expression
     given: Figures | None = None
     width = 1
@@ -53,9 +55,14 @@ class Transform:
     def count_of_figures(self) -> int:
         raise NotImplementedError
 
+    def apply(self, x: Floats, figures: Figures) -> Floats:
+        raise NotImplementedError
+
 
 class Scale(Transform):
     """(x − centre)/spread, which are its figures. Each is None here if it is to be pooled."""
+
+    gives = Kind.NUMBER
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
@@ -109,7 +116,11 @@ class Poly(Transform):
 
 
 class Spline(Transform):
-    """A restricted cubic spline in the basis of Harrell's `rcs`: x itself, then the bends. Its figures are the knots."""
+    """A restricted cubic spline in the basis of Harrell's `rcs`: x itself, then the bends. Its figures are the knots.
+
+    With knots t₁ < … < t_k and c_j = (x − t_j)₊³/(t_k − t₁)², bend j is c_j − r·c_{k−1} + (r − 1)·c_k, where
+    r = (t_k − t_j)/(t_k − t_{k−1}). That makes it linear beyond the last knot.
+    """
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)
@@ -128,7 +139,7 @@ class Spline(Transform):
 
     @property
     def probabilities(self) -> list[float]:
-        """Where Harrell puts the knots."""
+        """Where Harrell puts the knots: evenly, from the 10% quantile for 3, the 5% for up to 6, else the 2.5%."""
         outer = 0.1 if self.width == 2 else 0.05 if self.width < 6 else 0.025
         return [outer + (1 - 2 * outer) * k / self.width for k in range(self.width + 1)]
 
@@ -141,6 +152,8 @@ class Spline(Transform):
 
 class Cut(Transform):
     """Intervals as levels. Its figures are the breaks: all of them where given, else those between the intervals."""
+
+    gives = Kind.LEVELS
 
     def __init__(self, call: Call) -> None:
         super().__init__(call)

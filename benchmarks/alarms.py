@@ -76,8 +76,8 @@ def warnings(frame: pd.DataFrame, path: Path) -> list[str] | None:
     frame.to_csv(path, index=False)
     model = ModelOptions(target=numbers[-1], features=(*numbers[:-1], *levels), categorical=tuple(levels))
     try:
-        site = SiteTable(Source(path), model)
-        list(site.batches())
+        site = SiteTable(Source(path), model.specification())
+        list(site.batches(model.family()))
     except BadInput as error:
         return None if "more than one column called" in error.message else [error.message]
     return [notice.own_words() for notice in site.notices if "Most gaps are in" not in notice.public]

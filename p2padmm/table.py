@@ -44,6 +44,7 @@ from p2padmm.design.learning import learn
 from p2padmm.design.moments import Moments
 from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import product_keys
+from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Expression
 from p2padmm.policy.guard import Guard
 from p2padmm.results.model import Term
@@ -70,6 +71,9 @@ class ModelColumns(NamedTuple):
     width: Width = Width()
     groupings: tuple[Grouping[Batch], ...] = ()
 
+    def specification(self) -> Specification:
+        return self.model.specification()
+
 
 class PlainColumns(NamedTuple):
     """Columns as they stand, gaps and all, in the groups of `by`. `header` names those of a file that has none."""
@@ -79,15 +83,17 @@ class PlainColumns(NamedTuple):
     categorical: tuple[str, ...] = ()
     subset: str | None = None
     header: tuple[str, ...] = ()
+    # The option that listed the `names`, for messages.
+    option: str = "--describe"
 
-    @property
-    def model(self) -> ModelOptions:
-        return ModelOptions(
-            describe=self.names,
+    def specification(self) -> Specification:
+        return Specification(
+            features=tuple(self.names),
+            plain=self.option,
             by=self.by,
-            categorical=self.categorical,
+            categorical=tuple(self.categorical),
             subset=self.subset,
-            columns=self.header,
+            header=tuple(self.header),
         )
 
 
@@ -170,7 +176,7 @@ class Table(CensusTaker):
             return survey
 
         def judged() -> Steps[Survey]:
-            survey = yield from self._judged(session, read, model)
+            survey = yield from self._judged(session, read)
             if not survey.table.formula.to_learn:
                 return survey
             yield from learn(session, survey.table, lambda node: self._values(survey.table, node))
@@ -203,13 +209,11 @@ class Table(CensusTaker):
             return own
 
         def plan(_: OwnColumns, pooled: Tally) -> _Counted[T]:
-            layout = ColumnLayout.of(pooled, session.graph.names, wanted.model.specification())
+            layout = ColumnLayout.of(pooled, session.graph.names, wanted.specification())
             return _Counted(layout, choose(CellCounts(pooled, layout)))
 
         outcome: Any = _Counted[kind]  # type: ignore[valid-type]
-        own, agreed = yield from self._settle(
-            session, lambda: self._judged(session, read, wanted.model), plan, outcome
-        )
+        own, agreed = yield from self._settle(session, lambda: self._judged(session, read), plan, outcome)
         return own.agreed(agreed.layout), agreed.choice
 
     def group_by(
@@ -238,7 +242,7 @@ class Table(CensusTaker):
     def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
         """Read and judge the rows at this site alone. Nothing is sent or recorded."""
         own = self._survey(wanted) if isinstance(wanted, ModelColumns) else self._own_columns(wanted)
-        self._judge_subset(own.table, wanted.model)
+        self._judge_subset(own.table)
         notes = [notice.own_words() for notice in own.table.notices]
         if isinstance(own, OwnColumns):
             summary = f"{counted(own.table.rows, 'row')}, {counted(len(own.table.dot), 'column')}"
@@ -250,13 +254,13 @@ class Table(CensusTaker):
 
     # Reading, at this site alone. All of it is judged.
 
-    def _open(self, model: ModelOptions, width: Width = Width()) -> SiteTable:  # noqa: B008
-        excluded = set(map(fold, model.exclude))
-        named = (name for name in names_in(model) if fold(name) not in excluded)
-        self._guard.judge_request(named, event_times=model.common_baseline)
+    def _open(self, wanted: Specification, width: Width = Width()) -> SiteTable:  # noqa: B008
+        excluded = set(map(fold, wanted.exclude))
+        named = (name for name in names_in(wanted) if fold(name) not in excluded)
+        self._guard.judge_request(named, event_times=wanted.common_strata)
         # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
         table = SiteTable(
-            replace(self._source, most_dense=MAX_COLUMNS) if width.obstacle else self._source, model
+            replace(self._source, most_dense=MAX_COLUMNS) if width.obstacle else self._source, wanted
         )
         self._guard.judge_header(table.columns)
         return table
@@ -269,13 +273,15 @@ class Table(CensusTaker):
     ) -> Survey:
         model, width, groupings = wanted
         with self._guard.refusing():
-            survey = Survey(table or self._open(model, width), model, self._name, on_rows, width)
+            survey = Survey(
+                table or self._open(model.specification(), width), model, self._name, on_rows, width
+            )
             self._guard.judge_model(survey, model, groupings)
         return survey
 
     def _own_columns(self, wanted: PlainColumns) -> OwnColumns:
         with self._guard.refusing():
-            own = OwnColumns(self._open(wanted.model))
+            own = OwnColumns(self._open(wanted.specification()))
             self._guard.judge_columns(own)
         return own
 
@@ -285,22 +291,23 @@ class Table(CensusTaker):
             self._guard.judge_values(values, node)
         return values
 
-    def _judge_subset(self, table: SiteTable, model: ModelOptions) -> Callable[[], None]:
+    def _judge_subset(self, table: SiteTable) -> Callable[[], None]:
         """It gives what records the subset as answered."""
-        if model.subset is None:
+        wanted = table.specification
+        if wanted.subset is None:
             return lambda: None
         with self._guard.refusing():
-            enter = self._guard.judge_subset(table, model.subset, by_place=bool(model.columns))
+            enter = self._guard.judge_subset(table, wanted.subset, by_place=bool(wanted.header))
         return self._guard.refusing()(enter)
 
     # Agreeing with the other sites. Each takes these steps, with a policy or none.
 
-    def _judged(self, session: Session, read: Callable[[], Own], model: ModelOptions) -> Steps[Own]:
+    def _judged(self, session: Session, read: Callable[[], Own]) -> Steps[Own]:
         # The poll that begins a masked fit hears of a refusal before it. A later one needs a poll of its own.
         own = (yield from session.attempt(read)) if session.revealing else read()
-        if model.subset is not None:
+        if own.table.formula.subset is not None:
             # Under masks, only a subset that all allow is recorded.
-            enter = yield from session.attempt(lambda: self._judge_subset(own.table, model))
+            enter = yield from session.attempt(lambda: self._judge_subset(own.table))
             yield from session.attempt(enter)
         return own
 

@@ -9,7 +9,7 @@ from p2padmm.api.agent import refuse_at_relay
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import listing
 from p2padmm.data.cache import CachedSource
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected
 from p2padmm.data.source import Source
 from p2padmm.data.storage import stored
 from p2padmm.graphs.graph import Graph

@@ -25,6 +25,7 @@ from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, Synthe
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag
 from p2padmm.study.assemble import as_job, job_graph, relative_to, study_from
+from p2padmm.study.program import columns_read
 from p2padmm.study.unused import refuse
 
 OBSERVER_PORT = 7099
@@ -57,7 +58,7 @@ def _look_over(source: Source, job: Job) -> bool:
         absent = unreadable(source.origin, FileNotFoundError(), "data file").message
         warn(f"{absent.removesuffix(' Check the path.')} It is taken to be at another site.")
         return False
-    SiteTable(source, job.model)
+    SiteTable(source, columns_read(job))
     if isinstance(source.origin, Database):
         warn("a job does not hold a database's URL. Its site passes it to `check` and `agent` as --data.")
     return True

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from p2padmm.data.grid import ColumnRequest
-from p2padmm.data.layout import SPACES
-from p2padmm.data.notation import Coded, Column, as_cell, coded
+from p2padmm.data.notation import SPACES, Coded, Column, as_cell, coded
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,8 +11,7 @@ from msgspec import structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Notice
-from p2padmm.data.grid import ColumnRequest, Grid, Part
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import ColumnRequest, Expected, Grid, GridView, Part
 from p2padmm.data.notation import Column, Notation, Selection
 from p2padmm.data.source import Columns, Source
 
@@ -57,12 +56,10 @@ class _KeptPart:
         return [self._columns[key] for key in keys]
 
 
-class _KeptGrid(Grid):
+class _KeptGrid(GridView):
     def __init__(self, grid: Grid, parts: list[Part]) -> None:
-        self._grid, self._parts = grid, [part._replace(read=_KeptPart(part).read) for part in parts]
-        self.label, self.names, self.unit, self.notes = grid.label, grid.names, grid.unit, grid.notes
-        self.separator, self.guessed_encoding = grid.separator, grid.guessed_encoding
-        self.nameless = grid.nameless
+        super().__init__(grid)
+        self._parts = [part._replace(read=_KeptPart(part).read) for part in parts]
         self._audits: dict[Hashable, tuple[Notice, ...]] = {}
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
@@ -75,15 +72,6 @@ class _KeptGrid(Grid):
 
     def recall(self, audit: Hashable) -> tuple[Notice, ...] | None:
         return self._audits.get(audit)
-
-    def holds_text(self, position: int) -> bool:
-        return self._grid.holds_text(position)
-
-    def value_labels(self, position: int) -> Mapping[str, str]:
-        return self._grid.value_labels(position)
-
-    def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
-        return self._grid.check_used(numbers, levels)
 
 
 def _kept(grid: Grid) -> Grid | None:

@@ -1,8 +1,14 @@
-"""Looking a table over for what would be fitted without complaint, and wrongly."""
+"""Looking a table over for what would be fitted without complaint, and wrongly.
+
+An `Audit` gathers a few facts of each column in one pass. Each rule is a small function from those facts to
+warnings, and `RULES`, at the end, lists them. Their thresholds rest on no theory: they are set so that public tables
+raise next to no alarm, which benchmarks/alarms.py counts.
+"""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,74 +16,103 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
 from p2padmm.base.notices import Notice
-from p2padmm.base.text import fold, listing
-from p2padmm.data.grid import Grid
+from p2padmm.base.text import counted, fold, listing
+from p2padmm.data.frame import cells
 from p2padmm.data.levels import as_written
-from p2padmm.data.notation import Labels, Notation, is_number, tidy
+from p2padmm.data.notation import is_number, tidy
 from p2padmm.data.reader import Chunk, Reader, is_date
-from p2padmm.data.summaries import HEAD_ROWS, LEAST_GROUP, RunningSummaries, in_head
-
-# --- Numbers that are read rightly, and yet are unlikely to be what the model needs.
+from p2padmm.data.summaries import SummarySearch
+from p2padmm.formula.expressions import Levels
 
 # 9, -99, 999.9, 9998, 777, 8888 and the like.
 _CODE = re.compile(r"-?9+(\.9+)?|-?9+[678]|-?([78])\2{2,}|88|-[178]|-10{2,}|-32768|32767|65535")
+_NO_ANSWER = re.compile(
+    r"\b(missing|unknown|refus(ed|al)|don.?t know|no (answer|response)|n/?a"
+    r"|not (known|applicable|available|asked|answered|recorded|stated|measured|done))\b"
+)
+# Fewer rows show no pattern.
 _LEAST_ROWS = 6
 # The years 2000 to 2040, as a spreadsheet counts their days.
 _DAYS = range(36_526, 51_502)
-_TIME = re.compile(
-    r"(^|[\W_])(t|time|trend|day|week|month|quarter|year|yr|hour|period|visit|age|dose)s?([\W_]|$)"
-)
-_INDEX = re.compile(r"x\.1|\.\.\.1|index|idx|no\.?|nr\.?|#|obs|row ?(names?|num(ber)?)?|(.*[\W_])?id")
-_REGRESSOR = re.compile(r"x\d*")  # As textbooks name one. R calls its row numbers X.
-_YEARS = range(1500, 2200)
-# No exposure is e^25, or 7e10, times its unit.
-_LARGEST_LOGARITHM = 25
 
 
 @lru_cache(maxsize=1024)
-def is_code(value: float) -> bool:
+def _is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.7g}"))
 
 
-class Extent:
-    """What some columns hold at their ends and from row to row, gathered a chunk at a time.
+# The facts
 
-    `days` has, for a column, a value that looks like a spreadsheet's number for a day, and its place.
+
+class NumberFacts(NamedTuple):
+    """A column of numbers. Each value here comes with the place where it first stands.
+
+    `codes` are the values at its ends that look like codes for a missing value, and `low` and `high` are its ends
+    without them. `unanswered` is a code that the file labels as no answer, and `day` a lone value that looks like
+    a spreadsheet's number for a day. It is `rising` if each value is above the last, and `counting` if always by 1.
     """
 
-    def __init__(self, width: int) -> None:
-        self._rows = 0
+    position: int
+    name: str
+    first: float
+    low: float
+    high: float
+    codes: dict[float, int]
+    unanswered: tuple[float, int] | None
+    day: tuple[float, int] | None
+    whole: bool
+    rising: bool
+    counting: bool
+
+
+class _NumberTally:
+    """Gathers the `NumberFacts` of all the reader's numbers at once, a chunk at a time."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, width = reader, len(reader.numbers)
         self._low, self._high = np.full(width, np.nan), np.full(width, np.nan)
         self._codes: list[dict[float, int]] = [{} for _ in range(width)]
-        self.days: dict[int, tuple[float, int]] = {}
-        self._first = self._last = np.empty(0)
+        self._days: dict[int, tuple[float, int]] = {}
+        self._first, self._last = np.full(width, np.nan), np.empty(0)
         self._rising = self._counting = np.arange(width)
         self._whole = list(range(width))
+        self._no_answers = {
+            at: codes
+            for at, position in enumerate(reader.numbers)
+            if (codes := self._labelled_none(position))
+        }
+        self._unanswered: dict[int, tuple[float, int]] = {}
+
+    def _labelled_none(self, position: int) -> list[float]:
+        labels = self._reader.grid.value_labels(position).items()
+        return [float(code) for code, label in labels if is_number(code) and _NO_ANSWER.search(fold(label))]
 
     def add(self, places: Integers, values: Floats) -> None:
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         for at, ends in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
             if _DAYS.start <= ends[1] < _DAYS.stop and ends[1].is_integer():
                 self._look_for_day(at, places, values[:, at])
-            if any(is_code(end) and not self._is_near(at, end) for end in ends):
+            if any(_is_code(end) and not self._is_near(at, end) for end in ends):
                 low[at], high[at] = self._within_codes(at, places, values[:, at])
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
         # Each test goes on only with the columns that have passed it so far.
         self._whole = [at for at in self._whole if not (np.floor(values[:, at]) < values[:, at]).any()]
-        if not self._rows:
+        if not len(self._last):
             self._first, self._last = values[0].copy(), values[0] - 1
         steps = np.diff(values[:, self._rising], axis=0, prepend=self._last[None, self._rising])
         self._counting = np.array(
             [at for at in self._rising[(steps == 1).all(axis=0)] if at in self._counting], int
         )
         self._rising, self._last = self._rising[(steps > 0).all(axis=0)], values[-1].copy()
-        self._rows += len(values)
+        for at, codes in self._no_answers.items():
+            for row in np.flatnonzero(np.isin(values[:, at], codes))[:1].tolist():
+                self._unanswered.setdefault(at, (float(values[row, at]), int(places[row])))
 
     def _look_for_day(self, at: int, places: Integers, column: Floats) -> None:
         """A cell that was taken for a date, and made a number again, stands alone among small ones."""
         large = np.flatnonzero(np.abs(column) > _DAYS.start / 50)
         if len(large) == 1 and np.isfinite(column).sum() > _LEAST_ROWS:
-            self.days.setdefault(at, (float(column[large[0]]), int(places[large[0]])))
+            self._days.setdefault(at, (float(column[large[0]]), int(places[large[0]])))
 
     def _is_near(self, at: int, value: float) -> bool:
         """Whether earlier chunks have shown the value to be an ordinary one."""
@@ -87,253 +122,283 @@ class Extent:
     def _within_codes(self, at: int, places: Integers, column: Floats) -> tuple[float, float]:
         """The column's ends once the codes there are set aside, each with its first place."""
         rest = column[~np.isnan(column)]
-        while len(rest) and (code := next(filter(is_code, (float(rest.min()), float(rest.max()))), None)):
+        while len(rest) and (code := next(filter(_is_code, (float(rest.min()), float(rest.max()))), None)):
             self._codes[at].setdefault(code, int(places[np.argmax(column == code)]))
             rest = rest[rest != code]
         return (rest.min(), rest.max()) if len(rest) else (np.nan, np.nan)
 
-    def sentinels(self, at: int) -> Iterator[tuple[float, int]]:
-        """The codes that lie far from the column's other values, each with its first place."""
-        low, high = float(self._low[at]), float(self._high[at])
-        if not low <= high:  # The column has codes alone.
-            lone = len(self._codes[at]) == 1 and self._rows > 10
-            for code, place in self._codes[at].items():
-                if code <= (-9 if lone else -99) or code >= 999:
-                    yield code, place
+    def facts(self) -> Iterator[NumberFacts]:
+        grid = self._reader.grid
+        tests = set(self._whole), set(self._rising.tolist()), set(self._counting.tolist())
+        for at, position in enumerate(self._reader.numbers):
+            if position < len(grid.names) - grid.added:
+                first, low, high = float(self._first[at]), float(self._low[at]), float(self._high[at])
+                odd = self._codes[at], self._unanswered.get(at), self._days.get(at)
+                whole, rising, counting = (at in passed for passed in tests)
+                yield NumberFacts(
+                    position, grid.names[position], first, low, high, *odd, whole, rising, counting
+                )
+
+
+class LevelFacts:
+    """A column of levels. `spellings` has for each level's key the ways in which it is written, and where each
+    first stands."""
+
+    def __init__(self, reader: Reader, position: int) -> None:
+        self.position, self.name = position, reader.grid.names[position]
+        self.spellings: dict[str, dict[str, int]] = {}
+
+    def add(self, places: Integers, labels: Levels) -> None:
+        if len(self.spellings) > MAX_LEVELS:
             return
-        for code, place in sorted(
-            self._codes[at].items(), key=lambda item: max(low - item[0], item[0] - high)
-        ):
-            if self._is_far(code, low, high):
-                yield code, place
-            else:
-                low, high = min(low, code), max(high, code)
-
-    def _is_far(self, code: float, low: float, high: float) -> bool:
-        gap, width = max(low - code, code - high), high - low
-        if abs(code) >= 900:
-            return code < 0 <= low or gap > (1 + 12 / self._rows) * (
-                width if self._rows >= _LEAST_ROWS else abs(high)
-            )
-        # A short code is often a true value, the more so where few rows leave wide gaps.
-        if code < 0 <= low and (code <= -90 or self._rows > 10):
-            return code <= -9 or (code == -1 and low > 1 and gap > width / 4)
-        if self._rows < 20 and (self._rows < _LEAST_ROWS or not width or abs(code) % 100 < 99):
-            return False
-        return abs(code) > 8 and gap > (1 + 12 / self._rows) * (4 if abs(code) < 10 else 1.5) * (width or 1)
-
-    def is_counter(self, at: int, name: str) -> bool:
-        """Whether the column only numbers the rows. Years and other steps of time are fair features."""
-        if self._rows < _LEAST_ROWS or at not in self._rising or at not in self._whole:
-            return False
-        if _INDEX.fullmatch(fold(name)):
-            return True
-        first = int(self._first[at])
-        if (
-            at not in self._counting
-            or _TIME.search(fold(name))
-            or _REGRESSOR.fullmatch(name)
-            or first in _YEARS
-        ):
-            return False
-        return first in (0, 1) or self._rows >= 30
-
-    def is_no_logarithm(self, at: int) -> bool:
-        """Whether the column is never negative, and either huge or a count."""
-        ends = [float(self._low[at]), float(self._high[at]), *self._codes[at]]
-        low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
-        return bool(low >= 0 and (high > _LARGEST_LOGARITHM or (at in self._whole and high > max(low, 2))))
-
-
-# --- How one file spells the levels of a column.
-
-_FEW_DATES = 3
-# Among more words, such as the names of products, a number is no surprise.
-_FEW_WORDS = 12
-_WHOLE = re.compile(r"-?[0-9]+")
-
-
-class Spellings:
-    """For each level, the ways in which it is written, and where each first stands."""
-
-    def __init__(self, notation: Notation) -> None:
-        self._key = notation.key
-        self._seen: dict[str, dict[str, int]] = {}
-
-    def add(self, places: Integers, labels: Labels) -> None:
-        if len(self._seen) > MAX_LEVELS:
-            return
-        for code, (level, cell) in enumerate(zip(labels.levels, labels.cells, strict=True)):
+        for code, (level, cell) in enumerate(zip(labels.names, labels.cells, strict=True)):
             if level is not None:
-                forms = self._seen.setdefault(self._key(level), {})
+                forms = self.spellings.setdefault(labels.key(level), {})
                 written = as_written(tidy(cell)) if isinstance(cell, str) else level
                 if written not in forms:
                     forms[written] = int(places[np.argmax(labels.codes == code)])
 
-    def _missing_code(self) -> str | None:
-        """The one level that is not a word, if it is such as -9 or 999."""
-        others = [key for key in self._seen if not key[:1].isalpha()]
-        if len(others) == 1 and 2 < len(self._seen) <= _FEW_WORDS and _WHOLE.fullmatch(code := others[0]):
-            return code if is_code(float(code)) else None
-        return None
-
-    def notes(self, grid: Grid, position: int) -> Iterator[Notice]:
-        name = grid.names[position]
-        if merged := next((forms for forms in self._seen.values() if len(forms) > 1), None):
-            (first, above), (second, below) = sorted(merged.items(), key=lambda form: form[1])[:2]
-            place = grid.at(below, position)
-            problem = (
-                f"is taken for the same level. If they differ, add --exact-levels {name}. "
-                "If not, --recode to one spelling ends this warning."
-            )
-            yield Notice(
-                f"the value is spelled otherwise than in {grid.unit} {above}, but {problem}",
-                f"{second!r} is not {first!r}, as in {grid.unit} {above}, but {problem}",
-                at=place,
-            )
-        if code := self._missing_code():
-            place = grid.at(min(self._seen[code].values()), position)
-            problem = (
-                "stands among words, and looks like a code for a missing value, but is taken for a level. "
-                f"To drop such rows, add --missing {name}="
-            )
-            yield Notice(f"the value {problem}VALUE.", f"{code} {problem}{code}.", at=place)
-        dates = [min(forms.values()) for key, forms in self._seen.items() if is_date(key)]
-        if (
-            dates
-            and any(key[0].isdigit() and not is_date(key) for key in self._seen)
-            and len(dates) <= _FEW_DATES
-        ):
-            yield Notice(
-                "the level is a date, and others are not. A spreadsheet may "
-                "have made it of what was typed, such as 1-2. If so, put that back, or use --recode.",
-                at=grid.at(min(dates), position),
-            )
-
-
-# --- Looking a table over for what would be fitted without complaint, and wrongly.
-
-_RUNNING_COLUMNS = 4
-_MOST_NAMED = 8
-_NO_ANSWER = re.compile(
-    r"\b(missing|unknown|refus(ed|al)|don.?t know|no (answer|response)|n/?a"
-    r"|not (known|applicable|available|asked|answered|recorded|stated|measured|done))\b"
-)
-
-
-def _no_answers(grid: Grid, position: int) -> list[float]:
-    labels = grid.value_labels(position)
-    return [
-        float(code) for code, label in labels.items() if is_number(code) and _NO_ANSWER.search(fold(label))
-    ]
-
 
 class Audit:
-    """Is shown the chunks of the model's `numbers` and `levels`, and then gives its warnings.
+    """Is shown the reader's chunks, and then gives its warnings. `share` says that they are only some of the rows.
 
-    `share` is true if they have only some of the table's rows.
+    `parts` has the positions of the columns that are a "feature", the "target", a "log offset", the "site" of
+    --split-by, or have one of the `ROLES`.
     """
 
-    def __init__(
-        self, grid: Grid, reader: Reader, numbers: Sequence[int], levels: Sequence[int], *, share: bool
-    ) -> None:
-        self._grid, self._reader, self._positions = grid, reader, numbers
-        self._extent, self._running = Extent(len(numbers)), RunningSummaries(share=share)
-        self._spellings = {position: Spellings(reader.notation(position)) for position in levels}
-        self._found: dict[int, str] = {}
-        # For each of the numbers, the codes that the file labels as no answer, and where one first stands.
-        self._no_answers = {
-            at: codes for at, position in enumerate(numbers) if (codes := _no_answers(grid, position))
-        }
-        self._unanswered: dict[int, tuple[float, int]] = {}
-        self._rows = 0
-        self._waiting: list[tuple[Integers, Floats]] = []
+    def __init__(self, reader: Reader, parts: Mapping[str, tuple[int, ...]], *, share: bool) -> None:
+        self.reader, self.grid, self.parts, self.rows = reader, reader.grid, parts, 0
+        self.levels = [LevelFacts(reader, position) for position in reader.levels]
+        self.numbers: list[NumberFacts] = []
+        self.summaries, self._tally = SummarySearch(reader, share=share), _NumberTally(reader)
 
     def add(self, chunk: Chunk) -> None:
-        places, numbers = chunk.places, chunk.numbers
-        for spellings, labels in zip(self._spellings.values(), chunk.labels, strict=True):
-            spellings.add(places, labels)
-        if not self._positions:
-            return
-        self._extent.add(places, numbers)
-        for at, codes in self._no_answers.items():
-            for row in np.flatnonzero(np.isin(numbers[:, at], codes))[:1].tolist():
-                self._unanswered.setdefault(at, (float(numbers[row, at]), int(places[row])))
-        # The target comes last, or nearly. A table that ends within its head needs no running search.
-        self._waiting.append((places, np.asfortranarray(numbers[:, -_RUNNING_COLUMNS:])))
-        self._rows += len(places)
-        while self._rows > HEAD_ROWS and self._waiting:
-            places, numbers = self._waiting.pop(0)
-            if len(self._found) < _MOST_NAMED:
-                self._found |= {int(places[row]): name for row, name in self._running.add(numbers).items()}
+        self.rows += len(chunk.places)
+        for column, labels in zip(self.levels, chunk.labels, strict=True):
+            column.add(chunk.places, labels)
+        if self.reader.numbers:
+            self._tally.add(chunk.places, chunk.numbers)
+            self.summaries.add(chunk)
 
-    def notes(self, features: int, log_offset: int | None) -> Iterator[Notice]:
-        """The first `features` of the numbers are features. `log_offset` is the position of such a column."""
-        yield from self._summary_rows()
-        yield from self._sentinels()
-        yield from self._days()
-        yield from self._counters(self._positions[:features])
-        if log_offset is not None:
-            yield from self._raw_offset(log_offset)
-        for position, spellings in self._spellings.items():
-            yield from spellings.notes(self._grid, position)
+    def playing(self, part: str) -> list[NumberFacts]:
+        positions = set(self.parts.get(part, ()))
+        return [column for column in self.numbers if column.position in positions]
 
-    def _summary_rows(self) -> Iterator[Notice]:
-        if self._rows <= LEAST_GROUP and self._positions:
-            return
-        try:
-            found = self._found | in_head(self._grid, self._positions, self._reader)
-        except BadInput:  # A fault in another site's share, which that site names.
-            return
-        if len(found) == 1:
-            ((place, name),) = found.items()
+    def notices(self) -> Iterator[Notice]:
+        self.numbers = [*self._tally.facts()]
+        for rule in RULES:
+            yield from rule(self)
+
+
+# The rules
+
+
+def _summary_rows(audit: Audit) -> Iterator[Notice]:
+    """A total or a mean among the rows."""
+    try:
+        found, grid = audit.summaries.found(), audit.grid
+    except BadInput:  # A fault in another site's share, which that site names.
+        return
+    if len(found) == 1:
+        ((place, name),) = found.items()
+        yield Notice(
+            f"this looks like the {name} of other rows, and is read as data. If it is a summary, delete it.",
+            at=grid.at(place),
+        )
+    elif found:
+        places = [f"{grid.unit} {place} ({name})" for place, name in found.items()]
+        yield Notice(
+            f"{grid.label}: {listing(places)} look like summaries of other rows, and are read as "
+            "data. If they are, delete them and any others of their kind."
+        )
+
+
+def _codes_among_numbers(audit: Audit) -> Iterator[Notice]:
+    """A 999 or a −9 that stands for a missing value."""
+    for column in audit.numbers:
+        found = [*_far_codes(column, audit.rows)]
+        problem = "lies far from the column's other values, and looks like a code for a missing one"
+        if column.unanswered:
+            found = [*dict.fromkeys([column.unanswered, *found])]
+            problem = "is a code whose label says that there is none, and is read as a number"
+        if found:
+            codes = ",".join(f"{column.name}={code:.7g}" for code, _ in found)
             yield Notice(
-                f"looks like the {name} of other rows, and is read as data. If it is a summary, delete it.",
-                at=self._grid.at(place).as_subject(),
+                f"the value {problem}. To drop such rows, add --missing {column.name}=VALUE.",
+                f"{found[0][0]:.7g} {problem}. To drop such rows, add --missing {codes}.",
+                at=audit.grid.at(found[0][1], column.position),
             )
-        elif found:
-            places = [f"{self._grid.unit} {place} ({found[place]})" for place in sorted(found)[:_MOST_NAMED]]
+
+
+def _far_codes(column: NumberFacts, rows: int) -> Iterator[tuple[float, int]]:
+    """From the nearest outwards. One that is not far counts as a true value, from which the next is measured."""
+    low, high = column.low, column.high
+    if not low <= high:  # The column has codes alone, as one of 9s and 99s might rightly have.
+        lone = len(column.codes) == 1 and rows > 10
+        for code, place in column.codes.items():
+            if code <= (-9 if lone else -99) or code >= 999:
+                yield code, place
+        return
+    for code, place in sorted(column.codes.items(), key=lambda item: max(low - item[0], item[0] - high)):
+        if _is_far(code, low, high, rows):
+            yield code, place
+        else:
+            low, high = min(low, code), max(high, code)
+
+
+def _is_far(code: float, low: float, high: float, rows: int) -> bool:
+    """Whether the gap to the other values is wider than their range, by a margin that grows as the code gets shorter,
+    since a short code is often a true value. Few rows leave wide gaps by chance, hence the factor 1 + 12/rows."""
+    gap, width, chance = max(low - code, code - high), high - low, 1 + 12 / rows
+    only_negative = code < 0 <= low
+    if abs(code) >= 900:
+        return only_negative or gap > chance * (width if rows >= _LEAST_ROWS else abs(high))
+    if only_negative and (code <= -90 or rows > 10):
+        return code <= -9 or (code == -1 and low > 1 and gap > width / 4)
+    if rows < 20 and (rows < _LEAST_ROWS or not width or abs(code) % 100 < 99):
+        return False
+    return abs(code) > 8 and gap > chance * (4 if abs(code) < 10 else 1.5) * (width or 1)
+
+
+def _days_among_numbers(audit: Audit) -> Iterator[Notice]:
+    """A 3.5 that a spreadsheet made the 3rd of May, and then a number again."""
+    problem = (
+        "is far above the column's other values, and is how a spreadsheet counts a recent day. "
+        "If what was typed there became a date, put the number back."
+    )
+    for column in audit.numbers:
+        if column.day:
+            value, place = column.day
             yield Notice(
-                f"{self._grid.label}: {listing(places)} look like summaries of other rows, and are read as "
-                "data. If they are, delete them and any others of their kind."
+                f"the value {problem}", f"{value:.0f} {problem}", at=audit.grid.at(place, column.position)
             )
 
-    def _sentinels(self) -> Iterator[Notice]:
-        for at, position in enumerate(self._positions):
-            found = list(self._extent.sentinels(at))
-            problem = "lies far from the column's other values, and looks like a code for a missing one"
-            if at in self._unanswered:
-                found = [*dict.fromkeys([self._unanswered[at], *found])]
-                problem = "is a code whose label says that there is none, and is read as a number"
-            if found:
-                name, place = self._grid.names[position], self._grid.at(found[0][1], position)
-                codes = ",".join(f"{name}={code:.7g}" for code, _ in found)
-                yield Notice(
-                    f"the value {problem}. To drop such rows, add --missing {name}=VALUE.",
-                    f"{found[0][0]:.7g} {problem}. To drop such rows, add --missing {codes}.",
-                    at=place,
-                )
 
-    def _days(self) -> Iterator[Notice]:
-        for at, (value, row) in self._extent.days.items():
-            place = self._grid.at(row, self._positions[at])
-            problem = (
-                "is far above the column's other values, and is how a spreadsheet counts a recent day. "
-                "If what was typed there became a date, put the number back."
-            )
-            yield Notice(f"the value {problem}", f"{value:.0f} {problem}", at=place)
+_TIME = re.compile(
+    r"(^|[\W_])(t|time|trend|day|week|month|quarter|year|yr|hour|period|visit|age|dose)s?([\W_]|$)"
+)
+_INDEX = re.compile(r"x\.1|\.\.\.1|index|idx|no\.?|nr\.?|#|obs|row ?(names?|num(ber)?)?|(.*[\W_])?id")
+_REGRESSOR = re.compile(r"x\d*")  # As textbooks name one. R calls its row numbers X.
+_YEARS = range(1500, 2200)
 
-    def _counters(self, features: Sequence[int]) -> Iterator[Notice]:
-        for at, position in enumerate(features):
-            if self._extent.is_counter(at, name := self._grid.names[position]):
-                yield Notice(
-                    f"{self._grid.label}: column {name!r} seems only to number the rows, and is fitted as a "
-                    "feature. Unless that is meant, leave it out with --exclude."
-                )
 
-    def _raw_offset(self, position: int) -> Iterator[Notice]:
-        if self._extent.is_no_logarithm(self._positions.index(position)):
+def _row_numbers(audit: Audit) -> Iterator[Notice]:
+    """A feature that only numbers the rows. Years and other steps of time are fair features."""
+    for column in audit.playing("feature"):
+        if audit.rows < _LEAST_ROWS or not (column.rising and column.whole):
+            continue
+        name, first = fold(column.name), int(column.first)
+        is_fair = _TIME.search(name) or _REGRESSOR.fullmatch(column.name) or first in _YEARS
+        counts = column.counting and (first in (0, 1) or audit.rows >= 30)
+        if _INDEX.fullmatch(name) or (counts and not is_fair):
             yield Notice(
-                f"{self._grid.label}: the offset {self._grid.names[position]!r} does not look like a "
+                f"{audit.grid.label}: column {column.name!r} seems only to number the rows, and is fitted as a "
+                "feature. Unless that is meant, leave it out with --exclude."
+            )
+
+
+# No exposure is e^25, or 7e10, times its unit.
+_LARGEST_LOGARITHM = 25
+
+
+def _raw_offset(audit: Audit) -> Iterator[Notice]:
+    """An exposure in place of its logarithm: never negative, and either huge or a count."""
+    for column in audit.playing("log offset"):
+        ends = [column.low, column.high, *column.codes]
+        low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
+        if low >= 0 and (high > _LARGEST_LOGARITHM or (column.whole and high > max(low, 2))):
+            yield Notice(
+                f"{audit.grid.label}: the offset {column.name!r} does not look like a "
                 "logarithm. It is added on the log scale, so give the logarithm of the exposure."
             )
+
+
+def _merged_spellings(audit: Audit) -> Iterator[Notice]:
+    """`a` and `A`, which are read as one level."""
+    for column in audit.levels:
+        if merged := next((forms for forms in column.spellings.values() if len(forms) > 1), None):
+            (first, above), (second, below) = sorted(merged.items(), key=lambda form: form[1])[:2]
+            problem = (
+                f"in {audit.grid.unit} {above}, but is taken for the same level. If they differ, add --exact-levels "
+                f"{column.name}. If not, --recode to one spelling ends this warning."
+            )
+            yield Notice(
+                f"the value is spelled otherwise than {problem}",
+                f"{second!r} is not {first!r}, as {problem}",
+                at=audit.grid.at(below, column.position),
+            )
+
+
+# Among more words, such as the names of products, a number is no surprise.
+_FEW_WORDS = 12
+
+
+def _code_among_words(audit: Audit) -> Iterator[Notice]:
+    """One level that is not a word, and is such as −9 or 999."""
+    for column in audit.levels:
+        others = [key for key in column.spellings if not key[:1].isalpha()]
+        if len(others) != 1 or not 2 < len(column.spellings) <= _FEW_WORDS:
+            continue
+        if re.fullmatch(r"-?[0-9]+", code := others[0]) and _is_code(float(code)):
+            problem = (
+                "stands among words, and looks like a code for a missing value, but is taken for a level. "
+                f"To drop such rows, add --missing {column.name}="
+            )
+            place = audit.grid.at(min(column.spellings[code].values()), column.position)
+            yield Notice(f"the value {problem}VALUE.", f"{code} {problem}{code}.", at=place)
+
+
+# A column with more dates is meant to hold them.
+_FEW_DATES = 3
+
+
+def _dates_among_levels(audit: Audit) -> Iterator[Notice]:
+    """A range such as 1-2 that a spreadsheet made a date."""
+    for column in audit.levels:
+        dates = [min(forms.values()) for key, forms in column.spellings.items() if is_date(key)]
+        if 0 < len(dates) <= _FEW_DATES and any(
+            key[0].isdigit() and not is_date(key) for key in column.spellings
+        ):
+            yield Notice(
+                "the level is a date, and others are not. A spreadsheet may have made it of what was typed, "
+                "such as 1-2. If so, put that back, or use --recode.",
+                at=audit.grid.at(min(dates), column.position),
+            )
+
+
+def _cut_clusters(audit: Audit) -> Iterator[Notice]:
+    """Clusters that --split-by shares out among several sites."""
+    positions = (*audit.parts.get("cluster", ()), *audit.parts.get("site", ()))
+    if len(set(positions)) != 2:
+        return
+    reader = Reader(audit.reader.source.whole(), audit.grid, (), positions, {})
+    homes, cut = dict[str, str](), set[str]()
+    for chunk in reader.chunks():
+        clusters, sites = chunk.labels
+        for one, other in cells([clusters.codes, sites.codes])[1]:
+            cluster, site = clusters.names[one], sites.names[other]
+            if (
+                cluster
+                and site
+                and homes.setdefault(clusters.key(cluster), sites.key(site)) != sites.key(site)
+            ):
+                cut.add(clusters.key(cluster))
+    if cut:
+        yield Notice(
+            f"{audit.grid.label}: {counted(len(cut), 'value')} of --cluster {audit.grid.names[positions[0]]} can be "
+            "found at several sites, and each site's rows count as a cluster of their own. Unless the sites number "
+            "their clusters apart, share the table out by a column that keeps each cluster whole."
+        )
+
+
+RULES: tuple[Callable[[Audit], Iterator[Notice]], ...] = (
+    _summary_rows,
+    _codes_among_numbers,
+    _days_among_numbers,
+    _row_numbers,
+    _raw_offset,
+    _merged_spellings,
+    _code_among_words,
+    _dates_among_levels,
+    _cut_clusters,
+)

@@ -9,13 +9,15 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Location
+from p2padmm.base.notices import Location, Notice
 from p2padmm.data.grid import ColumnRequest, Grid
 from p2padmm.data.notation import Coded, Notation, marks_that_fit, unsigned
 
 Mark: TypeAlias = Literal[".", ","]
 
+# So many cells of a column tell how large its numbers are.
 _FIRST_CELLS = 1_000
+# A whole number that is this many times one with a mark suggests that the mark sets off thousands.
 _FAR = 10
 _HAS_MARK = re.compile(r"[.,]\d")
 
@@ -85,7 +87,7 @@ class _Evidence:
             mark: doubt for each in reversed(self.columns.values()) for mark, doubt in each.doubts.items()
         }
 
-    def thousands(self, mark: Mark) -> str | None:
+    def thousands(self, mark: Mark) -> Notice | None:
         """A warning, if some column's values suggest that the mark is not decimal there."""
         column = next((each for each in self.columns.values() if each.suggests_thousands(mark)), None)
         why = "the column's whole numbers are far larger than those with a mark"
@@ -115,15 +117,16 @@ def _runs(grid: Grid, positions: Sequence[int]) -> Iterator[tuple[Sequence[int],
         first = 0
 
 
-def _presumed(doubt: _Doubt, mark: str, why: str) -> str:
+def _presumed(doubt: _Doubt, mark: str, why: str) -> Notice:
     other = "," if mark == "." else "."
-    return (
-        f"{doubt.place.words()}: {why}. The mark {mark!r} is read as decimal. If it sets off thousands, add "
-        f"--decimal {other} and if not, --decimal {mark} ends this warning."
+    return Notice(
+        f"{why}. The mark {mark!r} is read as decimal. If it sets off thousands, add "
+        f"--decimal {other} and if not, --decimal {mark} ends this warning.",
+        at=doubt.place,
     )
 
 
-def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> tuple[Mark, str | None]:
+def decimal_mark(grid: Grid, numbers: Sequence[int], levels: Sequence[int]) -> tuple[Mark, Notice | None]:
     """The mark of the numbers, or failing them of the levels, and a warning if it is only presumed."""
     used, others = _Evidence(), _Evidence()
     used.gather(grid, numbers, whole_table=True)

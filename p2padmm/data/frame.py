@@ -12,7 +12,6 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Location
 from p2padmm.base.text import listing
 from p2padmm.data.grid import Grid
-from p2padmm.data.notation import Labels, Notation
 from p2padmm.data.reader import Chunk, Reader, bad_cell
 from p2padmm.data.roles import Header, Reads
 from p2padmm.data.source import Source
@@ -22,8 +21,6 @@ from p2padmm.formula.model import Formula, Variable
 from p2padmm.formula.parser import parse
 from p2padmm.formula.syntax import Call, Expression, Name
 from p2padmm.formula.transforms import Learned
-
-# --- Some rows of a table, in which a formula's expressions can be evaluated and their faults placed.
 
 T = TypeVar("T")
 
@@ -36,10 +33,8 @@ _BREAKS = "Widen its breaks, perhaps to -Inf and Inf, or add include.lowest = TR
 class RowFrame:
     """`row_numbers` count the site's own rows from 0, those that were left out included."""
 
-    def __init__(
-        self, grid: Grid, reader: Reader, reads: Reads, chunk: Chunk, row_numbers: RowNumbers
-    ) -> None:
-        self._grid, self._reader, self._reads = grid, reader, reads
+    def __init__(self, grid: Grid, reads: Reads, chunk: Chunk, row_numbers: RowNumbers) -> None:
+        self._grid, self._reads = grid, reads
         self.chunk, self.row_numbers = chunk, row_numbers
 
     def __len__(self) -> int:
@@ -52,19 +47,14 @@ class RowFrame:
         index = self._reads.index[False]
         return self.chunk.numbers[:, [index[name] for name in names]]
 
-    def labels(self, column: str) -> tuple[Labels, Notation]:
-        index = self._reads.index[True][column]
-        return self.chunk.labels[index], self._reader.notation(self._reads.levels[index])
-
     def levels(self, column: str) -> Levels:
-        labels, notation = self.labels(column)
-        return Levels(labels.codes, labels.levels, notation.key)
+        return self.chunk.labels[self._reads.index[True][column]]
 
     def gaps(self) -> NDArray[np.bool_] | None:
         """For each row and each required column, numbers first, whether the value is missing. None if none is."""
         numbers, levels = self._reads.required
         labels = self.chunk.labels[:levels]
-        if not (self.chunk.gaps or any(None in each.levels for each in labels)):
+        if not (self.chunk.gaps or any(None in each.names for each in labels)):
             return None
         return np.column_stack(
             [np.isnan(self.chunk.numbers[:, :numbers]), *(each.absent() for each in labels)]
@@ -79,7 +69,7 @@ class RowFrame:
         labels = [each._replace(codes=each.codes[rows]) for each in chunk.labels]
         chunk = Chunk(chunk.places[rows], chunk.numbers[rows], chunk.gaps, labels)
         row_numbers = rows + known.start if isinstance(known, range) else known[rows]
-        return RowFrame(self._grid, self._reader, self._reads, chunk, row_numbers)
+        return RowFrame(self._grid, self._reads, chunk, row_numbers)
 
     def values(self, node: Expression, learned: Learned) -> Floats:
         """An expression's numbers. They may be a view of the frame's own."""
@@ -110,11 +100,8 @@ class RowFrame:
                 f"If that stands for a missing value, add --missing {columns[0]}=VALUE. A fit can also leave such "
                 "rows out with --subset."
             )
-        return BadInput(
-            f"{problem}{' where ' * bool(where)}{where}. {remedy}",
-            f"{problem} there. {remedy}",
-            at=self.at(row),
-        )
+        own = f"{problem} where {where}" if where else problem
+        return BadInput(f"{own}. {remedy}", f"{problem} there. {remedy}", at=self.at(row))
 
     def at(self, row: int, node: Expression | None = None) -> Location:
         """The row's place, with the column or the expression if one is given."""
@@ -130,7 +117,7 @@ class RowFrame:
             raise bad_cell(self.at(row, node), float(values[row]), problem)
 
 
-# --- A formula's variables in complete rows, as numbers and as codes of levels. Fits and predictions share this.
+# A formula's variables in complete rows, as numbers and as codes of levels. Fits and predictions share this.
 
 
 class LevelRegister:
@@ -204,7 +191,7 @@ class Variables:
         return sum(offsets[1:], offsets[0].copy()) if offsets else None
 
 
-# --- A condition on rows, put to a table apart from any model.
+# A condition on rows, put to a table apart from any model.
 
 
 class Condition:
@@ -228,9 +215,7 @@ class Condition:
         """All the site's rows, in the columns that this condition needs."""
         reader, total = Reader(self._source, self._grid, self._reads.numbers, self._reads.levels, {}), 0
         for chunk in reader.chunks():
-            yield RowFrame(
-                self._grid, reader, self._reads, chunk, range(total, total := total + len(chunk.places))
-            )
+            yield RowFrame(self._grid, self._reads, chunk, range(total, total := total + len(chunk.places)))
 
     def answers(self, frame: RowFrame) -> Floats:
         """1 where it holds, 0 where it does not, and NaN where a missing value leaves it open."""

@@ -19,7 +19,7 @@ from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import Column, Notation, Selection, as_cell, coded
 
-# --- Many columns of numbers as one sparse matrix. Only those that a model singles out are ever read one by one.
+# Many columns of numbers as one sparse matrix. Only those that a model singles out are ever read one by one.
 
 
 class SparseColumn(Struct, frozen=True):
@@ -108,7 +108,21 @@ def matrix_of(data: Any, names: Sequence[str]) -> Matrix:
     return Matrix(rows, tuple(names), None) if names else Matrix(rows, numbered(1, rows.shape[1]), 1)
 
 
-# --- What every kind of table looks like to the reader: names, then runs of rows whose cells it may ask for.
+# A table, in parts
+
+
+class Expected(Struct, frozen=True):
+    """What is known of a table before it is opened.
+
+    `names` should be in its header. `columns` names the columns if it has none. With `header_wins`, a
+    header that holds `names` is used whatever `columns` says. With `keep_empty`, a row of empty cells
+    counts as a row.
+    """
+
+    names: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    header_wins: bool = False
+    keep_empty: bool = False
 
 
 class ColumnRequest(NamedTuple):
@@ -155,6 +169,10 @@ class Grid(ABC):
     # The columns that it has beside its `names`, and whether its format writes two classes as −1 and +1.
     matrix: Matrix | None = None
     signed = False
+    # The column that is the target unless another is named, as where the table came as (X, y).
+    target: str | None = None
+    # So many of its last names are not the table's own. See `Widened`.
+    added = 0
 
     @abstractmethod
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
@@ -187,7 +205,66 @@ class Grid(ABC):
         return Location(self.label, self.unit, int(place), part)
 
 
-# --- What the formats share whose columns have names and types of their own.
+class GridView(Grid):
+    """Another grid's table, as it is but for what a subclass changes."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.label, self.names, self.unit, self.notes = grid.label, grid.names, grid.unit, grid.notes
+        self.separator, self.nameless = grid.separator, grid.nameless
+        self.matrix, self.signed, self.target = grid.matrix, grid.signed, grid.target
+
+    @property
+    def guessed_encoding(self) -> str | None:  # type: ignore[override]
+        return self._grid.guessed_encoding
+
+    def holds_text(self, position: int) -> bool:
+        return self._grid.holds_text(position)
+
+    def value_labels(self, position: int) -> Mapping[str, str]:
+        return self._grid.value_labels(position)
+
+    def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
+        return self._grid.check_used(numbers, levels)
+
+
+class Widened(GridView):
+    """A table with further columns, which hide any of its own that have their names.
+
+    Here they are all gaps. The reader fills them in, since it alone knows which rows are the site's.
+    """
+
+    def __init__(self, grid: Grid, added: Collection[str]) -> None:
+        super().__init__(grid)
+        hidden, self._width, self.added = set(map(fold, added)), len(grid.names), len(added)
+        self.names = (*("" if fold(name) in hidden else name for name in grid.names), *added)
+
+    def _own(self, positions: Sequence[int]) -> list[int]:
+        return [position for position in positions if position < self._width]
+
+    def parts(self, positions: Sequence[int]) -> Iterator[Part]:
+        for part in self._grid.parts(self._own(positions)):
+            yield part._replace(read=partial(self._read, part))
+
+    def _read(self, part: Part, rows: Selection, request: ColumnRequest) -> list[Column]:
+        own = ColumnRequest(self._own(request.numbers), self._own(request.texts), request.notation)
+        columns, gaps = (
+            iter(part.read(rows, own) if own.positions else ()),
+            np.full(len(part.places[rows]), np.nan),
+        )
+        return [next(columns) if position < self._width else gaps for position in request.positions]
+
+    def count(self) -> int:
+        return self._grid.count()
+
+    def holds_text(self, position: int) -> bool:
+        return position < self._width and super().holds_text(position)
+
+    def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
+        return super().check_used(self._own(numbers), self._own(levels))
+
+
+# What the formats share whose columns have names and types of their own.
 
 # From here on, a float cannot hold every whole number.
 _EXACT = 2**53

@@ -11,8 +11,6 @@ from typing import TypeAlias
 
 from p2padmm.base.text import fold, listing
 
-# --- How the levels of a categorical column are spelled, compared and ordered.
-
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # Decimal, not float, so that long codes which differ in their last digit stay apart.
 _NUMBER = re.compile(r"[+-]?(\d++\.?\d*+|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
@@ -62,7 +60,7 @@ def ordered(levels: Iterable[str]) -> list[str]:
     return sorted(levels, key=rank)
 
 
-# --- Noticing that the sites' levels of a column are two codings of one thing.
+# Noticing that the sites' levels of a column are two codings of one thing.
 #
 # The rule needs the levels alone. Knowing which sites have each makes it keener, and lets it name them.
 
@@ -175,7 +173,7 @@ def two_codings(
     def shown(side: list[str], other: list[str]) -> str:
         own = [level for level in side if level not in other] or side
         sites = sorted({site for level in own for site in holders[level]}) if holders else []
-        where = f" at site{'s' * (len(sites) > 1)} {listing(sites)}" if sites else ""
+        where = f" at {'sites' if len(sites) > 1 else 'site'} {listing(sites)}" if sites else ""
         return listing([*map(repr, side)]) + where
 
     recode = shlex.quote(f"{column}:" + ",".join(f"{old}={new}" for old, new in sorted(rules.items())))

@@ -1,21 +1,32 @@
-"""Tables that are already in memory: arrays, data frames and dictionaries of columns."""
+"""Tables that are in memory: arrays, sparse matrices, data frames and dictionaries of columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
+from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold
 from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.grid import ColumnRequest, Grid, Matrix, Part, is_matrix, matrix_of, refuse_width
-from p2padmm.data.layout import column_name
-from p2padmm.data.notation import Coded, Column, Selection, as_cell, coded
-from p2padmm.settings import ModelOptions
+from p2padmm.data.notation import (
+    LARGEST_VALUE,
+    Coded,
+    Column,
+    Notation,
+    Selection,
+    as_cell,
+    coded,
+    column_name,
+)
+from p2padmm.formula.specification import Specification
 
 _KINDS = "a path, a data frame, a dictionary of columns, an (X, y) pair or a 2-D array"
 
@@ -130,22 +141,22 @@ def _names_for(count: int, given: Sequence[str]) -> Sequence[str]:
     return given or [f"x{number}" for number in range(1, count + 1)]
 
 
-def generated(matrix: Floats, target: Floats, model: ModelOptions) -> Columns:
+def generated(matrix: Floats, target: Floats) -> Columns:
     """Rows that p2padmm drew itself, which need no looking over."""
-    return replace(in_memory((matrix, target), model), audited=())
+    return replace(in_memory((matrix, target), Specification()), audited=())
 
 
-def in_memory(data: Any, model: ModelOptions, *, own_names_win: bool = False) -> Columns:
+def in_memory(data: Any, wanted: Specification, *, own_names_win: bool = False) -> Columns:
     """A data frame, an Arrow table, a dictionary, a structured array, (X, y), or a 2-D or sparse array as a table.
 
-    Columns with no names of their own take `model.columns`, or else x1, x2, ... Arrays of numbers are
+    Columns with no names of their own take `wanted.header`, or else x1, x2, ... Arrays of numbers are
     not copied.
     """
     if isinstance(data, Columns):
         return data
-    target, given, last = None, model.columns, []
+    target, given, last = None, wanted.header, []
     if isinstance(data, tuple) and len(data) == 2:
-        target = model.target or "y"
+        target = wanted.target or "y"
         given = tuple(name for name in given if fold(name) != fold(target))
         data, last = data[0], [(target, data[1])]
     named, matrix = _named(data), None
@@ -175,3 +186,63 @@ def in_memory(data: Any, model: ModelOptions, *, own_names_win: bool = False) ->
                 "Give every column one value for each row."
             )
     return Columns(names, columns, np.arange(1, rows + 1), target, matrix=matrix)
+
+
+# A wide table's bulk: the features that the model takes as they stand, and never names. They go as one block.
+
+
+class Span(NamedTuple):
+    """The numbered features that an open-ended table has, and those that are none whichever site has them."""
+
+    first: int
+    last: int
+    left_out: list[str]
+
+
+def span_of(grid: Grid, dot: Sequence[str], bulk: Sequence[str]) -> Span | None:
+    if not (grid.matrix and grid.matrix.open_ended):
+        return None
+    numbers = [number for name in (*dot, *bulk[:1], *bulk[-1:]) if (number := number_of(name)) is not None]
+    left_out = sorted(set(grid.matrix.singled_out) - set(dot))
+    return Span(min([1, *numbers]), max(numbers, default=0), left_out)
+
+
+class SparseBulk:
+    """What is left of a table's matrix, by the places of its rows. A row with a NaN is incomplete."""
+
+    def __init__(self, grid: Columns, notation: Notation) -> None:
+        assert grid.matrix
+        self._places, self._rows, self.names = grid.places, grid.matrix.rows, grid.matrix.names
+        values = np.append(self._rows.data, 0.0)
+        notation.blank_codes(values)
+        if np.isnan(values[-1]):
+            raise BadInput(
+                f"{grid.label} is sparse, so 0 cannot stand for a missing value. Name its column in --missing."
+            )
+        odd = np.flatnonzero(~(np.abs(values) <= LARGEST_VALUE))
+        self._incomplete = grid.places[np.searchsorted(self._rows.indptr, odd, "right") - 1]
+        for at in np.flatnonzero(~np.isnan(values[odd]))[:1]:
+            what = "infinite" if np.isinf(values[odd[at]]) else "too large to compute with"
+            column = f"column {self.names[self._rows.indices[odd[at]]]!r}"
+            raise BadInput(
+                f"the value is {what}. Correct it, or make it NaN to drop the row.",
+                at=structs.replace(grid.at(self._incomplete[at]), part=column),
+            )
+
+    def complete(self, places: Any) -> NDArray[np.bool_]:
+        return ~np.isin(places, self._incomplete)
+
+    def rows(self, places: Any, before: Any = None) -> Any:
+        """`before` are further columns, which come first."""
+        from scipy.sparse import hstack
+
+        rows = self._rows[np.searchsorted(self._places, places)]
+        return rows if before is None else hstack([before, rows], "csr")
+
+
+def sparse_bulk(grid: Grid, notation: Notation) -> SparseBulk | None:
+    return (
+        SparseBulk(grid, notation)
+        if isinstance(grid, Columns) and grid.matrix and grid.matrix.names
+        else None
+    )

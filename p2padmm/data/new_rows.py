@@ -10,11 +10,11 @@ import numpy as np
 from p2padmm.base.compact import numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.data.grid import Grid
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.reader import open_grid
 from p2padmm.data.source import Columns, Source, in_memory, origin_of
 from p2padmm.formula.model import expand
+from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Name
 from p2padmm.settings import ModelOptions, Reading
 
@@ -93,4 +93,4 @@ def _in_memory(data: Any, settings: ModelOptions, used: list[str], columns: tupl
             data = data[:, None] if len(used) == 1 else data[None, :]
         if data.ndim == 2:
             columns = columns or _array_names(data, settings, used)
-    return in_memory(data, ModelOptions(columns=columns), own_names_win=True)
+    return in_memory(data, Specification(header=columns), own_names_win=True)

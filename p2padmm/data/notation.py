@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from msgspec import Struct
@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.data.levels import FULL_WIDTH, as_written, canonical, spelled
-
-# --- A column's values, as a format hands them over.
+from p2padmm.formula.expressions import Levels
 
 # Text as someone wrote it, or a number that the format stores as a number.
 Cell: TypeAlias = str | float
@@ -63,8 +62,12 @@ def as_cell(value: object) -> Cell:
     return "" if text == "NaT" else text.removesuffix(" 00:00:00")
 
 
-# --- What a cell means: a number, a level, or a missing value.
+# What a cell means: a number, a level, or a missing value.
 
+# The squares of anything larger, summed over the rows, would overflow.
+LARGEST_VALUE = 1e150
+# As a separator, this stands for any run of spaces and tabs.
+SPACES = " "
 MISSING = frozenset({"", "?", ".", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
 _GAPS = frozenset(pad + word for pad in ("", " ") for each in MISSING for word in (each, each.upper(), "NaN"))
 # These mean something in a column of numbers alone: `None` is a fair level.
@@ -102,6 +105,17 @@ def tidy(text: str) -> str:
     return text.translate(_INVISIBLE).strip()
 
 
+# What pandas calls an index that it has saved and read again.
+_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
+
+
+def column_name(cell: Cell) -> str:
+    if not isinstance(cell, str):
+        return spelled(repr(cell))
+    name = cell if cell.isalnum() else " ".join(tidy(cell).split())
+    return "" if _INDEX.fullmatch(name) else name
+
+
 @lru_cache(maxsize=4096)
 def _digits(text: str, decimal: str) -> str | None:
     text = text.translate(_LOOKALIKES).strip()
@@ -125,24 +139,6 @@ def marks_that_fit(text: str) -> str:
 
 def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(marks_that_fit(cell))
-
-
-class Labels(NamedTuple):
-    """A column of levels: row i has `levels[codes[i]]`, which is None where the value is missing.
-
-    `cells` has what was written for each.
-    """
-
-    codes: Integers
-    levels: list[str | None]
-    cells: Sequence[Cell]
-
-    def rows(self, test: Callable[[str | None], bool]) -> NDArray[np.bool_]:
-        """Which rows have a level that passes the test."""
-        return np.array([test(level) for level in self.levels], np.bool_)[self.codes]
-
-    def absent(self) -> NDArray[np.bool_]:
-        return self.rows(lambda level: level is None)
 
 
 class Notation:
@@ -216,9 +212,9 @@ class Notation:
         level = self._spelling(cell)
         return None if (level in self.gaps if self.exact else canonical(level) in self.missing) else level
 
-    def levels(self, column: Column) -> Labels:
+    def levels(self, column: Column) -> Levels:
         column = _as_coded(column)
-        return Labels(column.codes, [self.level(cell) for cell in column.cells], column.cells)
+        return Levels(column.codes, [self.level(cell) for cell in column.cells], self.key, column.cells)
 
     def recoded(self, column: Column, labels: Mapping[str, str] | None = None) -> Column:
         """The column with each old value replaced, once. `labels` are the names that a file gives its codes."""

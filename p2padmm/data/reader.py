@@ -10,18 +10,26 @@ from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Location
+from p2padmm.base.notices import Location, Notice
 from p2padmm.base.text import fold
 from p2padmm.data.decimal_mark import decimal_mark
-from p2padmm.data.grid import ColumnRequest, Grid, Part
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import ColumnRequest, Expected, Grid, Part
 from p2padmm.data.levels import ordered
-from p2padmm.data.notation import Coded, Column, Labels, Notation, Selection, marks_that_fit, unsigned
+from p2padmm.data.notation import (
+    LARGEST_VALUE,
+    Coded,
+    Column,
+    Notation,
+    Selection,
+    marks_that_fit,
+    unsigned,
+)
 from p2padmm.data.roles import Header
 from p2padmm.data.source import Columns, Source
+from p2padmm.formula.expressions import Levels
 from p2padmm.settings import Reading
 
-# --- Saying why a cell is no number, and what would mend it.
+# Saying why a cell is no number, and what would mend it.
 
 _MONTH = (
     r"(jan|feb|f[ée]v|m[aäe]r|mrz|a[pvb]r|ma[iyg]|mei|j[uú][nli]|a[ug][go]|ao[uû]|se[pt]|o[ck]t|out|nov"
@@ -88,7 +96,7 @@ def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
     return f"is text, not a number. {remedy}. If it stands for a missing value, use --missing."
 
 
-# --- Bringing one site's names and codes to the study's: --rename, --recode, --exact-levels and --missing.
+# Bringing one site's names and codes to the study's: --rename, --recode, --exact-levels and --missing.
 
 
 def open_grid(source: Source, expected: Expected) -> Grid:
@@ -174,10 +182,8 @@ def unclear_codes(reading: Reading) -> str | None:
     return None
 
 
-# --- One site's share of a table, as numbers and levels.
+# The reader
 
-# The squares of anything larger, summed over the rows, would overflow.
-_LARGEST = 1e150
 _SHARES = {"%", "‰"}
 
 
@@ -187,7 +193,7 @@ class Chunk(NamedTuple):
     places: Integers
     numbers: Floats
     gaps: bool
-    labels: list[Labels]
+    labels: list[Levels]
 
 
 def block_bounds(rows: int, block: int, blocks: int) -> tuple[int, int]:
@@ -212,8 +218,8 @@ class Reader:
         levels: Sequence[int],
         remedies: dict[int, str],
     ) -> None:
-        self._source, self._grid, self._remedies = source, grid, remedies
-        self._version = self._source.version()
+        self.source, self.grid, self._remedies = source, grid, remedies
+        self._version = self.source.version()
         self.split_at = None
         if source.where:
             self.split_at = Header(grid.label, grid.names).find(source.where[0], "for --split-by")
@@ -227,7 +233,8 @@ class Reader:
         self._notation, self._own = notations(grid, source.reading, self.decimal)
         # For a column of numbers, the currency or per cent signs seen so far. A bare number has "".
         self._signs: dict[int, set[str]] = {position: set() for position in numbers}
-        self.levels = levels
+        self.numbers, self.levels = numbers, levels
+        self._added = dict(enumerate(source.added.values(), len(grid.names) - grid.added))
         self._request = ColumnRequest(numbers, levels, self._notation)
         self._bounds = None
         if source.block:
@@ -237,15 +244,16 @@ class Reader:
         self.unassigned = 0
 
     @property
-    def notes(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         """Warnings of how the table was read. They are complete after a pass."""
-        signs = [
-            f"{self._grid.label}: the sign {sign} in column {self._grid.names[position]!r} is ignored, so "
-            f"5 {sign} is read as 5. Check that all sites use that unit."
-            for position, seen in self._signs.items()
-            for sign in seen - {""}
-        ]
-        return [*self._grid.notes, *self._about_columns, *filter(None, [self._presumed]), *signs]
+        found = [*map(Notice, (*self.grid.notes, *self._about_columns))]
+        if self._presumed:
+            found.append(self._presumed)
+        for position, seen in self._signs.items():
+            for sign in seen - {""}:
+                ignored = f"the sign {sign} in column {self.grid.names[position]!r} is ignored, so 5 {sign} is read as 5"
+                found.append(Notice(f"{self.grid.label}: {ignored}. Check that all sites use that unit."))
+        return found
 
     def notation(self, position: int | None = None) -> Notation:
         """That column's, or else the table's."""
@@ -256,22 +264,28 @@ class Reader:
         for position in self._own.keys() & {*self._request.positions, *self._split}:
             notation = self._own[position]
             for key, old in notation.olds.items():
-                yield self._grid.names[position], old, key in notation.met
+                yield self.grid.names[position], old, key in notation.met
 
-    def _labels(self, column: Column, position: int) -> Labels:
+    def _labels(self, column: Column, position: int) -> Levels:
         notation = self.notation(position)
-        return notation.levels(notation.recoded(column, self._grid.value_labels(position)))
+        return notation.levels(notation.recoded(column, self.grid.value_labels(position)))
 
     def chunks(self) -> Iterator[Chunk]:
-        shares = self._with_level(*self._source.where) if self._source.where else self._in_block()
+        shares = self._with_level(*self.source.where) if self.source.where else self._in_block()
+        seen = 0
         for part, rows in shares:
-            yield self._convert(part.places[rows], part.read(rows, self._request))
-        if self._source.version() != self._version:
-            raise BadInput(f"{self._grid.label} changed while it was being read. Run again once it is saved.")
+            places, columns = part.places[rows], part.read(rows, self._request)
+            row_numbers = range(seen, seen := seen + len(places))
+            for index, position in enumerate(self._request.positions if self._added else ()):
+                if position in self._added:
+                    columns[index] = self._added[position](row_numbers)
+            yield self._convert(places, columns)
+        if self.source.version() != self._version:
+            raise BadInput(f"{self.grid.label} changed while it was being read. Run again once it is saved.")
 
     def _in_block(self) -> Iterator[tuple[Part, slice]]:
         seen = 0
-        for part in self._grid.parts([*dict.fromkeys(self._request.positions + self._split)]):
+        for part in self.grid.parts([*dict.fromkeys(self._request.positions + self._split)]):
             start, stop = self._bounds or (seen, seen + len(part.places))
             if seen >= stop:
                 return
@@ -288,14 +302,14 @@ class Reader:
         for part, rows in self._in_block():
             labels = self._labels(part.read(rows, request)[0], self._split[0])
             absent += int(labels.absent().sum())
-            lowest = ordered([*lowest, *filter(None, labels.levels)])[:1]
+            lowest = ordered([*lowest, *filter(None, labels.names)])[:1]
             mine = np.flatnonzero(labels.rows(lambda each: each is not None and key_of(each) == key))
             if len(mine):
                 found = True
                 yield part, mine + rows.start
         if lowest and not found and not self._bounds:
             raise BadInput(
-                f"No row of {self._grid.label} has {level!r} in column {column!r}. Correct `where`."
+                f"No row of {self.grid.label} has {level!r} in column {column!r}. Correct `where`."
             )
         self.unassigned = absent if lowest and key_of(lowest[0]) == key else 0
 
@@ -307,13 +321,13 @@ class Reader:
             numbers[index] = self._numbers(columns[index], position, places)
             self.notation(position).blank_codes(numbers[index])
         numbers = numbers.T
-        gaps = bool(positions) and not np.abs(numbers).max() <= _LARGEST
-        if gaps and (huge := np.abs(numbers) > _LARGEST).any():
+        gaps = bool(positions) and not np.abs(numbers).max() <= LARGEST_VALUE
+        if gaps and (huge := np.abs(numbers) > LARGEST_VALUE).any():
             row, index = np.argwhere(huge)[0]
             what = "infinite" if np.isinf(numbers[row, index]) else "too large to compute with"
             raise BadInput(
                 f"the value is {what}. Correct it, or leave the cell empty to drop the row.",
-                at=self._grid.at(places[row], positions[index]),
+                at=self.grid.at(places[row], positions[index]),
             )
         labels = map(self._labels, columns[len(positions) :], self._request.texts)
         return Chunk(places, numbers, gaps, list(labels))
@@ -345,7 +359,7 @@ class Reader:
         if len(seen - {""}) > 1 or (len(seen) > 1 and seen & _SHARES):
             mixed = " and ".join(f"with {each}" if each else "with no sign" for each in sorted(seen))
             raise BadInput(
-                f"the column has numbers {mixed}. Give them all one unit.", at=self._grid.at(place, position)
+                f"the column has numbers {mixed}. Give them all one unit.", at=self.grid.at(place, position)
             )
         self._signs[position] = seen
 
@@ -356,8 +370,8 @@ class Reader:
         row = int(np.argmax(wrong))
         cell = str(column.cells[column.codes[row]]).strip()
         right = np.array([value is not None and value == value for value in parsed])[column.codes]
-        heading = fold(cell) == fold(self._grid.names[position])
+        heading = fold(cell) == fold(self.grid.names[position])
         alone = bool(wrong.sum() <= right.sum() or self._signs[position] or heading)
         remedy = self._remedies.get(position, NO_REMEDY)
         problem = why_no_number(cell, self.decimal, remedy, alone=alone)
-        return bad_cell(self._grid.at(places[row], position), cell, problem)
+        return bad_cell(self.grid.at(places[row], position), cell, problem)

@@ -8,13 +8,11 @@ from msgspec import Struct
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import fold, listing, suggestion
-from p2padmm.data.bulk import require_plain_dot, singled_out
 from p2padmm.data.grid import Grid, refuse_width
 from p2padmm.formula.expressions import Use, uses
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Name, Place
-from p2padmm.settings import ModelOptions
 
 
 class Header:
@@ -67,9 +65,11 @@ class Reads:
 
     def _add(self, found: Iterable[Use]) -> None:
         for column, levelled in found:
-            hint = " (a text, unlike a column, goes in quotes)" * (column.place.option == "--subset")
+            hint = ""
             if column.name == "NA":
                 hint = " (is.na() finds missing values)"
+            elif column.place.option == "--subset":
+                hint = " (a text, unlike a column, goes in quotes)"
             position = self._header.find(column.name, self._purpose or f"for {column.place.option}{hint}")
             places = self._places[levelled]
             self.index[levelled][column.name] = places.setdefault(position, len(places))
@@ -123,11 +123,10 @@ def _subset_uses(formula: Formula) -> Iterable[Use]:
     return () if formula.subset is None else uses(formula.subset)
 
 
-def names_in(model: ModelOptions) -> tuple[str, ...]:
-    """Every column that the model mentions."""
-    model = model.in_force()
-    lists = (model.features or (), model.describe, model.categorical, model.exclude)
-    return (*_names_in(model.specification()), *(name for names in lists for name in names))
+def names_in(specification: Specification) -> tuple[str, ...]:
+    """Every column that it mentions."""
+    lists = (specification.features or (), specification.categorical, specification.exclude)
+    return (*_names_in(specification), *(name for names in lists for name in names))
 
 
 @lru_cache(maxsize=8)
@@ -143,19 +142,36 @@ def _names_in(specification: Specification) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name.name for name in (*(use.column for use in found), *formula.named)))
 
 
+# No column is called so. It takes two to show that a dot is crossed with itself.
+_STAND_INS = ("\0", "\1")
+
+
+def singled_out(specification: Specification) -> set[str]:
+    """The folded names of the features that are no part of the bulk."""
+    return set(map(fold, [*(each.name for each in expand(specification).named), *specification.categorical]))
+
+
+def require_plain_dot(label: str, specification: Specification, columns: int) -> None:
+    terms = expand(specification, _STAND_INS).terms
+    if [len(term) for term in terms if any(each.name in _STAND_INS for each in term)] != [1, 1]:
+        raise BadInput(
+            f"In {label} the formula's dot stands for {columns:,} columns, which are too many to cross with "
+            "other terms. Add the dot alone, and name the columns that are to be crossed."
+        )
+
+
 def roles_in(
-    grid: Grid, model: ModelOptions, target: str | None, split_by: str | None, *, levelled_target: bool
+    grid: Grid, specification: Specification, split_by: str | None, *, levelled_target: bool
 ) -> Roles:
-    """Check the model against the table's header. `target` serves where no formula names one."""
-    specification = model.specification()._replace(target=None if model.describe else target)
-    listed = tuple(model.describe) or (None if model.features is None else tuple(model.features))
-    if grid.nameless and listed is None and expand(specification).has_dot:
+    """Check the specification against the table's header."""
+    if specification.target is None and not specification.plain:
+        specification = specification._replace(target=grid.target)
+    if grid.nameless and specification.features is None and expand(specification).has_dot:
         raise BadInput(
             f"{grid.label}: column {grid.nameless[0] + 1} has values but no name. Name it, delete it, "
-            f"or list the columns to use {'in the formula' if model.formula else 'with --features'}."
+            f"or list the columns to use {'in the formula' if specification.formula else 'with --features'}."
         )
-    lists = tuple(model.exclude), tuple(model.baseline)
-    return _roles(grid.label, grid.names, specification, split_by, listed, *lists, levelled_target)
+    return _roles(grid.label, grid.names, grid.added, specification, split_by, levelled_target)
 
 
 # A simulation opens thousands of tables with one header.
@@ -163,21 +179,19 @@ def roles_in(
 def _roles(
     label: str,
     names: tuple[str, ...],
+    added: int,
     specification: Specification,
     split_by: str | None,
-    listed: tuple[str, ...] | None,
-    exclude: tuple[str, ...],
-    baselines: tuple[str, ...],
     levelled_target: bool,
 ) -> Roles:
     header = Header(label, names)
-    if expand(specification).target is None and not specification.describing:
+    if specification.plain:
+        dot = _listed(header, specification)
+    elif expand(specification).target is None:
         problem = f"Name the column of {label} to predict with --target."
         raise BadInput(f"{problem} {header.listed()}", problem)
-    if specification.describing:
-        dot = _described(header, listed or (), specification.categorical)
     else:
-        dot = _dot(header, specification, split_by, listed, exclude, levelled_target)
+        dot = _dot(header, len(names) - added, specification, split_by, levelled_target)
     refuse_width(label, len(dot))
     bulk: list[str] = []
     if len(dot) > MAX_COLUMNS:
@@ -201,13 +215,13 @@ def _roles(
     levelled = {fold(variable.name) for variable in formula.levelled}
     levelled |= {fold(use.column.name) for use in _target_uses(formula, levelled_target) if use.levelled}
     sources = {fold(use.column.name) for variable in formula.levelled for use in variable.uses()}
-    for name in baselines:
+    for name in specification.baselines:
         if fold(name) not in levelled | sources:
             header.find(name, "for --baseline")
             raise BadInput(f"--baseline names {name!r}, which is not categorical. Add it to --categorical.")
 
     # One site may have a column that the others lack. But a name close to a feature's is a slip.
-    not_excluded = tuple(name for name in exclude if not header.positions(name))
+    not_excluded = tuple(name for name in specification.exclude if not header.positions(name))
     for name in not_excluded:
         if near := suggestion(name, [names[position] for position in features]):
             raise BadInput(
@@ -225,10 +239,11 @@ def _roles(
     )
 
 
-def _described(header: Header, listed: tuple[str, ...], categorical: tuple[str, ...]) -> list[int]:
-    for name in categorical:
+def _listed(header: Header, specification: Specification) -> list[int]:
+    for name in specification.categorical:
         header.find(name, "for --categorical")
-    return list(dict.fromkeys(header.find(name, "for --describe") for name in listed))
+    found = (header.find(name, f"for {specification.plain}") for name in specification.features or ())
+    return list(dict.fromkeys(found))
 
 
 class _Claims:
@@ -249,15 +264,12 @@ class _Claims:
 
 
 def _dot(
-    header: Header,
-    specification: Specification,
-    split_by: str | None,
-    listed: tuple[str, ...] | None,
-    exclude: tuple[str, ...],
-    levelled_target: bool,
+    header: Header, width: int, specification: Specification, split_by: str | None, levelled_target: bool
 ) -> list[int]:
-    """The features where there is no formula, and else what its dot stands for: the columns with no other part."""
+    """The features where there is no formula, and else what its dot stands for: those of the first `width` columns
+    that have no other part."""
     names, formula, claims = header.names, expand(specification), _Claims(header)
+    listed, exclude = specification.features, specification.exclude
     beside = [use.column for use in (*_target_uses(formula, False), *_role_uses(formula))]
     aside, offsets = set(map(claims.find, beside)), [use.column for use in offset_uses(formula)]
     # As in R, a formula may use a column twice. Strata, clusters and times may be features too, if listed.
@@ -276,8 +288,9 @@ def _dot(
     split_at = None if split_by is None else header.find(split_by, "for --split-by")
 
     levelled = dict.fromkeys(header.find(name, "for --categorical") for name in specification.categorical)
+    may_have_levels = ("--features", "--target") if levelled_target else ("--features",)
     for position in levelled:
-        if claims.options.get(position, "--features") not in ("--features", *["--target"] * levelled_target):
+        if claims.options.get(position, "--features") not in may_have_levels:
             claims.claim(position, "--categorical")
         if listed is not None and position not in (*features, *aside):
             if position != split_at:
@@ -289,4 +302,6 @@ def _dot(
     if listed is not None or not formula.has_dot:
         return features
     taken = claims.options.keys() | aside | ({split_at} - levelled.keys())
-    return [header.find(name, "") for position, name in enumerate(names) if name and position not in taken]
+    return [
+        header.find(name, "") for position, name in enumerate(names[:width]) if name and position not in taken
+    ]

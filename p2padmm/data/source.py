@@ -2,14 +2,15 @@
 
 import hashlib
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MOST_NARROW_SPARSE
-from p2padmm.data.grid import Grid
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.memory import Columns, in_memory
 from p2padmm.data.notation import Coded
 from p2padmm.data.storage import Database, origin_of, stored, version_of
@@ -36,6 +37,9 @@ class Source:
 
     `block = (i, n)` is the i-th of n blocks, counted from 1, as `numpy.array_split` cuts the data rows
     before any is dropped. `where = (column, level)` is the rows with that level.
+
+    `added` are further columns of numbers, each a function of some consecutive numbers of the site's own rows, from
+    0. They can be named like any other, but a formula's dot does not take them in.
     """
 
     origin: Path | Database | Columns
@@ -44,6 +48,7 @@ class Source:
     where: tuple[str, str] | None = None
     # A matrix of up to this many columns is read as any other table is.
     most_dense: int = field(default=MOST_NARROW_SPARSE, kw_only=True)
+    added: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict, kw_only=True, compare=False)
 
     def open(self, expected: Expected) -> Grid:
         """The whole table, of which this source may be a share."""
@@ -56,6 +61,10 @@ class Source:
         if (self.reading.skip_lines or 0) < 0:
             raise BadInput(f"--skip-lines is {self.reading.skip_lines}, but it must be 0 or more.")
         return open_file(self.origin, self.reading, expected)
+
+    def whole(self) -> "Source":
+        """All sites' rows, if this is a share."""
+        return replace(self, block=None, where=None, added={})
 
     def _database(self, origin: Database) -> "DatabaseGrid":
         from p2padmm.data.formats.registry import open_database

@@ -9,46 +9,46 @@ from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.notices import Notice
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected
 from p2padmm.data.levels import ordered
 from p2padmm.data.reader import Reader, block_bounds, open_grid
 from p2padmm.data.roles import Header, names_in
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.table import SiteTable
-from p2padmm.settings import ModelOptions
+from p2padmm.formula.specification import Specification
 
 
-def _settled(source: Source, model: ModelOptions) -> tuple[Source, tuple[Notice, ...]]:
-    """The source with its decimal mark decided on all the rows. The model is checked on the way.
+def _settled(source: Source, wanted: Specification) -> tuple[Source, tuple[Notice, ...]]:
+    """The source with its decimal mark decided on all the rows. The specification is checked on the way.
 
     The shares of a table in memory never see it whole, so its warnings are found here too.
     """
-    table = SiteTable(source, model)
+    table = SiteTable(source, wanted)
     table.require_excluded()
     notes = table.audit_whole() if isinstance(source.origin, Columns) else ()
-    return replace(source, reading=structs.replace(source.reading, decimal=table.decimal)), notes
+    return replace(source, reading=structs.replace(source.reading, decimal=table.reader.decimal)), notes
 
 
-def blocks(source: Source, model: ModelOptions, n: int) -> list[Source]:
+def blocks(source: Source, wanted: Specification, n: int) -> list[Source]:
     """`n` consecutive blocks of the data rows, as `numpy.array_split` cuts them. No file is opened."""
     if n < 1:
         raise BadInput(f"--agents is {n}, but it must be 1 or more.")
     table = source.origin
     if not isinstance(table, Columns):
         return [replace(source, block=(block, n)) for block in range(1, n + 1)]
-    settled, notes = _settled(source, model)
+    settled, notes = _settled(source, wanted)
     bounds = (block_bounds(len(table), block, n) for block in range(1, n + 1))
     shares = (table.take(slice(*each), () if index else notes) for index, each in enumerate(bounds))
     return [Source(share, settled.reading, where=source.where) for share in shares]
 
 
-def groups(source: Source, model: ModelOptions, column: str) -> dict[str, Source]:
+def groups(source: Source, wanted: Specification, column: str) -> dict[str, Source]:
     """One source for each level of `column`, lowest first.
 
     Rows with no value there count as dropped at the first site, which warns of them.
     """
-    settled, notes = _settled(replace(source, where=(column, "")), model)
-    grid = open_grid(replace(source, where=(column, "")), Expected(names_in(model), model.columns))
+    settled, notes = _settled(replace(source, where=(column, "")), wanted)
+    grid = open_grid(replace(source, where=(column, "")), Expected(names_in(wanted), wanted.header))
     position = Header(grid.label, grid.names).find(column, "for --split-by")
     column = grid.names[position]
     # Each level's number, in order of first sight. Missing values have 0.
@@ -58,7 +58,7 @@ def groups(source: Source, model: ModelOptions, column: str) -> dict[str, Source
     reader = Reader(replace(settled, where=None), grid, (), [position], {})
     key_of = reader.notation(position).key
     for chunk in reader.chunks():
-        codes, levels, _ = chunk.labels[0]
+        codes, levels, *_ = chunk.labels[0]
         keys = [key_of(level or "") for level in levels]
         for key, level in zip(keys, levels, strict=True):
             numbers.setdefault(key, len(numbers))
@@ -80,5 +80,7 @@ def groups(source: Source, model: ModelOptions, column: str) -> dict[str, Source
     member = np.concatenate(membership)
     member[member == 0] = numbers[key_of(names[0])]
     rows = np.split(np.argsort(member, kind="stable"), np.cumsum(np.bincount(member))[:-1])
-    shares = {name: table.take(rows[numbers[key_of(name)]], notes * (name == names[0])) for name in names}
+    shares = {
+        name: table.take(rows[numbers[key_of(name)]], notes if name == names[0] else ()) for name in names
+    }
     return {name: Source(share, settled.reading, where=(column, name)) for name, share in shares.items()}

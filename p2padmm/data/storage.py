@@ -18,8 +18,6 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.files import unreadable
 from p2padmm.base.text import listing, url_scheme
 
-# --- Opening a data file, which is known by its content and not by its name.
-
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY", "lzma": rb"\xfd7zXZ\0"}
 # Below this size, plain Python has read a file before pyarrow has been imported.
 _LARGE_BYTES = 2**20
@@ -127,7 +125,7 @@ def version_of(path: Path) -> tuple[int, int]:
 if TYPE_CHECKING:
     import zipfile
 
-# --- A zip that holds one table.
+# A zip that holds one table.
 
 # Folders, and what macOS, Windows and Office leave beside a file.
 _LITTER = re.compile(r".*/|__MACOSX/.*|(.*/)?(\.[^/]*|~\$[^/]*|thumbs\.db|desktop\.ini)", re.IGNORECASE)
@@ -186,7 +184,7 @@ def only_member(file: BinaryIO, path: Path) -> Iterator[BinaryIO]:
         ) from None
 
 
-# --- A PostgreSQL database's URL, held so that its password cannot be shown by accident.
+# A PostgreSQL database's URL, held so that its password cannot be shown by accident.
 
 # What earlier passes saw: a digest by slab and column, and the number of rows under the key ().
 Seen: TypeAlias = dict[tuple[int, ...], bytes | int]

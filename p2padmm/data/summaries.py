@@ -1,4 +1,7 @@
-"""Finding by arithmetic the rows of a table that summarise others."""
+"""Finding by arithmetic the rows of a table that summarise others: totals, means and the like.
+
+`SummarySearch`, at the end, searches a table's first rows thoroughly, and the rest as they stream by.
+"""
 
 import math
 import re
@@ -12,24 +15,24 @@ from numpy.typing import NDArray
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.data.grid import ColumnRequest, Grid
 from p2padmm.data.notation import Cell, Coded, Column, Notation
-from p2padmm.data.reader import Reader
+from p2padmm.data.reader import Chunk, Reader
 
-# --- The evidence that a row is the sum, mean, median, spread or extreme of a group of rows.
+# The evidence that a row is the sum, mean, median, spread or extreme of a group of rows.
 #
 # Each column gives some, in natural logarithms of odds: much where the cell equals a statistic of the
 # group to digits that chance would not give, and some against where it equals none. An odd label counts too.
 
 # The spreads are both standard deviations, the variance and the standard error; then the range and the IQR.
 _STATISTICS = ("sum", "mean", *["spread"] * 4, "count", "median", "minimum", "maximum", "spread", "spread")
-_MEAN, SPREAD, _COUNT = 1, 2, 6
+_MEAN, _SPREAD, _COUNT = 1, 2, 6
 _MIXED = [0, _MEAN, _COUNT]  # Those that stand in a row of some other statistic.
 _ORDER = slice(7, 10)  # Those that are values of the group, which data rows often equal.
 _EXTREMES = slice(8, 10)
-ENDS = 3  # So many rows at either end of a table are always weighed.
+_ENDS = 3  # So many rows at either end of a table are always weighed.
 _MOST_WEIGHED = 12
 
 # Odds, set so that public tables and small slices of them raise next to no alarm.
-ENOUGH = 8.5
+_ENOUGH = 8.5
 _MOST_FROM_A_COLUMN = 9.0
 _OTHER_STATISTIC = -2.5  # One row may hold sums and means, but seldom does.
 _NO_STATISTIC = -3.0
@@ -94,10 +97,10 @@ def _statistics(group: Floats) -> Floats:
 
 def matching(row: Cells, statistics: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]] | None:
     """Which statistics each cell equals, and which columns can tell. None if too few match."""
-    telling = ~np.isnan(row.values) & ((statistics[SPREAD] > 0) | (row.values != statistics[_MEAN]))
+    telling = ~np.isnan(row.values) & ((statistics[_SPREAD] > 0) | (row.values != statistics[_MEAN]))
     matches = (np.abs(statistics - row.values) <= row.slack) & telling
     # One column is enough beside a label, unless all it shows is a tie.
-    least = 1 if row.odd > _ODD and matches[: SPREAD + 1].any() else 2
+    least = 1 if row.odd > _ODD and matches[: _SPREAD + 1].any() else 2
     enough = matches.any(axis=0).sum() >= max(telling.sum() / 2, least)
     return (matches, telling) if enough else None
 
@@ -122,7 +125,7 @@ def evidence(row: Cells, statistics: Floats, chance: Floats) -> tuple[float, str
 
 def density(row: Cells, statistics: Floats) -> Floats:
     """The chance of a value so near, were the column smooth and its tails heavy."""
-    spread, away = statistics[SPREAD] + row.slack, row.values - statistics[_MEAN]
+    spread, away = statistics[_SPREAD] + row.slack, row.values - statistics[_MEAN]
     width: Floats = 3 * spread + away**2 / spread
     return 2 * row.slack / width
 
@@ -162,9 +165,9 @@ def most_hopeful(promise: Floats) -> list[int]:
     return list(hopeful[np.argsort(-promise[hopeful], kind="stable")[:_MOST_WEIGHED]].tolist())
 
 
-# --- The thorough search of rows in memory: a screen proposes rows and their groups, and each is weighed.
+# The thorough search of rows in memory: a screen proposes rows and their groups, and each is weighed.
 
-LEAST_GROUP = 3
+_LEAST_GROUP = 3
 _SHORT_GROUP, _SHORT_ROWS = 40, 300  # Groups of any start are sought up to this size, in so many rows.
 _MOST_FOUND = 8
 
@@ -200,7 +203,7 @@ def _guesses(cells: Cells, starts: list[int], ends_here: bool) -> Iterator[_Gues
     origin, anywhere = np.nan_to_num(np.fmin.reduce(values)), math.log(size)
     sums = np.concatenate([np.zeros((3, 1, len(origin))), powers(values, origin).cumsum(axis=1)], axis=1)
     odd = most_hopeful(cells.odd - 1)
-    last = range(size - ENDS, size) if ends_here else range(0)
+    last = range(size - _ENDS, size) if ends_here else range(0)
     for start in starts:
         extremes = [each.accumulate(values[start:-1]) for each in (np.fmin, np.fmax)]
         count, first, second = sums[:, start + 1 : -1] - sums[:, start, None]
@@ -210,12 +213,12 @@ def _guesses(cells: Cells, starts: list[int], ends_here: bool) -> Iterator[_Gues
         hopeful = most_hopeful(_promise(cells.take(slice(start + 1, None)), statistics))
         for row in {*last, *odd, *(start + 1 + each for each in hopeful)}:
             place = math.log(size - row) if row in last else anywhere + 1
-            yield _Guess(row, start, row, place + 2 * (start > 0))
+            yield _Guess(row, start, row, place + 2 if start else place)
     for above, row in zip(sorted(odd), sorted(odd)[1:], strict=False):
         yield _Guess(row, above + 1, row, anywhere + 2)
 
     rows = np.arange(min(size, _SHORT_ROWS))
-    begins = np.maximum(rows - np.arange(LEAST_GROUP, min(size, _SHORT_GROUP + 1))[:, None], 0)
+    begins = np.maximum(rows - np.arange(_LEAST_GROUP, min(size, _SHORT_GROUP + 1))[:, None], 0)
     count, first = sums[:2, None, rows] - sums[:2, begins]
     promise = _promise(cells.take(rows), np.array([first + count * origin, first / count + origin]))
     for length, row in (divmod(each, len(rows)) for each in most_hopeful(promise.ravel())):
@@ -224,9 +227,9 @@ def _guesses(cells: Cells, starts: list[int], ends_here: bool) -> Iterator[_Gues
 
 def _likeliest(cells: Cells, seams: list[int], complete: bool) -> tuple[float, int, str]:
     size = len(cells.values)
-    guesses = [*_guesses(cells, [seam for seam in {0, *seams} if seam < size - LEAST_GROUP], complete)]
+    guesses = [*_guesses(cells, [seam for seam in {0, *seams} if seam < size - _LEAST_GROUP], complete)]
     # Summaries that stand above their group are those of the table turned over.
-    starts = [size - seam for seam in {*seams, *[size] * complete} if seam > LEAST_GROUP]
+    starts = [size - seam for seam in ({*seams, size} if complete else set(seams)) if seam > _LEAST_GROUP]
     for row, start, stop, cost in _guesses(cells.take(slice(None, None, -1)), starts, True):
         guesses.append(_Guess(size - 1 - row, size - stop, size - start, cost + 2))
     if complete:  # A total that was sorted in among the rows.
@@ -237,7 +240,7 @@ def _likeliest(cells: Cells, seams: list[int], complete: bool) -> tuple[float, i
     best = (-math.inf, 0, "")
     for row, start, stop, cost in guesses:
         group = np.arange(start, stop)
-        if len(group := group[group != row]) >= LEAST_GROUP:
+        if len(group := group[group != row]) >= _LEAST_GROUP:
             odds, name = weigh(cells, row, group)
             best = max(best, (odds - cost, row, name))
     return best
@@ -248,25 +251,25 @@ def summaries(cells: Cells, *, complete: bool) -> dict[int, str]:
     found: dict[int, str] = {}
     left = np.arange(len(cells.values))
     with np.errstate(all="ignore"):
-        while len(left) > LEAST_GROUP and cells.values.size and len(found) < _MOST_FOUND:
+        while len(left) > _LEAST_GROUP and cells.values.size and len(found) < _MOST_FOUND:
             seams = np.searchsorted(left, list(found)).tolist()
             odds, row, name = _likeliest(cells.take(left), seams, complete)
             # A table with one summary is likely to have another.
-            if odds < ENOUGH - 3 * bool(found):
+            if odds < (_ENOUGH - 3 if found else _ENOUGH):
                 break
             found[int(left[row])] = name
             left = np.delete(left, row)
     return dict(sorted(found.items()))
 
 
-# --- A table's first rows, as the thorough search needs them: numbers, and how odd each row's labels are.
+# A table's first rows, as the thorough search needs them: numbers, and how odd each row's labels are.
 
-HEAD_ROWS, _HEAD_COLUMNS = 2000, 12
+_HEAD_ROWS, _HEAD_COLUMNS = 2000, 12
 _ODDEST_GAP = 0.9  # Data has gaps too, so an empty cell never passes for a label.
 _DIGITS, _LETTERS = re.compile(r"\d+"), re.compile(r"[^\W\d_]+")
 
 
-def in_head(grid: Grid, used: Sequence[int], reader: Reader) -> dict[int, str]:
+def _in_head(grid: Grid, used: Sequence[int], reader: Reader) -> dict[int, str]:
     """The summaries among the first rows. Columns that the model does not use are evidence too."""
     names = Counter(grid.names)
     first = [at for at, name in enumerate(grid.names[: 2 * _HEAD_COLUMNS]) if name and names[name] == 1]
@@ -275,10 +278,10 @@ def in_head(grid: Grid, used: Sequence[int], reader: Reader) -> dict[int, str]:
     places: list[int] = []
     pieces: list[list[Column]] = []
     for part in grid.parts(positions):
-        rows = slice(0, HEAD_ROWS + 1 - len(places))
+        rows = slice(0, _HEAD_ROWS + 1 - len(places))
         pieces.append(part.read(rows, ColumnRequest(positions, (), reader.notation())))
         places += part.places[rows].tolist()
-        if len(places) > HEAD_ROWS:
+        if len(places) > _HEAD_ROWS:
             break
     if not places:
         return {}
@@ -289,7 +292,7 @@ def in_head(grid: Grid, used: Sequence[int], reader: Reader) -> dict[int, str]:
         if 2 * np.isfinite(values).sum() > len(values):
             numbers.append(values)
     cells = cells_of(np.array(numbers).reshape(-1, len(places)).T, odd)
-    return {places[row]: name for row, name in summaries(cells, complete=len(places) <= HEAD_ROWS).items()}
+    return {places[row]: name for row, name in summaries(cells, complete=len(places) <= _HEAD_ROWS).items()}
 
 
 def _read(pieces: Sequence[Column], notation: Notation) -> tuple[Floats, list[Cell]]:
@@ -330,12 +333,12 @@ def _oddness(kinds: list[Cell]) -> Floats:
     return odd
 
 
-# --- The quick search of a table of any length, in bounded memory.
+# The quick search of a table of any length, in bounded memory.
 
 _NEAR, _FAR = 0.04, 10  # In spreads of a column: where a stream's summaries are sought.
 
 
-class RunningSummaries:
+class _RunningSummaries:
     """Seeks the sum, mean or spread of all the rows above.
 
     A stream that is a `share` of its table lacks some of those rows, so there a sum may be larger.
@@ -356,7 +359,10 @@ class RunningSummaries:
             for row in self._hopeful(values):
                 self._take(values[done:row])
                 odds, name = self._weigh(values, row)
-                if odds - math.log(len(values) - row if row >= len(values) - ENDS else self._rows) >= ENOUGH:
+                if (
+                    odds - math.log(len(values) - row if row >= len(values) - _ENDS else self._rows)
+                    >= _ENOUGH
+                ):
                     found[row] = name
                 # A summary is no part of what the next one sums up.
                 done = row + (row in found)
@@ -383,16 +389,47 @@ class RunningSummaries:
             near = np.minimum(away, np.abs(column - width) / width)
             promise += (near < _NEAR) + 2.0 * (away > _FAR)
         promise[promise < max(2, values.shape[1] / 2)] = 0
-        return sorted({*most_hopeful(promise), *range(max(len(values) - ENDS, 0), len(values))})
+        return sorted({*most_hopeful(promise), *range(max(len(values) - _ENDS, 0), len(values))})
 
     def _weigh(self, values: Floats, row: int) -> tuple[float, str]:
         count, first, second = (self._sums[power] for power in range(3))
         statistics, own = from_sums(count, first, second, self._origin), values[row]
         if self._share:
-            large = (count > 100) & (statistics[0] > 5 * np.sqrt(count) * statistics[SPREAD])
+            large = (count > 100) & (statistics[0] > 5 * np.sqrt(count) * statistics[_SPREAD])
             statistics[0] = np.where(large, np.fmax(own, statistics[0]), statistics[0])
         cells = Cells(own, slack_of(own), np.zeros_like(own), np.zeros(()))
         if matching(cells, statistics) is None:
             return -math.inf, ""
         ties = ((values == own).sum(axis=0) - 1) / len(values)
         return evidence(cells, statistics, np.maximum(density(cells, statistics), ties))
+
+
+# The running search reads so many of the last columns. The target comes last, or nearly.
+_RUNNING_COLUMNS = 4
+
+
+class SummarySearch:
+    """Is shown the reader's chunks. `share` says that they are only some of the table's rows."""
+
+    def __init__(self, reader: Reader, *, share: bool) -> None:
+        self._reader, self._running, self._rows = reader, _RunningSummaries(share=share), 0
+        self._waiting: list[tuple[Integers, Floats]] = []
+        self._found: dict[int, str] = {}
+
+    def add(self, chunk: Chunk) -> None:
+        # A table that ends within its head needs no running search.
+        self._waiting.append((chunk.places, np.asfortranarray(chunk.numbers[:, -_RUNNING_COLUMNS:])))
+        self._rows += len(chunk.places)
+        while self._rows > _HEAD_ROWS and self._waiting:
+            places, numbers = self._waiting.pop(0)
+            if len(self._found) < _MOST_FOUND:
+                self._found |= {int(places[row]): name for row, name in self._running.add(numbers).items()}
+
+    def found(self) -> dict[int, str]:
+        """The places of the first few summaries, and what each holds."""
+        reader = self._reader
+        if self._rows <= _LEAST_GROUP and reader.numbers:
+            return {}
+        return dict(
+            sorted((self._found | _in_head(reader.grid, reader.numbers, reader)).items())[:_MOST_FOUND]
+        )

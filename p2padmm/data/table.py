@@ -1,10 +1,11 @@
 """A site's table as batches of complete rows: the model's variables, its target and its further columns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
@@ -14,23 +15,26 @@ from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, listing
 from p2padmm.data.frame import LevelRegister, RowFrame, RowNumbers, Variables, cells
 from p2padmm.data.levels import spelled
-from p2padmm.data.notation import Labels, Notation, coded
+from p2padmm.data.notation import Notation, coded
+from p2padmm.data.reader import unclear_codes
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.source import Source
 from p2padmm.data.spool import Series
+from p2padmm.families.family import Family
+from p2padmm.formula.expressions import Levels
 from p2padmm.formula.model import Variable
-from p2padmm.formula.specification import ROLES
+from p2padmm.formula.specification import ROLES, Specification
 from p2padmm.formula.syntax import Expression, Name, title
 from p2padmm.formula.transforms import Learned
-from p2padmm.settings import ModelOptions
 
-# --- A target whose values --positive sorts into those that count as 1 and the rest.
-
+# So many of the values that count as 0 are kept, to name them in a warning.
 _MOST_NEGATIVES = 8
 
 
 class Classes:
-    """`numbers` has the values of --positive if all are numbers. The target then must hold numbers too.
+    """Sorts a target's values into those that --positive counts as 1 and the rest.
+
+    `numbers` has the values of --positive if all are numbers. The target then must hold numbers too.
 
     `seen` are those of them that have occurred, and `negatives` the first few values that count as 0.
     """
@@ -54,22 +58,21 @@ class Classes:
             self._count_as_zero(repr(value), spelled(repr(value)))
         return events.astype(np.float64)
 
-    def of_levels(self, labels: Labels, notation: Notation) -> Floats:
-        present = [labels.levels[code] or "" for code in np.flatnonzero(np.bincount(labels.codes)).tolist()]
-        seen, keys = {notation.key(level): level for level in present}, set(map(notation.key, self._positive))
-        self.seen.update(word for word in self._positive if notation.key(word) in seen)
+    def of_levels(self, labels: Levels) -> Floats:
+        present = [labels.names[code] or "" for code in np.flatnonzero(np.bincount(labels.codes)).tolist()]
+        seen, keys = {labels.key(level): level for level in present}, set(map(labels.key, self._positive))
+        self.seen.update(word for word in self._positive if labels.key(word) in seen)
         for key, level in seen.items():
             if key not in keys:
                 self._count_as_zero(key, level)
-        return labels.rows(lambda level: notation.key(level or "") in keys).astype(np.float64)
+        return labels.rows(lambda level: labels.key(level or "") in keys).astype(np.float64)
 
     def _count_as_zero(self, key: str, value: str) -> None:
         if len(self.negatives) < _MOST_NEGATIVES:
             self.negatives.setdefault(key, value)
 
 
-# --- A site's table as batches of complete rows: the model's variables, its target and its further columns.
-
+# What to do about text in a target of numbers.
 _FOR_THE_TARGET = (
     "For a target of classes, name those that count as 1 with --positive, under --loss logistic or cox, "
     "or use --loss multinomial"
@@ -96,18 +99,17 @@ class Batch(NamedTuple):
 
 
 class SiteTable(SiteRows):
-    """`levels` grows during the first pass. `rows`, `dropped`, `missing`, `classes` and `notes` hold once it has ended.
+    """`levels` grows during the first pass. `rows`, `dropped`, `missing`, `classes` and `notices` hold once it has ended.
 
     `exact` has the columns whose levels are as written. `role_levels[role]` has the keys of a role's levels, in
     the order of their codes.
     """
 
-    def __init__(self, source: Source, model: ModelOptions) -> None:
-        model = model.in_force()
-        self._family, self.classes = model.family(), Classes(model.positive)
-        levelled = self._family.has_classes or self.classes.numbers is None
-        remedy = _FOR_NUMBERED_CLASSES if model.positive else _FOR_THE_TARGET
-        super().__init__(source, model, None if levelled else remedy)
+    def __init__(self, source: Source, specification: Specification) -> None:
+        self.classes = Classes(specification.positive)
+        levelled = specification.classes or self.classes.numbers is None
+        remedy = _FOR_NUMBERED_CLASSES if specification.positive else _FOR_THE_TARGET
+        super().__init__(source, specification, None if levelled else remedy)
         formula, target = self.formula, self.formula.target
         if target is not None and self.classes.numbers is None and not isinstance(target, Name):
             raise target.place.mistake("this gives numbers, but --positive names text. Leave --positive out.")
@@ -115,22 +117,23 @@ class SiteTable(SiteRows):
         self.numeric = tuple([variable.name for variable in formula.numeric])
         self.categorical = tuple([variable.name for variable in formula.levelled])
         self.exact = tuple([variable.name for variable in formula.levelled if self._is_exact(variable.node)])
-        self.exact_classes = self._family.has_classes and self._is_exact(target)
+        self.exact_classes = self.specification.classes and self._is_exact(target)
         self.rows = self.dropped = 0
         self.missing: dict[str, int] = {}
+        self.notices: list[Notice] = []
         self.positive_seen = self.classes.seen
         self.learn({})
 
     @property
     def _target_node(self) -> Expression:
-        assert self.formula.target is not None, "a description has no batches"
+        assert self.formula.target is not None, "plain columns have no batches"
         return self.formula.target
 
     def _spelled(self, node: Expression) -> str:
-        return self._grid.names[self._reads.position(node.name)] if isinstance(node, Name) else str(node)
+        return self.grid.names[self._reads.position(node.name)] if isinstance(node, Name) else str(node)
 
     def _is_exact(self, node: Expression | None) -> bool:
-        return isinstance(node, Name) and self._reader.notation(self._reads.position(node.name)).exact
+        return isinstance(node, Name) and self.reader.notation(self._reads.position(node.name)).exact
 
     def value_labels(self) -> Iterator[tuple[str, str, str]]:
         """The column, the file's code and the level, for each labelled level that sites must name alike."""
@@ -147,10 +150,10 @@ class SiteTable(SiteRows):
         return [(each.name, found.levels, self._is_exact(each.node)) for each, found in self._strata]
 
     def _labelled(self, position: int, seen: set[str]) -> dict[str, str]:
-        if not (labels := self._grid.value_labels(position)):
+        if not (labels := self.grid.value_labels(position)):
             return {}
-        notation = self._reader.notation(position)
-        levels = notation.levels(notation.recoded(coded([*labels]), labels)).levels
+        notation = self.reader.notation(position)
+        levels = notation.levels(notation.recoded(coded([*labels]), labels)).names
         return {
             code: level
             for code, level in zip(labels, levels, strict=True)
@@ -163,16 +166,17 @@ class SiteTable(SiteRows):
         self.levels = {name: register.levels for name, register in self.variables.registers.items()}
         self._classes = LevelRegister()
         self.target_levels = self._classes.levels
-        strata = self.formula.roles.get("strata", ()) if self._model.common_baseline else ()
+        strata = self.formula.roles.get("strata", ()) if self.specification.common_strata else ()
         self._strata = [(variable, LevelRegister()) for variable in strata]
         self.role_levels: dict[str, dict[tuple[str, ...], int]] = {
             role: {} for role in self.formula.roles if ROLES[role]
         }
 
-    def batches(self) -> Iterator[Batch]:
-        """Every pass gives the same batches, and none is empty."""
+    def batches(self, family: Family) -> Iterator[Batch]:
+        """Every pass gives the same batches, and none is empty. The family says which targets are valid."""
         with self._without_folder():
-            yield from map(self._batch, self._complete())
+            for frame in self._complete():
+                yield self._batch(frame, family)
 
     def column(self, node: Expression) -> Series:
         """An expression's value in each of the rows that count: those that are complete, with a weight above 0."""
@@ -187,26 +191,23 @@ class SiteTable(SiteRows):
             return Series.kept(map(values, self._complete()))
 
     def with_gaps(self) -> Iterator[tuple[Floats, Integers, RowNumbers]]:
-        """A description's numbers and codes, with NaN or −1 where one is missing. Only a row with no group is dropped."""
-        self.rows = seen = 0
+        """Plain columns' numbers and codes, with NaN or −1 where one is missing. Only a row with no group is dropped."""
+        self.rows = 0
         with self._without_folder():
             for frame in self.frames():
-                seen += len(frame)
                 if self.formula.by is not None:
-                    frame = frame.only(~frame.labels(self.formula.by.name)[0].absent())
+                    frame = frame.only(~frame.levels(self.formula.by.name).absent())
                 self.rows += len(frame)
                 part = self.variables.numbers(frame), self.variables.codes(frame), frame.row_numbers
                 self._refuse_many_levels()
                 yield part
-        self.dropped = seen + self.undecided - self.rows
-        self._take_notes((), [*self.features, *(level for each in self.levels.values() for level in each)])
+        self._end_pass()
 
     def _complete(self) -> Iterator[RowFrame]:
-        reads, rows, seen = self._reads, 0, 0
+        reads, rows = self._reads, 0
         positions = reads.numbers[: reads.required[0]] + reads.levels[: reads.required[1]]
         gaps = np.zeros(len(positions), np.int64)
         for frame in self.frames():
-            seen += len(frame)
             if (absent := frame.gaps()) is not None:
                 gaps += absent.sum(axis=0)
                 frame = frame.without(absent)
@@ -215,16 +216,24 @@ class SiteTable(SiteRows):
             if len(frame):
                 rows += len(frame)
                 yield frame
-        self.rows, self.dropped = rows, seen + self.undecided - rows
-        self.missing = dict(zip([self._grid.names[at] for at in positions], gaps.tolist(), strict=True))
-        if self._reader.split_at is not None and self._reader.unassigned:
-            self.missing[self._grid.names[self._reader.split_at]] = self._reader.unassigned
-        levels = (level for each in self.levels.values() for level in each)
-        self._take_notes(self._doubts(seen), [*self.features, *levels, *self.classes.negatives.values()])
+        self.rows = rows
+        self.missing = dict(zip([self.grid.names[at] for at in positions], gaps.tolist(), strict=True))
+        if self.reader.split_at is not None and self.reader.unassigned:
+            self.missing[self.grid.names[self.reader.split_at]] = self.reader.unassigned
+        self._end_pass()
 
-    def _batch(self, frame: RowFrame) -> Batch:
+    def _end_pass(self) -> None:
+        self.dropped = self.selected + self.undecided - self.rows
+        found = [
+            *self.reader.notices,
+            *(self.audited or ()),
+            *(each for rule in _RULES for each in rule(self)),
+        ]
+        self.notices = [*dict.fromkeys(structs.replace(each, path=self.source.path) for each in found)]
+
+    def _batch(self, frame: RowFrame, family: Family) -> Batch:
         roles = {role: self._role(role, frame) for role in self.formula.roles}
-        target, weights = self._target(frame), roles.pop("weights", None)
+        target, weights = self._target(frame, family), roles.pop("weights", None)
         if weights is not None:
             self._refuse(frame, "weights", weights, weights < 0, "is a negative weight.")
         if (time := roles.get("time")) is not None and "entry" in roles:
@@ -237,7 +246,7 @@ class SiteTable(SiteRows):
                 target / np.where(trials, trials, 1.0),
                 trials * (1.0 if weights is None else weights),
             )
-        elif not self._model.positive and (invalid := self._family.invalid(target, weights is not None)):
+        elif not self.specification.positive and (invalid := family.invalid(target, weights is not None)):
             frame.refuse(self._target_node, target, *invalid)
         variables = self.variables
         for variable, register in self._strata:
@@ -258,7 +267,7 @@ class SiteTable(SiteRows):
         )
 
     def _bulk_of(self, frame: RowFrame) -> Any:
-        read = frame.columns(self._read_bulk) if self._read_bulk else None
+        read = frame.columns(self.roles.bulk) if self.roles.bulk else None
         return self._sparse.rows(frame.chunk.places, read) if self._sparse else read
 
     def _refuse(
@@ -267,15 +276,18 @@ class SiteTable(SiteRows):
         node = self.formula.roles[role][0].node
         frame.refuse(node, values, wrong, f"{problem} Correct it, or name it with --missing.")
 
-    def _target(self, frame: RowFrame) -> Floats:
+    def _target(self, frame: RowFrame, family: Family) -> Floats:
         node = self._target_node
-        if self._family.has_classes:
+        if self.specification.classes:
             return self._classes.encode(self.variables.levels(Variable(node, True), frame)).astype(np.float64)
         if self.classes.numbers is None:
-            return self.classes.of_levels(*frame.labels(title(node)))
+            return self.classes.of_levels(frame.levels(title(node)))
         target = self.classes.of_numbers(self.variables.values(node, frame))
+        # LIBSVM writes two classes as −1 and +1.
         signed = (
-            self._grid.signed and node == Name(node.place, self._grid.names[-1]) and self._family.is_binary
+            self.grid.signed
+            and family.is_binary
+            and node == Name(node.place, self.grid.names[-1 - self.grid.added])
         )
         return target.clip(min=0.0) if signed else target
 
@@ -299,23 +311,84 @@ class SiteTable(SiteRows):
                     "Merge rare levels, or leave the column out."
                 )
 
-    def _doubts(self, seen: int) -> Iterator[Notice]:
-        if 2 * self.rows < seen and any(self.missing.values()):
-            worst = sorted(self.missing, key=lambda name: -self.missing[name])
-            blamed = [name for name in worst if 4 * self.missing[name] >= self.missing[worst[0]]]
-            how = "of the formula" if self._model.formula else "with --exclude or --features"
-            yield Notice(
-                f"{self.label} keeps {self.rows:,} of its {counted(seen, 'row')}. Most gaps are in "
-                f"{listing([f'{name} ({self.missing[name]:,} missing)' for name in blamed])}. "
-                f"Leave such columns out {how} to keep more rows."
-            )
-        if len(negatives := [*self.classes.negatives.values()]) > 1:
-            column = f"{self.label}: column {self.target!r} has"
-            problem = (
-                "not in --positive, and they all count as 0. If one is an event, add it there. If it stands "
-                f"for a missing value, add --missing {self.target}=VALUE."
-            )
-            values = listing([*map(repr, negatives)])
-            yield Notice(
-                f"{column} several values that are {problem}", f"{column} {values}, which are {problem}"
-            )
+
+# Warnings of what a pass has left of the rows, and of options that had no effect. Those of the table's content are in
+# checks.py, since they are found once for a file, whatever is selected from it.
+
+
+def _many_dropped(table: SiteTable) -> Iterator[Notice]:
+    """Over half of the rows. It names the columns with at least a quarter as many gaps as the worst."""
+    missing = table.missing
+    if 2 * table.rows < table.selected and any(missing.values()):
+        worst = sorted(missing, key=lambda name: -missing[name])
+        blamed = [name for name in worst if 4 * missing[name] >= missing[worst[0]]]
+        how = "of the formula" if table.specification.formula else "with --exclude or --features"
+        yield Notice(
+            f"{table.label} keeps {table.rows:,} of its {counted(table.selected, 'row')}. Most gaps are in "
+            f"{listing([f'{name} ({missing[name]:,} missing)' for name in blamed])}. "
+            f"Leave such columns out {how} to keep more rows."
+        )
+
+
+def _several_negatives(table: SiteTable) -> Iterator[Notice]:
+    if len(negatives := [*table.classes.negatives.values()]) > 1:
+        column, values = f"{table.label}: column {table.target!r} has", listing([*map(repr, negatives)])
+        problem = (
+            "not in --positive, and they all count as 0. If one is an event, add it there. If it stands "
+            f"for a missing value, add --missing {table.target}=VALUE."
+        )
+        yield Notice(f"{column} several values that are {problem}", f"{column} {values}, which are {problem}")
+
+
+def _no_rows(table: SiteTable) -> Iterator[Notice]:
+    if not table.total:
+        yield Notice(f"{table.label} has no rows for this site.")
+    elif not table.selected and not table.is_block:
+        yield Notice(
+            f"--subset selects no row of {table.label} here. If it codes a column otherwise, use --recode."
+        )
+
+
+def _rows_with_no_site(table: SiteTable) -> Iterator[Notice]:
+    if table.reader.split_at is not None and table.reader.unassigned:
+        yield Notice(
+            f"{table.label} has {counted(table.reader.unassigned, 'row')} with no value in "
+            f"{table.grid.names[table.reader.split_at]!r}, and so no site. They count as dropped here."
+        )
+
+
+def _unmet_comparisons(table: SiteTable) -> Iterator[Notice]:
+    return map(Notice, table.comparisons.warnings(table.label))
+
+
+def _idle_options(table: SiteTable) -> Iterator[Notice]:
+    if unclear := unclear_codes(table.source.reading):
+        yield Notice(unclear)
+    if absent := table.not_excluded:
+        yield Notice(f"{table.label} has no column {listing([*map(repr, absent)])} for --exclude.")
+    if idle := table.roles.idle:
+        yield Notice(
+            f"--categorical has no effect on {listing([*map(repr, idle)])}, which no term has as it stands."
+        )
+
+
+def _guessed_encoding(table: SiteTable) -> Iterator[Notice]:
+    """Only if it shows in the names or the levels."""
+    levels = (level for each in table.levels.values() for level in each)
+    shown = [*table.features, *levels, *table.classes.negatives.values()]
+    if table.grid.guessed_encoding and not "".join(shown).isascii():
+        yield Notice(
+            f"{table.label} is not UTF-8, and was read as {table.grid.guessed_encoding}. "
+            "If names or levels look wrong, name the right one with --encoding."
+        )
+
+
+_RULES: tuple[Callable[[SiteTable], Iterator[Notice]], ...] = (
+    _many_dropped,
+    _several_negatives,
+    _no_rows,
+    _rows_with_no_site,
+    _unmet_comparisons,
+    _idle_options,
+    _guessed_encoding,
+)

@@ -10,8 +10,7 @@ from p2padmm.base.compact import Runs, as_runs, names_in_runs
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_UNPENALISED_COLUMNS, MAX_WIDE_COLUMNS, MOST_NARROW_SPARSE
 from p2padmm.base.text import fold, listing
-from p2padmm.data.bulk import singled_out
-from p2padmm.data.roles import feature_uses, offset_uses
+from p2padmm.data.roles import feature_uses, offset_uses, singled_out
 from p2padmm.design.census import common_header, values
 from p2padmm.design.codings import common_coding
 from p2padmm.design.terms import (

@@ -89,7 +89,7 @@ class Survey:
         self._weighed = 0
         self._weight_norm = 0.0
         self._targets = math.inf, -math.inf
-        for batch in table.batches():
+        for batch in table.batches(self._family):
             self._add(batch)
             self.kept.append(batch)
             on_rows(self._weighed)
@@ -235,6 +235,6 @@ class Survey:
     def batches(self, *, keep: bool) -> Iterator[Batch]:
         """Unless it is to `keep` them, each is freed once it is taken, and a later pass reads the table again."""
         if self._freed:
-            return self.table.batches()
+            return self.table.batches(self._family)
         self._freed = not keep
         return iter(self.kept) if keep else self.kept.drain()

@@ -131,11 +131,22 @@ def _chain_uses(node: Chain) -> Iterator[Use]:
 
 
 class Levels(NamedTuple):
-    """Row i has the level `names[codes[i]]`, which is None if it is missing. Levels are compared by `key`."""
+    """Row i has the level `names[codes[i]]`, which is None if it is missing. Levels are compared by `key`.
+
+    A table's column also has the `cells` that were written for each.
+    """
 
     codes: Integers
     names: Sequence[str | None]
     key: Callable[[str], str] = fold
+    cells: Sequence[str | float] = ()
+
+    def rows(self, test: Callable[[str | None], bool]) -> NDArray[np.bool_]:
+        """Which rows have a level that passes the test."""
+        return np.array([test(name) for name in self.names], np.bool_)[self.codes]
+
+    def absent(self) -> NDArray[np.bool_]:
+        return self.rows(lambda name: name is None)
 
 
 class RowValues(Protocol):
@@ -248,7 +259,7 @@ class _Evaluation:
 
     def _chain(self, node: Chain) -> Floats:
         if test := text_test(node):
-            codes, names, key = self.rows.levels(test[0].name)
+            codes, names, key, _ = self.rows.levels(test[0].name)
             wanted, unwanted = set(map(key, test[1])), node.signs[0] == "!="
             absent = 0.0 if node.signs[0] == "%in%" else np.nan
             answers = [absent if name is None else (key(name) in wanted) != unwanted for name in names]
@@ -342,8 +353,7 @@ class _IsMissing(Function):
         yield Use(column, True)
 
     def numbers(self, call: Call, evaluation: _Evaluation) -> Floats:
-        codes, names, _ = evaluation.rows.levels(title(call.arguments[0]))
-        return np.array([name is None for name in names], np.float64)[codes]
+        return evaluation.rows.levels(title(call.arguments[0])).absent().astype(np.float64)
 
 
 class _Factor(Function):

@@ -1,4 +1,4 @@
-"""What the options say of a model's columns, before any of it is parsed."""
+"""Which columns are read, and how, before any of it is parsed. It is all that readers know of an analysis."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,28 @@ ROLES = {"weights": False, "trials": False, "time": False, "entry": False, "stra
 
 
 class Specification(NamedTuple):
-    """The options that say which columns do what. `roles` pairs a role with a column."""
+    """The fields are the options of those names, unless a comment says otherwise."""
 
     formula: str | None = None
     subset: str | None = None
     target: str | None = None
     categorical: tuple[str, ...] = ()
     offset: str | None = None
+    # Pairs of a role and a column.
     roles: tuple[tuple[str, str], ...] = ()
     intercept: bool = True
-    describing: bool = False
+    features: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] = ()
+    positive: tuple[str, ...] = ()
+    # The columns in --baseline, and the names in --columns.
+    baselines: tuple[str, ...] = ()
+    header: tuple[str, ...] = ()
+    # Whether the target is read as levels, each a class, and whether the offset is added on the log scale.
+    classes: bool = False
+    log_offset: bool = False
+    # Whether all sites' strata are one set, whose levels they must then spell alike.
+    common_strata: bool = False
+    # The option that lists the `features`, if they are wanted as they stand: with their gaps, and with no target.
+    plain: str | None = None
+    # A column whose levels group the rows.
     by: str | None = None

@@ -151,20 +151,32 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
         return ModelOptions(**{name: getattr(self, name) for name in _DESCRIBING})
 
     def specification(self) -> Specification:
-        """Which columns do what, as `formula.model.expand` takes it."""
+        """Which columns are read, and how."""
+        shared = Specification(
+            subset=self.subset, categorical=tuple(self.categorical), header=tuple(self.columns)
+        )
         if self.describe:
-            return Specification(
-                subset=self.subset, categorical=tuple(self.categorical), describing=True, by=self.by
-            )
+            return shared._replace(features=tuple(self.describe), plain="--describe", by=self.by)
         named = ((role, getattr(self, role)) for role in ROLES)
         roles = tuple(
             (role, column)
             for role, given in named
             for column in ([given] if isinstance(given, str) else given or ())
         )
-        categorical, intercept = tuple(self.categorical), not self.no_intercept
-        return Specification(
-            self.formula, self.subset, self.target, categorical, self.offset, roles, intercept
+        family = None if self.loss == _DEFAULT_LOSS else self.family()  # A family loads numpy.
+        return shared._replace(
+            formula=self.formula,
+            target=self.target,
+            offset=self.offset,
+            roles=roles,
+            intercept=not self.no_intercept,
+            features=None if self.features is None else tuple(self.features),
+            exclude=tuple(self.exclude),
+            positive=tuple(self.positive),
+            baselines=tuple(self.baseline),
+            classes=family is not None and family.has_classes,
+            log_offset=family is not None and not family.of_residual,
+            common_strata=self.common_baseline,
         )
 
     def _check_formula(self) -> None:

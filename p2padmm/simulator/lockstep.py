@@ -69,7 +69,7 @@ def run_lockstep(
 def iterates(graph: Graph, matrices: Floats, targets: Floats, solver: SolverOptions) -> Floats:
     """Every round's x_i, of shape (rounds, L, n), for f_i = ½‖targets[i] − matrices[i]·x‖²."""
     model = ModelOptions(no_intercept=True)
-    inputs = [Source(generated(*pair, model)) for pair in zip(matrices, targets, strict=True)]
+    inputs = [Source(generated(*pair)) for pair in zip(matrices, targets, strict=True)]
     rounds: list[Floats] = []
     run_lockstep(
         setting_of(Job(model=model, solver=solver), graph), inputs, Record(lambda _, x: rounds.append(x))

@@ -200,9 +200,7 @@ def _synthetic(job: Job, division: Division) -> Study:
     dim = DEFAULT_DIM if shape.dim is None else shape.dim
     kappa_f = DEFAULT_KAPPA_F if shape.kappa_f is None else shape.kappa_f
     problem = synthetic_problem(len(graph), dim, kappa_f, job.network.seed)
-    site_inputs = [
-        Source(generated(*pair, model)) for pair in zip(problem.matrices, problem.targets, strict=True)
-    ]
+    site_inputs = [Source(generated(*pair)) for pair in zip(problem.matrices, problem.targets, strict=True)]
     optimum = problem.optimum.tolist() if not plain.changed() else None
     return _study(structs.replace(job, model=model), graph, site_inputs, optimum)
 
@@ -230,7 +228,7 @@ def _site_input(item: Any, model: ModelOptions, reading: Reading, objective: str
             raise BadInput(
                 "X and y have different indexes, so their rows may not pair up. Align them, or pass arrays."
             )
-    return item if isinstance(item, Objective) else Source(in_memory(item, model), reading)
+    return item if isinstance(item, Objective) else Source(in_memory(item, model.specification()), reading)
 
 
 def _names_for(data: Sequence[Any]) -> list[str]:

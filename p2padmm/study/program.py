@@ -12,6 +12,7 @@ from p2padmm.base.text import listing
 from p2padmm.data.source import Source
 from p2padmm.design.census import CensusTaker
 from p2padmm.fit import fit
+from p2padmm.formula.specification import Specification
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
 from p2padmm.models.model import Preview, Site
 from p2padmm.objectives.factory import Recipe
@@ -73,9 +74,10 @@ def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
     return Regress(model, solver)
 
 
-def columns_read(job: Job) -> ModelOptions:
+def columns_read(job: Job) -> Specification:
     """What the job's analysis reads of a table, for whoever opens one before the agents do."""
-    return job.model if job.model.describe else table_analysis(job.model, job.solver).columns().model
+    wanted = job.model if job.model.describe else table_analysis(job.model, job.solver).columns()
+    return wanted.specification()
 
 
 def prepared(

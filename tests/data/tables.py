@@ -21,9 +21,9 @@ def choose_engine(monkeypatch, name, size=2**16):
 
 def whole(source, model):
     """The table after one pass, with `values`: each used column as a list, under its name in lower case."""
-    table = SiteTable(source, model)
+    table = SiteTable(source, model.specification())
     values = {name.lower(): [] for name in (*table.features, table.target)}
-    for batch in table.batches():
+    for batch in table.batches(model.family()):
         assert len(batch.target) and batch.numbers.flags.c_contiguous
         assert (batch.numbers.dtype, batch.codes.dtype, batch.target.dtype) == (float, np.int64, float)
         for name, column in zip(table.numeric, batch.numbers.T, strict=True):
@@ -39,7 +39,7 @@ def read(data, *, block=None, where=None, **options):
     """Read a path or a table in memory. The options are those of the model and of the reading."""
     reading = Reading(**{name: options.pop(name) for name in Reading.__struct_fields__ if name in options})
     model = ModelOptions(**{"target": "y"} | options)
-    origin = data if hasattr(data, "read_bytes") else in_memory(data, model)
+    origin = data if hasattr(data, "read_bytes") else in_memory(data, model.specification())
     return whole(Source(origin, reading, block, where), model)
 
 

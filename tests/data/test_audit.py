@@ -45,20 +45,20 @@ def test_a_summary_is_found_by_arithmetic(notes, statistic, place):
         "between": ([rows, row, patients(9, 1)], 32),
     }[place]
     (note,) = notes(*frames)
-    assert note.startswith(f"site.csv, line {line} looks like the")
+    assert note.startswith(f"site.csv, line {line}: this looks like the")
 
 
 def test_a_summary_needs_no_label_and_may_mix_statistics(notes):
     rows = patients(8)
     row = summary(rows, {"age": "mean", "dose": "mean", "y": "sum"})
-    assert "line 10 looks like" in notes(rows[NUMBERS], row[NUMBERS])[0]
+    assert "line 10: this looks like" in notes(rows[NUMBERS], row[NUMBERS])[0]
 
 
 @pytest.mark.parametrize("ends", [(0, 1), (0.25, 0.75)])
 def test_a_range_is_a_spread(notes, ends):
     rows = patients(12)
     row = summary(rows, lambda column: column.quantile(ends[1]) - column.quantile(ends[0]))
-    assert "line 14 looks like the spread" in notes(rows, row)[0]
+    assert "line 14: this looks like the spread" in notes(rows, row)[0]
 
 
 def test_subtotals_their_total_and_a_stack_of_summaries_are_all_named(notes):
@@ -73,7 +73,7 @@ def test_subtotals_their_total_and_a_stack_of_summaries_are_all_named(notes):
 
 def test_a_total_that_was_sorted_in_among_the_rows_is_found(notes):
     rows = patients(12)
-    assert "line 7 looks like the sum" in notes(rows[:5], summary(rows, "sum"), rows[5:])[0]
+    assert "line 7: this looks like the sum" in notes(rows[:5], summary(rows, "sum"), rows[5:])[0]
 
 
 def test_unused_columns_are_evidence(notes):
@@ -87,13 +87,13 @@ def test_a_summary_is_found_far_down_a_stream(notes, use_engine, statistic):
     rows = patients(6000)
     assert notes(rows) == []
     (note,) = notes(rows, summary(rows, statistic), patients(50, 1))
-    assert "line 6002 looks like" in note
+    assert "line 6002: this looks like" in note
 
 
 def test_the_last_share_of_a_large_file_finds_its_total(notes, monkeypatch):
     monkeypatch.setattr("p2padmm.data.site_rows.is_large", lambda path: True)
     rows = patients(7000)
-    assert "line 7002 looks like the sum" in notes(rows, summary(rows, "sum"), block=(3, 3))[0]
+    assert "line 7002: this looks like the sum" in notes(rows, summary(rows, "sum"), block=(3, 3))[0]
 
 
 @pytest.mark.parametrize("kind", ["file", "frame"])
@@ -102,10 +102,16 @@ def test_a_table_that_sites_share_is_judged_whole(saved, kind, split):
     rows = patients(12)
     frame = pd.concat([rows, summary(rows, "mean")]).assign(ward=[*"abc" * 4, "c"])
     model = ModelOptions(target="y", features=("age", "dose"))
-    source = Source(saved(frame.to_csv(index=False)) if kind == "file" else in_memory(frame, model))
-    shares = blocks(source, model, 6) if split == "blocks" else groups(source, model, "ward").values()
+    source = Source(
+        saved(frame.to_csv(index=False)) if kind == "file" else in_memory(frame, model.specification())
+    )
+    shares = (
+        blocks(source, model.specification(), 6)
+        if split == "blocks"
+        else groups(source, model.specification(), "ward").values()
+    )
     (note,) = {note for share in shares for note in whole(share, model).notes}
-    assert f"{'line 14' if kind == 'file' else 'row 13'} looks like the mean" in note
+    assert f"{'line 14' if kind == 'file' else 'row 13'}: this looks like the mean" in note
 
 
 def test_clean_tables_give_no_warning():
@@ -196,9 +202,9 @@ def test_several_numbers_that_count_as_zero_are_warned_of():
 
 def test_other_sites_are_told_no_folder_on_any_pass(saved):
     path = saved("x,y\n1,2\n")
-    table = SiteTable(Source(path), ModelOptions(target="y"))
-    list(table.batches())
+    table = SiteTable(Source(path), ModelOptions(target="y").specification())
+    list(table.batches(ModelOptions().family()))
     saved("x,y\n1,2\n3,four\n")
     with pytest.raises(BadInput) as caught:
-        list(table.batches())
+        list(table.batches(ModelOptions().family()))
     assert str(path) in caught.value.message and caught.value.public.startswith("site.csv, line 3")

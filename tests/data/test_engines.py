@@ -78,8 +78,8 @@ def test_damage_ends_in_a_message_or_a_table(saved, engine):
 
 def peaks_of_a_pass(paths):
     def weigh(path):
-        table = SiteTable(Source(path), ModelOptions(target="y"))
-        return with_peak(lambda: sum(len(batch.target) for batch in table.batches()))
+        table = SiteTable(Source(path), ModelOptions(target="y").specification())
+        return with_peak(lambda: sum(len(batch.target) for batch in table.batches(ModelOptions().family())))
 
     with pytest.MonkeyPatch.context() as monkeypatch:
         choose_engine(monkeypatch, "arrow")
@@ -103,7 +103,7 @@ from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions
 model = ModelOptions(target="y", categorical=("g",), positive=("3",))
-list(SiteTable(Source(pathlib.Path({str(path)!r})), model).batches())
+list(SiteTable(Source(pathlib.Path({str(path)!r})), model.specification()).batches(ModelOptions().family()))
 heavy = ("pyarrow", "pyarrow.compute", "pandas", "numpy.ma", "charset_normalizer")
 print([name for name in heavy if name in sys.modules])
 """

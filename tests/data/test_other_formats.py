@@ -61,12 +61,12 @@ def workbook(tmp_path):
 def test_any_table_in_memory_reads_alike(data):
     table = read(data, categorical=("g",))
     assert (table.values, table.dropped) == (VALUES, 2)
-    copy = pickle.loads(pickle.dumps(in_memory(data, ModelOptions())))
+    copy = pickle.loads(pickle.dumps(in_memory(data, ModelOptions().specification())))
     assert read(copy, categorical=("g",)).values == VALUES
 
 
 def test_arrays_take_their_names_from_the_model():
-    assert whole(Source(in_memory((X, Y), ModelOptions())), ModelOptions()).values == {
+    assert whole(Source(in_memory((X, Y), ModelOptions().specification())), ModelOptions()).values == {
         "x1": [1, 3, 5],
         "x2": [2, 4, 6],
         "y": [7, 8, 9],
@@ -168,7 +168,10 @@ def test_a_damaged_workbook_is_named(workbook, saved):
 
 def test_the_fingerprint_follows_the_content_and_the_share(saved):
     path = saved("x,y\n1,2\n")
-    tables = [in_memory(data, ModelOptions()) for data in [(X, Y), (X, Y + 1), {"g": ["a"]}, {"g": ["b"]}]]
+    tables = [
+        in_memory(data, ModelOptions().specification())
+        for data in [(X, Y), (X, Y + 1), {"g": ["a"]}, {"g": ["b"]}]
+    ]
     sources = [
         *map(Source, [path, saved("x,y\n1,3\n", "other.csv"), *tables]),
         Source(path, block=(1, 2)),

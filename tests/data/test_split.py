@@ -20,7 +20,7 @@ def source_of(request, tmp_path, use_engine):
     def make(columns):
         frame, path = pd.DataFrame(columns), tmp_path / f"table.{request.param}"
         if request.param == "memory":
-            return Source(in_memory(frame, MODEL))
+            return Source(in_memory(frame, MODEL.specification()))
         write = {"text": frame.to_csv, "parquet": frame.to_parquet, "xlsx": frame.to_excel}
         write[request.param](path)
         return Source(path)
@@ -31,7 +31,7 @@ def source_of(request, tmp_path, use_engine):
 @pytest.mark.parametrize("n", [1, 4, 13])
 def test_blocks_are_cut_as_array_split_cuts_before_rows_are_dropped(source_of, n):
     source = source_of({"x": [None if row == 2 else 1 for row in range(11)], "y": range(11)})
-    tables = [whole(block, MODEL) for block in blocks(source, MODEL, n)]
+    tables = [whole(block, MODEL) for block in blocks(source, MODEL.specification(), n)]
     expected = np.array_split(np.arange(11), n)
     assert [table.values["y"] for table in tables] == [rows[rows != 2].tolist() for rows in expected]
     assert [table.dropped for table in tables] == [int(2 in rows) for rows in expected]
@@ -40,8 +40,8 @@ def test_blocks_are_cut_as_array_split_cuts_before_rows_are_dropped(source_of, n
 def test_every_share_has_the_whole_table_s_decimal_mark(source_of):
     source = source_of({"x": ["1.234", "7", "8", "0,5"], "g": list("abbb"), "y": range(4)})
     model = ModelOptions(target="y", exclude=("g",))
-    assert whole(blocks(source, model, 4)[0], model).values["x"] == [1234]
-    assert whole(groups(source, model, "g")["a"], model).values["x"] == [1234]
+    assert whole(blocks(source, model.specification(), 4)[0], model).values["x"] == [1234]
+    assert whole(groups(source, model.specification(), "g")["a"], model).values["x"] == [1234]
 
 
 def test_empty_lines_and_line_breaks_in_cells_are_not_counted(saved, engine):
@@ -52,7 +52,9 @@ def test_empty_lines_and_line_breaks_in_cells_are_not_counted(saved, engine):
 
 def test_groups_are_sorted_and_rows_with_no_group_are_counted_once(source_of):
     source = source_of({"Site": ["10", "b", None, "9.0", "B ", "9", None], "x": 1, "y": range(7)})
-    tables = {name: whole(each, MODEL) for name, each in groups(source, MODEL, "site").items()}
+    tables = {
+        name: whole(each, MODEL) for name, each in groups(source, MODEL.specification(), "site").items()
+    }
     assert [(name, table.values["y"], table.dropped) for name, table in tables.items()] == [
         ("9", [3, 5], 2),
         ("10", [0], 0),
@@ -74,20 +76,20 @@ def test_groups_are_sorted_and_rows_with_no_group_are_counted_once(source_of):
 def test_the_splitting_column_is_a_feature_if_it_is_listed(source_of, options, values):
     model = ModelOptions(target="y", **options)
     source = source_of({"g": [2, 1, 2], "x": 1, "y": range(3)})
-    assert whole(groups(source, model, "g")["2"], model).values["g"] == values
+    assert whole(groups(source, model.specification(), "g")["2"], model).values["g"] == values
 
 
 def test_a_share_keeps_its_rows_numbers():
-    source = Source(in_memory({"g": list("abab"), "y": [0, 1, 0, np.inf]}, MODEL))
+    source = Source(in_memory({"g": list("abab"), "y": [0, 1, 0, np.inf]}, MODEL.specification()))
     with pytest.raises(BadInput, match="row 4, column 'y'"):
-        whole(groups(source, MODEL, "g")["b"], MODEL)
+        whole(groups(source, MODEL.specification(), "g")["b"], MODEL)
 
 
 def test_a_split_that_names_nothing_is_refused(saved):
     path = saved("ward,empty,y\na,,1\n")
     with pytest.raises(BadInput, match="Did you mean 'ward'"):
-        groups(Source(path), MODEL, "wards")
+        groups(Source(path), MODEL.specification(), "wards")
     with pytest.raises(BadInput, match="no value in column 'empty'"):
-        groups(Source(path), MODEL, "empty")
+        groups(Source(path), MODEL.specification(), "empty")
     assert "has 'b' in column 'ward'" in refusal(path, where=("ward", "b")).message
     assert "no block 3 of 2" in refusal(path, block=(3, 2)).message

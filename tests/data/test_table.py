@@ -10,6 +10,7 @@ from p2padmm.data.levels import canonical, ordered
 from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
 from p2padmm.settings import ModelOptions
+from tests.cramped import cramp
 from tests.data.tables import read, refusal
 from tests.support import public
 
@@ -28,10 +29,10 @@ def test_levels_are_united_and_ordered():
 
 def test_each_column_takes_its_role_and_every_pass_is_alike(saved):
     model = ModelOptions(target="Y", features=("ward", "AGE"), categorical=("WARD",), weights="w", offset="o")
-    table = SiteTable(Source(saved(WARD)), model)
+    table = SiteTable(Source(saved(WARD)), model.specification())
     assert (table.features, table.numeric, table.categorical) == (("Ward", "Age"), ("Age",), ("Ward",))
     for _ in range(2):
-        (batch,) = table.batches()
+        (batch,) = table.batches(ModelOptions().family())
         expected = [[[50], [60], [70]], [[0], [1], [0]], [1, 0, 1], [2, 1, 0], [0.5, 0.25, 0]]
         assert [part.tolist() for part in batch[:5]] == expected
         assert (table.rows, table.dropped, table.levels) == (3, 0, {"Ward": ["4", "b"]})
@@ -130,11 +131,11 @@ def test_the_limits_are_refused():
 
 
 def test_a_file_that_changes_between_passes_is_refused(saved):
-    table = SiteTable(Source(saved("x,y\n1,2\n")), ModelOptions(target="y"))
-    list(table.batches())
+    table = SiteTable(Source(saved("x,y\n1,2\n")), ModelOptions(target="y").specification())
+    list(table.batches(ModelOptions().family()))
     saved("x,y\n1,2\n3,4\n")
     with pytest.raises(BadInput, match="changed while"):
-        list(table.batches())
+        list(table.batches(ModelOptions().family()))
 
 
 @pytest.mark.parametrize(
@@ -156,3 +157,15 @@ def test_public_files_read_as_other_readers_have_them():
     names = ("y", "x1", "x2", "x3", "x4", "x5", "x6")
     values = read(longley, columns=names, skip_lines=60).values
     assert [values[name] for name in names] == np.loadtxt(longley, skiprows=60).T.tolist()
+
+
+@pytest.mark.parametrize("block", [None, (2, 2)])
+def test_added_columns_go_by_the_sites_own_rows(saved, block, monkeypatch):
+    cramp(monkeypatch)
+    path = saved("x,w,y\n" + "".join(f"{row % 7}.5,no,{row % 3}\n" for row in range(200)))
+    added = {"W": lambda rows: np.array(rows) + 1.0, "spare": lambda rows: np.zeros(len(rows))}
+    model = ModelOptions(target="y", weights="w", subset="w != 3")
+    table = SiteTable(Source(path, block=block, added=added), model.specification())
+    weights = np.concatenate([batch.weights for batch in table.batches(model.family())])
+    assert weights.tolist() == [1, 2, *range(4, 101 if block else 201)]
+    assert (table.features, table.columns, table.notices) == (("x",), ["x", "y"], [])

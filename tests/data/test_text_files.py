@@ -326,7 +326,7 @@ def test_sums_with_no_label_are_warned_of(saved, rows):
     (note,) = read(
         saved(f"{body},{sum(i * 7 % 11 for i in range(rows))},{2 * rows}\n"), exclude=("id",)
     ).notes
-    assert f"line {rows + 2} looks like the sum" in note
+    assert f"line {rows + 2}: this looks like the sum" in note
 
 
 def test_an_index_that_the_header_leaves_out_is_warned_of(saved):

@@ -159,9 +159,9 @@ def test_the_table_knows_the_rows_selected_and_the_number_of_each():
     nan = np.nan
     columns = {"a": [1, 1, nan, 0, nan, 1], "b": [0, 0, 0, 0, 1, 0], "y": [5, nan, 7, 8, 9, 10]}
     model = ModelOptions(formula="y ~ 1", subset="a == 1 | b == 1")
-    table = SiteTable(Source(in_memory(columns, model)), model)
-    (batch,) = table.batches()
-    assert (table.selected.tolist(), batch.row_numbers.tolist()) == ([0, 1, 4, 5], [0, 4, 5])
+    table = SiteTable(Source(in_memory(columns, model.specification())), model.specification())
+    (batch,) = table.batches(model.family())
+    assert (table.selected, batch.row_numbers.tolist()) == (4, [0, 4, 5])
     assert (table.total, table.rows, table.dropped) == (6, 3, 2)
 
 
@@ -172,7 +172,7 @@ def test_a_logarithm_of_zero_is_named_and_its_value_stays_at_the_site(tmp_path):
     with pytest.raises(
         p2padmm.BadInput, match=r"line 7: log\(chol\) has no finite value where chol is -0.125"
     ) as caught:
-        list(SiteTable(Source(path), model).batches())
+        list(SiteTable(Source(path), model.specification()).batches(model.family()))
     assert "0.125" not in caught.value.public and str(tmp_path) not in caught.value.public
     assert fitted("y ~ log(chol)", path, subset="chol > 0").rows == len(TABLE) - 1
     with pytest.raises(p2padmm.BadInput, match="line 7"):

@@ -15,7 +15,7 @@ ROWS = np.arange(60.0)
 
 def warnings_for(table, **model):
     model, said = ModelOptions(target="y", **model), []
-    source = Source(in_memory(table | {"y": ROWS}, model))
+    source = Source(in_memory(table | {"y": ROWS}, model.specification()))
     Table("here", source, Guard(0, said.append)).preview(ModelColumns(model))
     return said
 

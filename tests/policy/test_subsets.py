@@ -25,7 +25,7 @@ def rules(sites, *subsets, **options):
 
 def claim(folder, subset):
     model = ModelOptions(formula=MODEL, subset=subset)
-    table = SiteTable(Source(folder / "porto.csv"), model)
+    table = SiteTable(Source(folder / "porto.csv"), model.specification())
     return SubsetClaim(Policy(), record.record_path(folder, "porto"), table, model.subset, pytest.fail)
 
 
@@ -108,7 +108,7 @@ def test_it_agrees_with_sets_of_rows(sites):
 
 def test_a_large_table_is_compared_in_all_its_parts(sites):
     sites.write("porto", ward(0, 100_000)[["id", "sex", "y"]])
-    table = SiteTable(Source(sites.folder / "porto.csv"), ModelOptions(formula=MODEL))
+    table = SiteTable(Source(sites.folder / "porto.csv"), ModelOptions(formula=MODEL).specification())
     assert len([*table.frames()]) > 1
     asked = [
         "sex == 1",

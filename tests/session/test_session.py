@@ -117,7 +117,7 @@ def test_one_connection_serves_fit_after_fit_and_each_returns_at_every_agent():
     def program(session):
         results, own = [], slice(20 * session.me, 20 * session.me + 20)
         for features, model, solver in asked:
-            source = Source(in_memory((features[own], target[own]), model))
+            source = Source(in_memory((features[own], target[own]), model.specification()))
             site, analysis = Table(session.name, source), table_analysis(model, solver)
             results.append((yield from analyse(session, analysis, site)))
         return results

@@ -40,10 +40,10 @@ def openings(monkeypatch):
 
 
 def rows(source, model=PLAIN):
-    table = SiteTable(source, model)
+    table = SiteTable(source, model.specification())
     found = [
         [*numbers, *codes, target]
-        for batch in table.batches()
+        for batch in table.batches(model.family())
         for numbers, codes, target in zip(batch.numbers, batch.codes, batch.target, strict=True)
     ]
     return found, table.levels, [notice.own_words() for notice in table.notices]

@@ -101,6 +101,6 @@ def test_one_class_and_too_many_are_refused(rows):
 
 def test_a_site_does_not_send_measurements_as_classes(rows):
     model = ModelOptions(formula="a ~ b", loss="multinomial")
-    table = Table("north", Source(in_memory(rows, model)), Guard(warn=print))
+    table = Table("north", Source(in_memory(rows, model.specification())), Guard(warn=print))
     with pytest.raises(BadInput, match="column 'a' are unique"):
         table.preview(ModelColumns(model))

@@ -13,9 +13,8 @@ from pyarrow.parquet import ParquetFile
 
 from p2padmm.data.arrow import is_numeric, whole_column
 from p2padmm.data.budget import rows_in_a_part
-from p2padmm.data.grid import Slab, TypedGrid
-from p2padmm.data.layout import Expected, column_name
-from p2padmm.data.notation import Column
+from p2padmm.data.grid import Expected, Slab, TypedGrid
+from p2padmm.data.notation import Column, column_name
 from p2padmm.data.storage import damaged, head_of, seekable
 from p2padmm.settings import Reading
 

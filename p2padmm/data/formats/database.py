@@ -13,13 +13,12 @@ from typing import Any, BinaryIO
 
 from p2padmm.base.errors import BadInput
 from p2padmm.data.budget import rows_in_a_part
-from p2padmm.data.grid import Slab, TypedGrid, chosen_table, column_of
-from p2padmm.data.layout import Expected, column_name
-from p2padmm.data.notation import Coded, Column
+from p2padmm.data.grid import Expected, Slab, TypedGrid, chosen_table, column_of
+from p2padmm.data.notation import Coded, Column, column_name
 from p2padmm.data.storage import Seen, damaged, stored, unpacked
 from p2padmm.settings import Reading
 
-# --- What SQLite and PostgreSQL share: safe names, and the check that a table holds still.
+# What SQLite and PostgreSQL share: safe names, and the check that a table holds still.
 
 
 def quoted(name: str) -> str:
@@ -75,7 +74,7 @@ class DatabaseGrid(TypedGrid):
         return hashlib.sha256(repr((self.names, sorted(self.seen.items()))).encode()).digest()
 
 
-# --- A table or a view in a SQLite file, which is opened read-only.
+# A table or a view in a SQLite file, which is opened read-only.
 
 _TABLES = "SELECT name FROM sqlite_master WHERE type IN ('table', 'view') AND name NOT GLOB 'sqlite_*' ORDER BY name"
 _LOCK_SECONDS = 10

@@ -16,8 +16,7 @@ from p2padmm.base.compact import numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_WIDE_COLUMNS
 from p2padmm.base.notices import Location
-from p2padmm.data.grid import Matrix
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected, Matrix
 from p2padmm.data.memory import Columns
 from p2padmm.data.storage import unpacked
 from p2padmm.settings import Reading

@@ -13,8 +13,7 @@ from p2padmm.base.extras import require
 from p2padmm.data.arrow import whole_column
 from p2padmm.data.formats.database import DatabaseGrid, quoted
 from p2padmm.data.grid import Slab, chosen_table
-from p2padmm.data.layout import column_name
-from p2padmm.data.notation import Column
+from p2padmm.data.notation import Column, column_name
 from p2padmm.data.storage import Database
 from p2padmm.settings import Reading
 

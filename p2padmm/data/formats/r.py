@@ -17,9 +17,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.extras import require
 from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.formats.encoding import Decoder
-from p2padmm.data.grid import Slab, TypedGrid, chosen_table, column_of, labels_of
-from p2padmm.data.layout import Expected, column_name
-from p2padmm.data.notation import Coded, Column, coded
+from p2padmm.data.grid import Expected, Slab, TypedGrid, chosen_table, column_of, labels_of
+from p2padmm.data.notation import Coded, Column, coded, column_name
 from p2padmm.data.storage import damaged, unpacked
 from p2padmm.settings import Reading
 

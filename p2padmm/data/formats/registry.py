@@ -9,8 +9,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.files import marked_encoding
 from p2padmm.base.text import listing
 from p2padmm.data.formats.text import TextGrid
-from p2padmm.data.grid import Grid
-from p2padmm.data.layout import Expected
+from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.storage import Database, is_large, unpacked
 from p2padmm.settings import Reading
 from p2padmm.settings.option import flag

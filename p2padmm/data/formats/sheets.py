@@ -14,10 +14,8 @@ from xml.etree.ElementTree import Element, iterparse
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from p2padmm.data.layout import filled_width, is_empty
+from p2padmm.data.formats.layout import filled_width, is_empty
 from p2padmm.data.notation import Cell, as_cell
-
-# --- A worksheet's filled cells, whichever kind of workbook it came from.
 
 # Stands in a cell whose formula was saved with no result.
 UNSAVED = "=(formula)"
@@ -84,7 +82,7 @@ def letters(column: int) -> str:
     return ("" if column < 26 else letters(column // 26 - 1)) + chr(ord("A") + column % 26)
 
 
-# --- An xls workbook whose cells lie far apart, through xlrd. It is slower than calamine, but keeps no empty cells.
+# An xls workbook whose cells lie far apart, through xlrd. It is slower than calamine, but keeps no empty cells.
 
 _LAST_DAY = 2_950_000  # in the year 9976
 
@@ -121,7 +119,7 @@ def _xls_cell(cell: Any, epoch: int) -> Cell:
     return "" if cell.ctype == xlrd.XL_CELL_ERROR else as_cell(cell.value)
 
 
-# --- Excel's workbooks, through calamine.
+# Excel's workbooks, through calamine.
 #
 # calamine makes room for every cell up to the farthest, and takes a formula with no saved result for an
 # empty cell. So an xlsx sheet is searched for such formulas first, and its cells are drawn together if they
@@ -249,7 +247,7 @@ def _unsaved(xml: bytes, *, stale: bool) -> list[tuple[int, int]]:
     return [(int(cell[2]) - 1, _column(cell[1])) for cell in cells if cell]
 
 
-# --- OpenDocument spreadsheets. calamine gives no merged cells of these, and makes room for empty ones.
+# OpenDocument spreadsheets. calamine gives no merged cells of these, and makes room for empty ones.
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "style", "table", "text")

@@ -18,12 +18,9 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Location
 from p2padmm.base.text import counted
 from p2padmm.data.formats.encoding import Encoding, encoding_of
-from p2padmm.data.grid import ColumnRequest, Grid, Part
-from p2padmm.data.layout import (
+from p2padmm.data.formats.layout import (
     EMPTY,
     SAMPLE_ROWS,
-    SPACES,
-    Expected,
     Layout,
     RowNames,
     data_rows,
@@ -32,11 +29,12 @@ from p2padmm.data.layout import (
     fits,
     refuse_total,
 )
-from p2padmm.data.notation import Column, Selection, coded
+from p2padmm.data.grid import ColumnRequest, Expected, Grid, Part
+from p2padmm.data.notation import SPACES, Column, Selection, coded
 from p2padmm.data.storage import is_large, unpacked
 from p2padmm.settings import Reading
 
-# --- Cutting a text file into records, each with its true line number, and records into cells.
+# Cutting a text file into records, each with its true line number, and records into cells.
 
 
 _LONGEST_LINE = 2**24
@@ -175,7 +173,7 @@ class Splitter:
         return rows
 
 
-# --- Text tables: CSV, TSV and columns set apart by spaces.
+# Finding the separator and the header, and reading the rows.
 
 # The rarer a character is within cells, the earlier it stands, and the first that fits wins.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
@@ -193,6 +191,7 @@ _WIDE_RUN_PER_COLUMN, _LONGEST_WIDE_RUN = 2**9, 2**24
 _MOST_ARROW_COLUMNS = 10_000
 # A footer is sought in about this many cells at the most, and in no fewer rows.
 _TAIL_CELLS, _SHORTEST_TAIL = 2**19, 12
+# Python splits so little text sooner than Arrow is set up for it.
 _FEW_CHARACTERS = 2**16
 
 
@@ -292,10 +291,10 @@ class TextGrid(Grid):
             rows = [[f"# {row[1]}", *row[2:]] if row[0] == "#" and row[1:] else row for row in rows]
         # R quotes its row names. Between commas, an extra cell is as likely to be the tail of a decimal.
         quoted = bool(records) and records[-1].startswith('"')
-        trust: tuple[RowNames, ...] = ("none", "rising", "distinct")
-        layout = find_layout(
-            rows, self._expected, titled=titled, row_names=trust[quoted + (separator != ",")]
-        )
+        row_names: RowNames = "rising" if quoted else "none"
+        if separator != ",":
+            row_names = "distinct" if quoted else "rising"
+        layout = find_layout(rows, self._expected, titled=titled, row_names=row_names)
         header = records[layout.start - 1] if layout.has_header else None
         if layout.start:
             skip = lines[layout.start - 1] + records[layout.start - 1].count("\n")
@@ -308,7 +307,8 @@ class TextGrid(Grid):
                 yield Part(run.lines, partial(self._read, run), "." in run.text or comma_sign in run.text)
 
     def _runs(self) -> Iterator[Run]:
-        size = min(max(_RUN_PER_COLUMN * len(self.names) * self._large, _SHORTEST_RUN), _LONGEST_RUN)
+        size = _RUN_PER_COLUMN * len(self.names) if self._large else 0
+        size = min(max(size, _SHORTEST_RUN), _LONGEST_RUN)
         size = max(size, min(_WIDE_RUN_PER_COLUMN * len(self.names), _LONGEST_WIDE_RUN))
         with opened(self._path, self._encoding, self._skip) as file:
             for run in self._splitter.runs(file, self._skip + 1, size, keep_empty=self._expected.keep_empty):

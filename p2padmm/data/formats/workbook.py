@@ -16,12 +16,9 @@ from python_calamine import CalamineError, PasswordError
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.budget import rows_in_a_part
-from p2padmm.data.formats.sheets import UNSAVED, Sheet, Tab, excel_tabs, letters, ods_tabs
-from p2padmm.data.grid import ColumnRequest, Grid, Part
-from p2padmm.data.layout import (
+from p2padmm.data.formats.layout import (
     EMPTY,
     SAMPLE_ROWS,
-    Expected,
     Layout,
     data_rows,
     filled_width,
@@ -29,6 +26,8 @@ from p2padmm.data.layout import (
     is_empty,
     refuse_total,
 )
+from p2padmm.data.formats.sheets import UNSAVED, Sheet, Tab, excel_tabs, letters, ods_tabs
+from p2padmm.data.grid import ColumnRequest, Expected, Grid, Part
 from p2padmm.data.notation import Cell, Column, Selection, coded
 from p2padmm.data.storage import unpacked
 from p2padmm.settings import Reading

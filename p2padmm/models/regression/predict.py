@@ -15,11 +15,11 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.data.budget import slices
-from p2padmm.data.bulk import sparse_bulk
 from p2padmm.data.comparisons import Comparisons
 from p2padmm.data.frame import RowFrame, Variables
 from p2padmm.data.grid import Grid
 from p2padmm.data.levels import canonical, level_key
+from p2padmm.data.memory import sparse_bulk
 from p2padmm.data.new_rows import open_new_rows
 from p2padmm.data.reader import Reader, bad_cell, require_coded_columns
 from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
@@ -210,7 +210,7 @@ def predictions(
         msgspec.structs.replace(formula, target=None, subset=None, roles={}), whole=False, told=False
     )
     for chunk in reader.chunks():
-        frame = RowFrame(grid, reader, reads, chunk, range(len(chunk.places)))
+        frame = RowFrame(grid, reads, chunk, range(len(chunk.places)))
         comparisons.add(frame)
         pieces.append(np.full((len(frame), width), np.nan))
         if (gaps := frame.gaps()) is not None:
@@ -234,7 +234,7 @@ def predictions(
         pieces[-1][frame.row_numbers if gaps is not None or sparse else slice(None)] = means
     values = np.concatenate(pieces)
     doubts = tuple(comparisons.warnings(grid.label))
-    warnings += [*assumed, *reader.notes, *doubts]
+    warnings += [*assumed, *(each.own_words() for each in reader.notices), *doubts]
     if absent := int(np.isnan(values[:, 0]).sum()):
         warnings.append(f"No prediction for {absent:,} of {counted(len(values), 'row')}: a value is missing.")
     return Predictions(values if fit.classes else values[:, 0], warnings, fit.classes, doubts)

@@ -87,22 +87,26 @@ def test_the_choice_of_table_is_shown_to_its_own_site_alone(database):
 
 def test_passes_see_the_same_rows_or_say_so(database):
     given, sql = database
-    table = SiteTable(source(given, "growing"), ModelOptions(target="y"))
+    table = SiteTable(source(given, "growing"), ModelOptions(target="y").specification())
     before = source(given, "growing").fingerprint()
-    assert len(list(table.batches())) == len(list(table.batches())) == 1
+    assert (
+        len(list(table.batches(ModelOptions().family())))
+        == len(list(table.batches(ModelOptions().family())))
+        == 1
+    )
     assert source(given, "growing").fingerprint() == before
     sql("UPDATE growing SET y = y + 1 WHERE dose > 20")
     assert source(given, "growing").fingerprint() != before
     with pytest.raises(BadInput, match="changed while it was being read"):
-        list(table.batches())
+        list(table.batches(ModelOptions().family()))
 
 
 def test_a_view_that_draws_anew_is_refused_only_if_that_column_is_used(database):
     options = {"target": "y", "table": "drawn", "agents": 2}
     assert p2padmm.simulate(database[0], exclude=["luck"], **options).status == "converged"
-    table = SiteTable(source(database[0], "drawn"), ModelOptions(target="y"))
+    table = SiteTable(source(database[0], "drawn"), ModelOptions(target="y").specification())
     with pytest.raises(BadInput, match="changed while"):
-        list(table.batches()), list(table.batches())
+        list(table.batches(ModelOptions().family())), list(table.batches(ModelOptions().family()))
 
 
 def test_a_database_is_shared_out_and_predicted_from(database):

@@ -6,9 +6,9 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.compact import number_of
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import fold
-from p2padmm.data.bulk import SparseBulk
 from p2padmm.data.frame import RowFrame
 from p2padmm.data.grid import Grid
+from p2padmm.data.memory import SparseBulk
 from p2padmm.data.roles import plain_use
 from p2padmm.results.result import Result
 

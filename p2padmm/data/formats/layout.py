@@ -11,10 +11,10 @@ from msgspec import Struct
 from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Location
 from p2padmm.base.text import counted, fold
-from p2padmm.data.levels import spelled
-from p2padmm.data.notation import MISSING, Cell, is_number, tidy
+from p2padmm.data.grid import Expected
+from p2padmm.data.notation import MISSING, Cell, column_name, is_number, tidy
 
-# --- What a row's cells look like, before anything is known of the table's notation.
+# What a row's cells look like, before anything is known of the table's notation.
 
 Row: TypeAlias = Sequence[Cell]
 
@@ -52,7 +52,7 @@ def holds_numbers(rows: Sequence[Row], position: int) -> bool:
     return sum(map(is_number, cells)) > sum(not is_value(cell) for cell in cells)
 
 
-# --- A header of two rows: groups above the names, or units below them.
+# A header of two rows: groups above the names, or units below them.
 
 # What pandas writes in a gap of such a header.
 _GAP = re.compile(r"Unnamed: \d+_level_\d+")
@@ -113,38 +113,24 @@ def joined(upper: Sequence[str], lower: Sequence[str], wanted: set[str], *, unit
         if not group or not own or fold(group) == fold(own):
             return own or group
         both, spans = f"{group} {own}", groups[fold(group)] > 1
-        usable = [both] + [own] * (names[fold(own)] == 1) + [group] * (not spans)
+        usable = [both]
+        if names[fold(own)] == 1:
+            usable.append(own)
+        if not spans:
+            usable.append(group)
         usual = group if units and not spans else own if own in usable else both
         return next((each for each in usable if fold(each) in wanted), usual)
 
     return [name(*pair) for pair in pairs]
 
 
-# --- Finding the header among a table's first rows, below any title.
+# Finding the header among a table's first rows, below any title.
 
 SAMPLE_ROWS = 120
-# As a separator, this stands for any run of spaces and tabs.
-SPACES = " "
 EMPTY = "is empty. Export the table again"
-# What pandas calls an index that it has saved and read again.
-_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
 
 # What may stand in a first column that the header leaves out, as R's write.table does.
 RowNames: TypeAlias = Literal["none", "rising", "distinct"]
-
-
-class Expected(Struct, frozen=True):
-    """What is known of a table before it is opened.
-
-    `names` should be in its header. `columns` names the columns if it has none. With `header_wins`, a
-    header that holds `names` is used whatever `columns` says. With `keep_empty`, a row of empty cells
-    counts as a row.
-    """
-
-    names: tuple[str, ...] = ()
-    columns: tuple[str, ...] = ()
-    header_wins: bool = False
-    keep_empty: bool = False
 
 
 class Layout(Struct, frozen=True):
@@ -164,13 +150,6 @@ class Layout(Struct, frozen=True):
     longest: int | None = None
     fault: str | None = None
     remark: str | None = None
-
-
-def column_name(cell: Cell) -> str:
-    if not isinstance(cell, str):
-        return spelled(repr(cell))
-    name = cell if cell.isalnum() else " ".join(tidy(cell).split())
-    return "" if _INDEX.fullmatch(name) else name
 
 
 def _is_data(row: Row) -> bool:
@@ -334,7 +313,7 @@ def _is_no_header(names: Sequence[str], below: Sequence[Row], keys: set[str]) ->
     return recurs or _is_data(filled)
 
 
-# --- Finding where a table's data ends, above any footer.
+# Finding where a table's data ends, above any footer.
 
 # What no arithmetic can show: a total that is out of date, or one in a table with a single column.
 _TOTAL = re.compile(

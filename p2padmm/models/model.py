@@ -16,6 +16,7 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowLoss
 from p2padmm.models.summary import Summary, packed
+from p2padmm.results.estimates import Estimates
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -67,7 +68,7 @@ class Solution(Struct, kw_only=True):
         result = Result(
             status=self.status,
             message=self.message,
-            coefficients=dict(zip(names, self.coefficients.tolist(), strict=True)),
+            findings=[Estimates(dict(zip(names, self.coefficients.tolist(), strict=True)))],
             error_estimate=self.error,
             error_checked=self.checked,
             rate=self.rate,

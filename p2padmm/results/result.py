@@ -177,10 +177,6 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
     missing_links: list[tuple[str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    if TYPE_CHECKING:
-
-        def __init__(self, **keys: Any) -> None: ...
-
     def __post_init__(self) -> None:
         self.findings = [each if isinstance(each, Findings) else _decoded(each) for each in self.findings]
 

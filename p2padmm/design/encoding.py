@@ -174,7 +174,7 @@ class Block(NamedTuple):
         each_role = {role: np.concatenate([each[role] for each in roles]) for role in roles[0]}
         return cls._make([stack(designs), *vectors, each_role, np.concatenate([*map(_listed, numbers)])])
 
-    def only(self, used: NDArray[np.bool_]) -> "Block":
+    def only(self, used: NDArray[np.bool_] | slice) -> "Block":
         roles = {role: values[used] for role, values in self.roles.items()}
         arrays = (each[used] for each in (self.design, self.target, self.weights, self.offset))
         return Block._make([*arrays, roles, _listed(self.row_numbers)[used]])

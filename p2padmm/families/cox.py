@@ -13,7 +13,7 @@ _NAME_THEM = "Name the values that count as an event with --positive."
 
 
 class Cox(Family):
-    model = "cox.Hazards"
+    model = "cox.CoxRegression"
     takes = ("common_baseline",)
     takes_roles = ("time", "entry", "strata")
     needs_roles = ("time",)

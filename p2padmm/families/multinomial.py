@@ -9,7 +9,7 @@ from p2padmm.families.family import Family, Start, Target
 
 
 class Multinomial(Family):
-    model = "multinomial.ClassRegression"
+    model = "multinomial.MultinomialRegression"
     has_classes = True
     refuses: ClassVar[dict[str, str]] = {
         "positive": "each value of the target is a class of its own",

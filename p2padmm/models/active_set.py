@@ -1,4 +1,4 @@
-"""The prox of a site's rows under a loss with a kink."""
+"""The prox of a site's rows under a loss with a kink: `ActiveSet` for a few rows, and `NearestRows` for any number."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from p2padmm.design.encoding import Block
 from p2padmm.families.family import Kinked, Kinks
 from p2padmm.models.local import Proximal, Regulariser
 
-# --- The prox of a site's rows under a loss with a kink, by an active-set method with exact line searches.
+# An active-set method with exact line searches.
 #
 # A few rows are *held* on their kink, and each other row has the slope of its side. A step goes to the minimum
 # under those slopes, and crosses as many kinks as still pay. Rounds near the end need one step each.
@@ -24,6 +24,7 @@ _JITTER = 1e-13
 _ROUNDING = 1e-13
 # A solve that takes more steps than this, for each variable, is left as it is. The next round goes on from there.
 _STEPS_EACH = 40
+# Fewer rows are not worth sorting to find those that are alike.
 _FEW = 1000
 
 
@@ -72,6 +73,7 @@ def _merged(design: Floats, kinks: Kinks) -> tuple[Floats, Kinks]:
     """Rows that are alike as one, if many are, as where all columns have levels. They would lie on the fit together."""
     if len(design) < _FEW:
         return design, kinks
+    # Irrational factors, so that rows which differ have different keys.
     keys = design @ np.sqrt(np.arange(design.shape[1]) + np.pi) + kinks.level
     order = np.argsort(keys, kind="stable")
     if np.count_nonzero(np.diff(keys[order])) > len(keys) / 2:
@@ -100,7 +102,7 @@ def l1_rows(regulariser: Regulariser) -> KinkedBlock:
     return KinkedBlock(np.eye(len(regulariser.l1))[sparse], 0 * l1, 0 * l1, -l1, l1)
 
 
-class KinkedRows(Proximal):
+class ActiveSet(Proximal):
     """The rows' loss, plus pull·(the inner point), plus the regulariser, whose L1 part is further rows."""
 
     def __init__(
@@ -199,7 +201,7 @@ class KinkedRows(Proximal):
         return True
 
 
-# --- The prox under a loss with a kink, for any number of rows.
+# For any number of rows.
 #
 # Only the rows nearest their kinks are held, as Portnoy and Koenker do. All others keep their sides, and so add up
 # to one linear term. An answer at which none of those has changed sides is exact. Any other gives a direction, along
@@ -211,7 +213,7 @@ _ROWS, _ROWS_EACH = 20_000, 8
 _ON_THE_FIT = 1e-7
 # A solve that takes more searches is left as it is. The next round goes on from there.
 _MOST_SEARCHES = 30
-# The parts of a step at which a search knows the slope.
+# The parts of a step at which a search knows the slope: 16 for each halving, down to rounding.
 _PARTS = np.append(0.0, np.exp2(np.linspace(-50, 0, 801)))
 
 
@@ -264,6 +266,7 @@ class NearestRows(Proximal):
             near = np.flatnonzero((own := np.abs(residuals) / lengths) < beyond)
             blocks.append(block.only(near))
             distances, numbers = np.append(distances, own[near]), np.append(numbers, first + near)
+            # Rows on the fit, and half as many again. Choosing waits for a quarter more, so that it is seldom done.
             self._room = max(self._room, int(1.5 * np.count_nonzero(distances <= on_the_fit)))
             if len(distances) > 1.25 * self._room:
                 beyond = float(np.partition(distances, self._room)[self._room])
@@ -274,9 +277,11 @@ class NearestRows(Proximal):
                     numbers[kept],
                 )
         held = KinkedBlock.joined(blocks)
-        pull = (pull - held.sides(held.residuals(point)) @ held.design) * (beyond < math.inf)
+        pull -= held.sides(held.residuals(point)) @ held.design
+        if beyond == math.inf:  # All rows are held, and what is left is rounding.
+            pull[:] = 0.0
         self._x, self._safe, self._numbers = x, beyond, numbers
-        self._held = KinkedRows(held, pull, self._regulariser, self._basis, x)
+        self._held = ActiveSet(held, pull, self._regulariser, self._basis, x)
 
     def prox(self, centre: Floats, weights: Floats, near: Floats) -> Floats:
         for _ in range(_MOST_SEARCHES):

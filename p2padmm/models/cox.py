@@ -17,7 +17,7 @@ from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
 from p2padmm.models.model import Offer
-from p2padmm.models.partial_likelihood import Evaluation, PartialLikelihood, Ties, Weighed
+from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
 from p2padmm.session.session import Session
@@ -26,7 +26,7 @@ from p2padmm.session.sums import Bounded, Sums, gram
 from p2padmm.session.tally import held_by
 from p2padmm.settings import ModelOptions
 
-# --- One baseline hazard for all sites, whose risk sets are then added up at each point that is tried.
+# One baseline hazard for all sites, whose risk sets are then added up at each point that is tried.
 
 # The event times, and the sums that go by them, must fit into a message even when they are masked.
 _MOST_TIMES = 50_000
@@ -58,7 +58,7 @@ class CommonBaseline(PartialLikelihood):
 
     def approach(self, session: Session, x: Floats, direction: Floats | None) -> Steps[None]:
         window, counts, factors = self._window, self._ties.counts, 1 + self.size
-        sums, _ = self.own_sums(window, self.weighed(window, x, True), factors)
+        sums, _ = self.own_sums(window, self.blocks_at(window, x, True), factors)
         # D has no effect at a lone event, and would show that row.
         at_risk, tied = np.hsplit(sums.at(self._scale), 2)
         stacked = np.vstack([at_risk, tied[counts > 1]])
@@ -72,12 +72,12 @@ class CommonBaseline(PartialLikelihood):
         at_risk, tied[counts > 1] = at_risk[: window.times], at_risk[window.times :]
         self._pooled, self._point = Scaled(self._scale, np.hstack([at_risk, tied])), x.tobytes()
         self._event_sums, self._last = total.get("events", nothing()), None
-        if (at_risk[:, 0] > 0).all():
+        if (at_risk[:, 0] > 0).all():  # By whole powers of 2, which every site finds alike.
             self._scale = self._scale + math.log(2) * np.frexp(at_risk[:, 0])[1]
         if not x.any():
             self._start_value = super().value(x)
 
-    def sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+    def sums(self, window: Window, blocks: Iterable[BlockAt], factors: int) -> tuple[Scaled, Ties]:
         return self._pooled, self._ties
 
     def evaluate(self, x: Floats, *, wide: bool, careful: bool = False) -> Evaluation:
@@ -144,7 +144,7 @@ def common_baseline(
     return likelihood
 
 
-# --- A proportional-hazards regression over all sites' rows.
+# A proportional-hazards regression over all sites' rows.
 
 # A column whose variance within risk sets is under this part of its mean square there has none but rounding.
 _NO_VARIANCE = 1e-11
@@ -159,7 +159,7 @@ class _Start(Struct):
     events: Finite
 
 
-class Hazards(TableModel):
+class CoxRegression(TableModel):
     """The design's intercept has done its work in coding and centring the columns, and is left out."""
 
     def __init__(
@@ -176,11 +176,12 @@ class Hazards(TableModel):
 
     @classmethod
     def reveals(cls, options: ModelOptions) -> list[str]:
-        shared = [
+        if not options.common_baseline:
+            return []
+        return [
             "the time and the stratum of every event, since the baseline hazard is common",
             "sums over the rows at risk at each such time: from one to the next these can differ by one patient's values",
         ]
-        return shared * options.common_baseline
 
     @classmethod
     def build(
@@ -257,4 +258,5 @@ class Hazards(TableModel):
 
 
 def _event_code(design: Design) -> float:
+    """Events are coded 0 and 1, or as R also allows 1 and 2. Only the second has a mean above 1."""
     return 2.0 if design.target_mean > 1 + 1e-12 else 1.0

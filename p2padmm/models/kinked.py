@@ -109,7 +109,7 @@ class KinkedRegression(TableModel, Splittable):
             room += rows.T * _room(block, slopes) @ rows
         own = {
             "point": self.share * x,
-            "zeros": (self.share > 0) * term.zeros,
+            "zeros": term.zeros if self.share > 0 else np.zeros(len(x)),
             "sum": total,
             "room": gram(room),
         }
@@ -142,6 +142,8 @@ class KinkedRegression(TableModel, Splittable):
         )
 
     def _gap(self, point: Floats, total: Sums) -> _Found:
+        """The corrected slopes lie within 1 + `change` times their range, so they are divided by that. R* charges
+        excess²/(2·l2) for each coefficient whose sum exceeds l1."""
         l1, l2 = self.regulariser.l1, self.regulariser.l2
         objective, change = total["loss"] + self.regulariser.value(point), total["change"] ** (1 / _POWER)
         excess = np.maximum(np.abs(total["sum"]) / (1 + change) - l1, 0.0)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from msgspec import structs
 
-from p2padmm.base.arrays import Floats, Integers, Precise
+from p2padmm.base.arrays import Floats, Precise
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.linalg import symmetric
@@ -26,7 +26,7 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions
 
-# --- The design's coordinates, once for each class.
+# The design's coordinates, once for each class.
 
 
 class ByClass(Coordinates, kw_only=True, dict=True):
@@ -79,14 +79,7 @@ class ByClass(Coordinates, kw_only=True, dict=True):
         return self._for_each(self.each.user_gradient, gradient)
 
 
-# --- A site's loss over rows that each belong to one of several classes.
-
-
-class _Rows(NamedTuple):
-    design: Floats
-    classes: Integers
-    weights: Floats
-    clusters: Integers | None
+# A site's loss over rows that each belong to one of several classes.
 
 
 def _by_class(factors: Floats, design: Floats) -> Floats:
@@ -96,7 +89,9 @@ def _by_class(factors: Floats, design: Floats) -> Floats:
 class _Fitted:
     """Rows with their predictors. Each class has its `chance`, and `against` is 1 less that, with all its digits."""
 
-    def __init__(self, rows: _Rows, eta: Floats) -> None:
+    def __init__(self, rows: Block, eta: Floats) -> None:
+        # Against the likeliest class, whose odds are then exactly 1, nothing overflows and `rest` keeps its digits.
+        self._classes = rows.target.astype(np.int64)
         each, likeliest = np.arange(len(eta)), eta.argmax(axis=1)
         eta = eta - eta[each, likeliest, None]
         odds = np.exp(eta)
@@ -106,11 +101,11 @@ class _Fitted:
         against = 1 - chance
         chance[each, likeliest], against[each, likeliest] = 1 / (1 + rest), rest / (1 + rest)
         self.rows, self._chance, self._against = rows, chance[:, 1:], against[:, 1:]
-        self.value = float(rows.weights @ (np.log1p(rest) - eta[each, rows.classes]))
+        self.value = float(rows.weights @ (np.log1p(rest) - eta[each, self._classes]))
 
     def pulls(self) -> Floats:
         """Each row's slope by each predictor."""
-        own = self.rows.classes[:, None] == np.arange(1, 1 + self._chance.shape[1])
+        own = self._classes[:, None] == np.arange(1, 1 + self._chance.shape[1])
         slopes: Floats = np.where(own, -self._against, self._chance)
         return self.rows.weights[:, None] * slopes
 
@@ -118,6 +113,7 @@ class _Fitted:
         return np.asarray(self.pulls().T.astype(digits) @ self.rows.design).ravel()
 
     def hessian(self) -> Floats:
+        """Σ w·(diag(p) − ppᵀ) ⊗ zzᵀ. The blocks on the diagonal are found from p·(1 − p), with no subtraction."""
         design, weights, width = self.rows.design, self.rows.weights, self.rows.design.shape[1]
         spread = _by_class(np.sqrt(weights)[:, None] * self._chance, design)
         hessian: Floats = -(spread.T @ spread)
@@ -127,7 +123,7 @@ class _Fitted:
         return hessian
 
 
-class ClassRows(Smooth):
+class MultinomialLoss(Smooth):
     """−Σ w·log(the probability of the row's class). x holds one class's coefficients after another's.
 
     `shifts` are added to the predictors, and `metric` is the Hessian at 0.
@@ -137,23 +133,14 @@ class ClassRows(Smooth):
         self._blocks, self._shifts, self._metric = blocks, np.append(0.0, shifts), metric
         self.costly, self.quick = blocks.on_disk, is_quick(blocks, len(metric))
 
-    def _predictors(self, x: Floats) -> Iterator[tuple[_Rows, Floats]]:
+    def _predictors(self, x: Floats) -> Iterator[tuple[Block, Floats]]:
         """In slices, since a block grows as many times as wide as there are classes."""
         for block in self._blocks:
-            classes, clusters = block.target.astype(np.int64), block.roles.get("cluster")
-            for part in slices(len(classes), len(x)):
-                design = block.design[part]
-                eta = np.zeros((len(design), len(self._shifts)))
-                eta[:, 1:] = design @ x.reshape(-1, design.shape[1]).T
-                yield (
-                    _Rows(
-                        design,
-                        classes[part],
-                        block.weights[part],
-                        None if clusters is None else clusters[part],
-                    ),
-                    eta,
-                )
+            for part in slices(len(block.target), len(x)):
+                rows = block.only(part)
+                eta = np.zeros((len(rows.target), len(self._shifts)))
+                eta[:, 1:] = rows.design @ x.reshape(-1, rows.design.shape[1]).T
+                yield rows, eta
 
     def _at(self, x: Floats) -> Iterator[_Fitted]:
         return (_Fitted(rows, eta + self._shifts) for rows, eta in self._predictors(x))
@@ -179,18 +166,21 @@ class ClassRows(Smooth):
         return self._metric
 
     def scores(self, x: Floats) -> Iterator[Scores]:
-        return ((_by_class(part.pulls(), part.rows.design), part.rows.clusters) for part in self._at(x))
+        return (
+            (_by_class(part.pulls(), part.rows.design), part.rows.roles.get("cluster"))
+            for part in self._at(x)
+        )
 
     def escape(self, direction: Floats) -> tuple[float, float]:
         gained = lost = 0.0
         for rows, change in self._predictors(direction):
-            lead = change[np.arange(len(change)), rows.classes, None] - change
+            lead = change[np.arange(len(change)), rows.target.astype(np.int64), None] - change
             gained += float(lead[lead > 0].sum())
             lost -= float(lead[lead < 0].sum())
         return gained, lost
 
 
-# --- A regression with a set of coefficients for each class but the baseline.
+# A regression with a set of coefficients for each class but the baseline.
 
 
 def _terms(design: Design) -> tuple[Term, ...]:
@@ -212,19 +202,20 @@ def _terms(design: Design) -> tuple[Term, ...]:
     return terms
 
 
-class ClassRegression(TableModel):
+class MultinomialRegression(TableModel):
     def __init__(self, design: Design, options: ModelOptions, rows: OwnRows, terms: tuple[Term, ...]) -> None:
         each = design.coordinates
         weights = design.class_weights if each.intercepts else np.ones(len(design.classes))
         shifts, shares = np.log(weights[1:] / weights[0]), weights[1:] / weights.sum()
         coordinates = ByClass.of(tuple(term.name for term in terms), each, shifts)
         super().__init__(design, options, rows.moments.weight, terms, coordinates)
+        # At the start every row has the classes' shares as its chances.
         curvature = np.diag(shares) - np.outer(shares, shares)
         self.metric, own = (
             np.asarray(np.kron(curvature, gram), np.float64)
             for gram in (symmetric(design.metric, each.size), normal_equations(rows.moments, each, 0.0)[0])
         )
-        self.local = self._rows = ClassRows(Spool(budget.DESIGN_BYTES, rows.read()), shifts, own)
+        self.local = self._rows = MultinomialLoss(Spool(budget.DESIGN_BYTES, rows.read()), shifts, own)
         self.guess = np.zeros(len(terms))
 
     @classmethod

@@ -26,7 +26,7 @@ from p2padmm.models.risk_sets import (
     Window,
 )
 
-# --- What each event time adds to Cox's loss, with Efron's rule for ties and weights as R's `coxph` has them.
+# What each event time adds to Cox's loss, with Efron's rule for ties and weights as R's `coxph` has them.
 #
 # Let S be the sum of w·e^η over those at risk at a time, and D that over its d events, of mean weight m. The
 # time's loss is m·Σ log(S − D·l/d) over l = 0 … d − 1, less the events' Σ w·η.
@@ -83,15 +83,15 @@ class Efron:
         return np.asarray(sum(root.T @ root for root in self._roots))
 
 
-# --- Cox's partial likelihood over a site's timeline, one window at a time.
+# Cox's partial likelihood over a site's timeline, one window at a time.
 
-# Up to about this many operations, a local solve is over in a moment.
+# Up to about this many operations, a local solve is over in a moment. The risk sets add much to a row's cost.
 _QUICK_OPERATIONS = 3e5
 # A window of so few blocks keeps them between its two passes.
 _FEW_BLOCKS = 3
 
 
-class Weighed:
+class BlockAt:
     """A block at x. Its `factors` are 1, and z too if they are `wide`."""
 
     def __init__(self, spells: Spells, x: Floats, wide: bool) -> None:
@@ -102,7 +102,7 @@ class Weighed:
 
     @cached_property
     def risks(self) -> Risks:
-        return Risks(self.spells.cover, self.logs)
+        return Risks(self.spells.tree, self.logs)
 
     def sums(self) -> Scaled:
         """For each time, S for each factor and then D for each."""
@@ -113,16 +113,16 @@ class Weighed:
         return Scaled(scale, np.hstack([at_risk, tied]))
 
 
-class Stretch(NamedTuple):
+class _WindowAt(NamedTuple):
     """A window at x. `passed` has what a row bears in each window so far, if it is at risk all through it."""
 
     window: Window
-    blocks: Iterable[Weighed]
+    blocks: Iterable[BlockAt]
     scale: Floats
     efron: Efron
     passed: Scaled
 
-    def exposure(self, block: Weighed, factors: int | None) -> Floats:
+    def exposure(self, block: BlockAt, factors: int | None) -> Floats:
         """For each row and so many factors, Σ factor·(the chance that the event is this row's) over the terms."""
         spells, efron = block.spells, self.efron
         borne = block.risks.by_row(Scaled(self.scale, efron.hazards[:, :factors]))
@@ -156,7 +156,7 @@ class PartialLikelihood(Smooth):
         blocks = self.timeline.blocks_of(window)
         return sum((spells.over_events(values(spells)) for spells in blocks), np.zeros(window.times))
 
-    def own_sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+    def own_sums(self, window: Window, blocks: Iterable[BlockAt], factors: int) -> tuple[Scaled, Ties]:
         sums, counts, weights = Scaled.zeros(window.times, 2 * factors), *np.zeros((2, window.times))
         for block in blocks:
             sums = sums.plus(block.sums())
@@ -164,7 +164,7 @@ class PartialLikelihood(Smooth):
             weights += block.spells.over_events(block.table[:, WEIGHT])
         return sums, Ties(counts.astype(np.int64), weights, weights)
 
-    def sums(self, window: Window, blocks: Iterable[Weighed], factors: int) -> tuple[Scaled, Ties]:
+    def sums(self, window: Window, blocks: Iterable[BlockAt], factors: int) -> tuple[Scaled, Ties]:
         """Those of all who share the baseline."""
         return self.own_sums(window, blocks, factors)
 
@@ -173,41 +173,41 @@ class PartialLikelihood(Smooth):
         sums = Scaled.zeros(len(self.timeline.windows), factors)
         for spells in self.timeline.blocks if len(self.timeline.windows) > 1 else ():
             if spells.through:
-                block = Weighed(spells, x, factors > 1)
+                block = BlockAt(spells, x, factors > 1)
                 sums = sums.plus(Risks(spells.through, block.logs).by_time(block.factors))
         return sums
 
-    def weighed(self, window: Window, x: Floats, wide: bool) -> Iterator[Weighed]:
-        return (Weighed(spells, x, wide) for spells in self.timeline.blocks_of(window))
+    def blocks_at(self, window: Window, x: Floats, wide: bool) -> Iterator[BlockAt]:
+        return (BlockAt(spells, x, wide) for spells in self.timeline.blocks_of(window))
 
-    def _stretches(self, x: Floats, wide: bool) -> Iterator[Stretch]:
-        factors = 1 + self.size * wide
+    def _windows_at(self, x: Floats, wide: bool) -> Iterator[_WindowAt]:
+        factors = 1 + self.size if wide else 1
         through = self._through(x, factors)
         passed = Scaled(through.scale, np.zeros_like(through.values))
         for number, window in enumerate(self.timeline.windows):
-            kept = [*self.weighed(window, x, wide)] if len(window.numbers) <= _FEW_BLOCKS else None
-            sums, ties = self.sums(window, kept or self.weighed(window, x, wide), factors)
+            kept = [*self.blocks_at(window, x, wide)] if len(window.numbers) <= _FEW_BLOCKS else None
+            sums, ties = self.sums(window, kept or self.blocks_at(window, x, wide), factors)
             if through.values[number, 0]:
                 row = np.append(through.values[number], np.zeros(factors))
                 sums = sums.plus(Scaled(through.scale[number : number + 1], row[None]))
             efron = Efron(ties, *np.hsplit(sums.values, 2))
             passed.values[number] = np.exp(through.scale[number] - sums.scale) @ efron.hazards
-            yield Stretch(window, kept or self.weighed(window, x, wide), sums.scale, efron, passed)
+            yield _WindowAt(window, kept or self.blocks_at(window, x, wide), sums.scale, efron, passed)
 
     def evaluate(self, x: Floats, *, wide: bool, careful: bool = False) -> Evaluation:
+        """With e the events that a row is expected to have, the gradient is Σ (e − w·event)·z, and the Hessian is
+        Σ e·zzᵀ less the squares of the risk sets' means. Only a `wide` evaluation finds the Hessian."""
         last = self._last[1] if self._last and self._last[0] == x.tobytes() else None
         if last and not careful and (last.hessian.size or not wide):
             return last
         value, gradient = 0.0, np.zeros(self.size, np.longdouble)
-        squares, means = np.zeros((2, self.size * wide, self.size * wide))
-        for stretch in self._stretches(x, wide):
-            value, means = value + stretch.efron.value, means + stretch.efron.mean_squares()
-            for block in stretch.blocks:
+        squares, means = np.zeros((2, self.size, self.size) if wide else (2, 0, 0))
+        for at in self._windows_at(x, wide):
+            value, means = value + at.efron.value, means + at.efron.mean_squares()
+            for block in at.blocks:
                 spells, weights, design = block.spells, block.table[:, WEIGHT], block.spells.cohort.design
-                expected = stretch.exposure(block, 1)[:, 0]
-                value += float(
-                    weights[spells.events] @ (stretch.scale[spells.ends] - block.eta[spells.events])
-                )
+                expected = at.exposure(block, 1)[:, 0]
+                value += float(weights[spells.events] @ (at.scale[spells.ends] - block.eta[spells.events]))
                 residuals: Any = expected - weights * block.table[:, EVENT]
                 gradient += residuals.astype(np.longdouble if careful else np.float64) @ design
                 if wide:
@@ -235,11 +235,11 @@ class PartialLikelihood(Smooth):
     def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
         """Each row's influence on the gradient, through its own event and through the risk sets that it is in."""
         of_copies = Buckets()
-        for stretch in self._stretches(x, True):
-            for number, block in zip(stretch.window.numbers, stretch.blocks, strict=True):
-                spells, cohort, borne = block.spells, block.spells.cohort, stretch.exposure(block, None)
+        for at in self._windows_at(x, True):
+            for number, block in zip(at.window.numbers, at.blocks, strict=True):
+                spells, cohort, borne = block.spells, block.spells.cohort, at.exposure(block, None)
                 scores = cohort.design * borne[:, :1] - borne[:, 1:]
-                surprise = stretch.efron.typical[spells.ends] - cohort.design[spells.events]
+                surprise = at.efron.typical[spells.ends] - cohort.design[spells.events]
                 scores[spells.events] += block.table[spells.events, WEIGHT, None] * surprise
                 if block.table[0, HOME] >= 0:
                     homes, places = np.divmod(cohort.codes(HOME), PLACES)
@@ -263,7 +263,7 @@ class PartialLikelihood(Smooth):
             for spells in self.timeline.blocks_of(window):
                 change = spells.cohort.design @ direction
                 for side, sign in enumerate((1, -1)):
-                    most = spells.cover.most_while_at_risk(levels[side])
+                    most = spells.tree.most_while_at_risk(levels[side])
                     if spells.through:
                         most = np.maximum(most, spells.through.most_while_at_risk(highest[side]))
                     totals[side] += (most - sign * change).clip(min=0.0).sum()

@@ -11,7 +11,7 @@ from p2padmm.data import budget
 from p2padmm.data.spool import Buckets, Spool, regrouped
 from p2padmm.design.encoding import Block
 
-# --- A site's rows as spells of follow-up, and the times at which events happen.
+# A site's rows as spells of follow-up, and the times at which events happen.
 
 # Times that agree in this many bits are tied, as 0.1 + 0.2 and 0.3 should be.
 _TIME_BITS = 40
@@ -22,6 +22,7 @@ OFFSET, WEIGHT, EVENT, ENTRY, TIME, STRATUM, CLUSTER, HOME, CONSTANT = range(9)
 
 
 def _rounded(times: Floats) -> Floats:
+    """To `_TIME_BITS` of mantissa. Adding 0 turns −0 into 0."""
     mantissa, exponent = np.frexp(times)
     return np.asarray(np.ldexp(np.round(np.ldexp(mantissa, _TIME_BITS)), exponent - _TIME_BITS) + 0.0)
 
@@ -119,9 +120,9 @@ class EventTimes(NamedTuple):
         return self.until(strata, np.nextafter(times, -np.inf))
 
 
-# --- Sums over risk sets in time n·log n, with no subtraction and no overflow.
+# Sums over risk sets in time n·log n, with no subtraction and no overflow.
 #
-# A row is at risk over a range of event times. A binary tree over the times covers each range with a few nodes,
+# A row is at risk over a range of event times. A segment tree over the times covers each range with a few nodes,
 # so a time's risk set is the rows at the nodes above its leaf. Running sums would be simpler, but they lose
 # every digit when a row of high risk enters late, and hazards can span far more than a float does.
 
@@ -129,7 +130,7 @@ class EventTimes(NamedTuple):
 _EMPTY = -1e300
 
 
-class Cover:
+class SegmentTree:
     """Row i is at risk at times `first[i]` ≤ k < `stop[i]`. Node v's children are 2v and 2v + 1."""
 
     def __init__(self, first: Integers, stop: Integers, times: int) -> None:
@@ -171,6 +172,8 @@ class Cover:
 
 
 def _pairs(left: Integers, right: Integers) -> tuple[Integers, Integers]:
+    """The rows and nodes that cover each row's leaves from `left` up to `right`. Level by level, an end whose sibling
+    lies outside the range is taken, and the rest is left to the parents."""
     rows = np.arange(len(left))
     found_rows, found_nodes = [rows[:0]], [rows[:0]]
     while (unfinished := left < right).any():
@@ -203,30 +206,30 @@ class Scaled(NamedTuple):
 class Risks:
     """The matrix with e^η_i where row i is at risk at time k."""
 
-    def __init__(self, cover: Cover, eta: Floats) -> None:
-        peaks, self._cover = cover.peaks(eta), cover
-        self._scale = peaks[cover.leaves]
-        self._at_nodes = cover.matrix(np.exp(cover.spread(eta) - peaks[cover.nodes]))
-        self._from_parent = np.exp(peaks[: cover.size // 2].repeat(2) - peaks)[:, None]
+    def __init__(self, tree: SegmentTree, eta: Floats) -> None:
+        peaks, self._tree = tree.peaks(eta), tree
+        self._scale = peaks[tree.leaves]
+        self._at_nodes = tree.matrix(np.exp(tree.spread(eta) - peaks[tree.nodes]))
+        self._from_parent = np.exp(peaks[: tree.size // 2].repeat(2) - peaks)[:, None]
 
     def by_time(self, columns: Floats) -> Scaled:
         """The matrix times these columns. A time's scale is its top η."""
         sums: Floats = self._at_nodes.T @ columns
-        for nodes, parents in self._cover.levels:
+        for nodes, parents in self._tree.levels:
             sums[nodes] += self._from_parent[nodes] * sums[parents].repeat(2, axis=0)
-        return Scaled(self._scale, sums[self._cover.leaves])
+        return Scaled(self._scale, sums[self._tree.leaves])
 
     def by_row(self, columns: Scaled) -> Floats:
         """Its transpose times these columns."""
-        sums = np.zeros((self._cover.size, columns.values.shape[1]))
-        sums[self._cover.leaves] = Scaled(self._scale, columns.values).at(columns.scale)
-        for nodes, parents in reversed(self._cover.levels):
+        sums = np.zeros((self._tree.size, columns.values.shape[1]))
+        sums[self._tree.leaves] = Scaled(self._scale, columns.values).at(columns.scale)
+        for nodes, parents in reversed(self._tree.levels):
             passed = self._from_parent[nodes] * sums[nodes]
             sums[parents] = passed[::2] + passed[1::2]
         return np.asarray(self._at_nodes @ sums)
 
 
-# --- A site's rows laid over the event times, in memory that does not depend on how many there are of either.
+# A site's rows laid over the event times, in memory that does not depend on how many there are of either.
 #
 # The times are cut into windows. A row's home is the window in which it ends. If it enters midway through an earlier
 # one, a copy of it lies there. It is at risk all through the windows between, where only the sum of such rows counts.
@@ -247,10 +250,10 @@ class Spells:
     `through` lays them over the windows that they pass whole.
     """
 
-    def __init__(self, cohort: Cohort, times: EventTimes, through: Cover | None = None) -> None:
+    def __init__(self, cohort: Cohort, times: EventTimes, through: SegmentTree | None = None) -> None:
         table, strata, self.size = cohort.table, cohort.codes(STRATUM), len(times.times)
         stop = times.until(strata, table[:, TIME])
-        self.cover = Cover(times.until(strata, table[:, ENTRY]), stop, self.size)
+        self.tree = SegmentTree(times.until(strata, table[:, ENTRY]), stop, self.size)
         self.cohort, self.through, self.events = cohort, through, np.flatnonzero(table[:, EVENT])
         self.ends = stop[self.events] - 1
 
@@ -268,6 +271,7 @@ class Window(NamedTuple):
 
 def _scattered(pairs: EventTimes) -> Floats:
     """A number from 0 to 1 for each, which is as good as random, and the same wherever the pair occurs."""
+    # Multiplying by 2⁶⁴ over the golden ratio mixes the bits, as in Fibonacci hashing.
     bits = pairs.times.view(np.uint64) + pairs.strata.astype(np.uint64)
     for _ in range(3):
         bits = (bits ^ (bits >> 31)) * np.uint64(0x9E3779B97F4A7C15)
@@ -328,7 +332,7 @@ class Timeline:
             start = cuts.until(*entry)
             midway = (start < window) & (start == cuts.before(*entry))
             copies.add(start[midway], self._copied(cohort, np.flatnonzero(midway)))
-            through = Cover(start + midway, np.full(len(start), window), len(cuts.times) + 1)
+            through = SegmentTree(start + midway, np.full(len(start), window), len(cuts.times) + 1)
             self._add(Spells(cohort, times, through if len(through.nodes) else None))
         for cohort in cohorts(copies):
             self.blocks.append(Spells(cohort, times))

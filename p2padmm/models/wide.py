@@ -37,7 +37,7 @@ from p2padmm.settings import ModelOptions
 from p2padmm.settings.option import flag
 from p2padmm.table import WideRows
 
-# --- A wide model's set-up sums: two for each column, and no product of one column with another.
+# A wide model's set-up sums: two for each column, and no product of one column with another.
 
 # A variance under this part of the mean square may be rounding alone.
 _NO_VARIANCE = 1e-12
@@ -132,7 +132,7 @@ def scales_of(total: Sums, names: tuple[str, ...], intercepts: int, family: Fami
     )
 
 
-# --- A generalised linear model with many columns.
+# A generalised linear model with many columns.
 #
 # With no penalty and up to `MAX_COLUMNS` of them, its Hessian is summed from the sparse rows, and gives standard
 # errors. Any other offers its Hessian as an operator alone.
@@ -220,7 +220,7 @@ class WideShapedRegression(WideRegression, ShapedRegression):
     """Its family has a shape θ too."""
 
 
-# --- From the agreed layout to a wide model.
+# From the agreed layout to a wide model.
 
 
 def _inner(rows: Block, coordinates: Coordinates, family: Family) -> Block:

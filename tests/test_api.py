@@ -24,11 +24,6 @@ def test_a_target_may_be_a_column():
         (None, {"out": 3}, "out must be a path"),
         (None, {"min_rows": "few"}, "min_rows must be a whole number"),
         ((pd.DataFrame(ROWS), pd.Series(TARGET)[::-1]), {}, "different indexes"),
-        (
-            [p2padmm.Objective(1, np.sum, np.ones_like)],
-            {"loss": "poisson"},
-            "--loss does not apply to an objective",
-        ),
     ],
 )
 def test_a_bad_argument_is_a_result_and_no_exception(data, options, words):

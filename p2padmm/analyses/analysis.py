@@ -39,7 +39,7 @@ class Analysis(Declared, ABC):
     def preview(self, data: Any, /) -> Preview:
         """What `p2padmm check` says. It reads the site's data, and sends nothing."""
 
-    def public(self, result: Result) -> Result:
+    def public(self, data: Any, result: Result, /) -> Result:
         """What other sites and an observer may see of this site's result."""
         return result
 

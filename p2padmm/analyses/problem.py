@@ -17,12 +17,12 @@ from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.linalg import symmetric, triangle, triangle_size
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold, listing
-from p2padmm.design.census import SiteColumns, common_header
+from p2padmm.design.census import CensusTaker, SiteColumns, common_header
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.fit import fit
 from p2padmm.models import routes
 from p2padmm.models.local import Regulariser, Smooth
-from p2padmm.models.model import Model, Offer, Preview, Site, Solution
+from p2padmm.models.model import Model, Offer, Preview, Solution
 from p2padmm.models.split import Routes, Split, Splittable
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Callables, Objective, OwnFunction, OwnVariable, opened
@@ -54,9 +54,8 @@ class Optimisation(Analysis):
     def preview(self, table: "ObjectiveSite") -> Preview:
         return table.preview()
 
-    def unused(self) -> list[str]:
-        """A job's model is for its sites with tables, so it is no mistake here."""
-        return []
+    def public(self, table: "ObjectiveSite", result: Result) -> Result:
+        return table.public(result)
 
 
 # The pooled problem.
@@ -208,7 +207,7 @@ def _lacking(site: str) -> BadInput:
     )
 
 
-class ObjectiveSite(Site):
+class ObjectiveSite(CensusTaker):
     def __init__(self, name: str, given: Objective | Recipe) -> None:
         self._name, self._given = name, given
         # At the root, every site's routes. And the keys that all sites name, if some name others.

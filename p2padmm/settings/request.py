@@ -75,13 +75,6 @@ class Declared:
     def called(cls) -> str:
         return next(iter(fields(cls.Options)))
 
-    def title(self) -> str:
-        """What the report says was asked."""
-        value = getattr(self.options, self.called())
-        if isinstance(value, tuple):
-            value = ",".join(map(str, value))
-        return flag(self.called()) if isinstance(value, bool) else f"{flag(self.called())} {value}"
-
 
 @cache
 def declared() -> tuple[type[Declared], ...]:

@@ -11,7 +11,6 @@ from p2padmm.base.notices import Runner
 from p2padmm.base.text import listing
 from p2padmm.data.source import Source
 from p2padmm.design.census import CensusTaker
-from p2padmm.fit import fit
 from p2padmm.formula.specification import Specification
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
 from p2padmm.models.model import Preview, Site
@@ -25,7 +24,6 @@ from p2padmm.session.steps import Listener, Program, Steps
 from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
-from p2padmm.solvers.solver import choose_solver
 from p2padmm.table import Table
 
 SiteInput: TypeAlias = Source | Objective | Recipe
@@ -45,23 +43,17 @@ class _OnSite(Analysis):
     """For a `Site` that is not yet an analysis."""
 
     def run(self, session: Session, table: Site) -> Steps[Result]:
-        model = yield from table.set_up(session)
-        if isinstance(model, Result):
-            idle = [flag(name) for name in self.solver.changed() if name != "masked"]
-            if idle:
-                model.warnings.append(f"Nothing is solved, so no use is made of {listing(idle)}.")
-            return model
-        self.method = choose_solver(model.offers, self.solver).method
-        solution = yield from fit(session, model, self.solver)
-        result = solution.as_result(model.coordinates.names)
-        yield from model.infer(session, solution, result)
+        result = yield from table.set_up(session)
+        assert isinstance(result, Result)
+        if idle := [flag(name) for name in self.solver.changed() if name != "masked"]:
+            result.warnings.append(f"Nothing is solved, so no use is made of {listing(idle)}.")
         return result
 
     def preview(self, table: Site) -> Preview:
         return table.preview()
 
     def modules(self) -> list[str]:
-        return ["p2padmm.analyses.description" if self.model.describe else "p2padmm.analyses.problem"]
+        return ["p2padmm.analyses.description"]
 
 
 def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
@@ -86,9 +78,9 @@ def prepared(
     """A site's analysis, and the data to run it on. Nothing is read yet."""
     model, solver = setting.model, setting.solver
     if not isinstance(site_input, Source):
-        from p2padmm.analyses.problem import ObjectiveSite
+        from p2padmm.analyses.problem import ObjectiveSite, Optimisation
 
-        return _OnSite(model, solver), ObjectiveSite(name, site_input)
+        return Optimisation(model, solver), ObjectiveSite(name, site_input)
     table = Table(name, site_input, guard, masked=solver.masked)
     if model.describe:
         from p2padmm.analyses.description import DescribingSite
@@ -166,7 +158,7 @@ def program_on(
     return Program(
         _told(session, blamed(session, analyse(session, analysis, data))),
         lambda: session.rounds,
-        data.public if isinstance(data, Site) else analysis.public,
+        lambda result: analysis.public(data, result),
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
         fault=lambda: session.notices.fault,

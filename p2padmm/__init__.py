@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from p2padmm.api.connection import connect
     from p2padmm.api.fitting import run, simulate
     from p2padmm.base.errors import BadInput
-    from p2padmm.models.regression.predict import predict
+    from p2padmm.models.predict import predict
     from p2padmm.objectives.conic.from_cvxpy import from_cvxpy
     from p2padmm.objectives.objective import Objective
     from p2padmm.results.result import Result
@@ -35,7 +35,7 @@ _HOMES = {
     "Result": "results.result",
     "connect": "api.connection",
     "from_cvxpy": "objectives.conic.from_cvxpy",
-    "predict": "models.regression.predict",
+    "predict": "models.predict",
     "run_agent": "api.agent",
 }
 

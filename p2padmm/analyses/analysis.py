@@ -16,7 +16,7 @@ from p2padmm.settings.request import Declared, SolverOptions
 
 if TYPE_CHECKING:
     from p2padmm.models.model import Preview, Solution
-    from p2padmm.models.regression.table_model import TableModel
+    from p2padmm.models.table_model import TableModel
     from p2padmm.results.result import Result
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps

@@ -6,7 +6,7 @@ from p2padmm.design.layout import Width
 from p2padmm.families.family import Shaped
 from p2padmm.fit import fit
 from p2padmm.models.model import Model, Offer, Preview
-from p2padmm.models.regression.table_model import OwnRows, TableModel, model_for
+from p2padmm.models.table_model import OwnRows, TableModel, model_for
 from p2padmm.results.model import GoodnessOfFit, LassoPath
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session

@@ -8,7 +8,7 @@ import math
 
 from p2padmm.base.errors import JointStop
 from p2padmm.fit import fit
-from p2padmm.models.regression.shaped import ShapedRegression, theta_derivatives
+from p2padmm.models.glm import ShapedRegression, theta_derivatives
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions

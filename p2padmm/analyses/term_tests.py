@@ -16,7 +16,7 @@ from p2padmm.settings.conflicts import needs_likelihood
 from p2padmm.settings.option import AnalysisOptions, Option
 
 if TYPE_CHECKING:
-    from p2padmm.models.regression.table_model import TableModel
+    from p2padmm.models.table_model import TableModel
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps
 

@@ -21,7 +21,7 @@ from p2padmm.base.files import replacing
 from p2padmm.base.text import counted, printable, spreadsheet_text
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.cli.output import say
-from p2padmm.models.regression.predict import predictions
+from p2padmm.models.predict import predictions
 from p2padmm.settings import Reading
 
 PREDICTIONS_FORMAT = 1

@@ -14,8 +14,8 @@ from p2padmm.base.errors import Stop
 # From here on, two terms of Stirling's series are more exact than a difference of logarithms.
 _STIRLING = 200
 _WIDE_MODELS = {
-    "regression.glm.Regression": "WideRegression",
-    "regression.shaped.ShapedRegression": "WideShapedRegression",
+    "glm.Regression": "WideRegression",
+    "glm.ShapedRegression": "WideShapedRegression",
 }
 
 
@@ -53,7 +53,7 @@ class Family(ABC):
     """A kind of regression: what it takes, where its fit starts, and how its result is read."""
 
     # The class that fits it, in the package `models`.
-    model = "regression.glm.Regression"
+    model = "glm.Regression"
     # The model's options that the constructor takes, by name. They are refused under any other loss.
     takes: ClassVar[tuple[str, ...]] = ()
     # The model's options that mean nothing under it, each with the reason.
@@ -176,7 +176,7 @@ class RowFamily(Family):
 class Shaped(RowFamily):
     """A family with a shape θ that is estimated too. `at_infinity` says what it means if θ has no finite optimum."""
 
-    model = "regression.shaped.ShapedRegression"
+    model = "glm.ShapedRegression"
     nuisances = 1
     theta = 1.0
     at_infinity: str

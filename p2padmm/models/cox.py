@@ -18,8 +18,8 @@ from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
 from p2padmm.models.model import Offer
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
-from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
+from p2padmm.models.table_model import OwnRows, TableModel
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Bounded, Sums, gram

@@ -19,9 +19,9 @@ from p2padmm.design.design import Design
 from p2padmm.families.family import Kinked
 from p2padmm.models.active_set import Basis, KinkedBlock, NearestRows, kinked
 from p2padmm.models.model import Offer, Solution
-from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable
+from p2padmm.models.table_model import OwnRows, TableModel
 from p2padmm.results.estimates import Estimates
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session

@@ -19,8 +19,8 @@ from p2padmm.design.design import Design, normal_equations
 from p2padmm.design.encoding import Block
 from p2padmm.design.terms import require_distinct
 from p2padmm.models.local import Expansion, Smooth
-from p2padmm.models.regression.table_model import OwnRows, TableModel
 from p2padmm.models.row_loss import Scores, is_quick
+from p2padmm.models.table_model import OwnRows, TableModel
 from p2padmm.results.model import Fit, Term, name_in_class
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps

@@ -22,12 +22,11 @@ from p2padmm.design.moments import Moments
 from p2padmm.design.terms import label
 from p2padmm.families.family import Family, Target
 from p2padmm.formula.model import droppable
+from p2padmm.models.glm import Regression, ShapedRegression
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
-from p2padmm.models.regression.glm import Regression
-from p2padmm.models.regression.shaped import ShapedRegression
-from p2padmm.models.regression.table_model import TableModel
 from p2padmm.models.row_loss import RowLoss, column_squares
+from p2padmm.models.table_model import TableModel
 from p2padmm.results.model import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session

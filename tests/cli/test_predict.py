@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.main import main
-from p2padmm.models.regression.predict import predict
+from p2padmm.models.predict import predict
 from p2padmm.results.model import Fit, Term
 from p2padmm.results.result import Result
 from p2padmm.settings import ModelOptions

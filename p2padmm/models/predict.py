@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -12,28 +14,148 @@ import msgspec
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.compact import number_of, numbered
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.data.budget import slices
 from p2padmm.data.comparisons import Comparisons
 from p2padmm.data.frame import RowFrame, Variables
-from p2padmm.data.grid import Grid
+from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.levels import canonical, level_key
-from p2padmm.data.memory import sparse_bulk
-from p2padmm.data.new_rows import open_new_rows
-from p2padmm.data.reader import Reader, bad_cell, require_coded_columns
-from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses
-from p2padmm.data.source import Source
+from p2padmm.data.memory import SparseBulk, sparse_bulk
+from p2padmm.data.reader import Reader, bad_cell, open_grid, require_coded_columns
+from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses, plain_use
+from p2padmm.data.source import Columns, Source, in_memory, origin_of
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.model import Formula, expand
+from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Name
-from p2padmm.models.regression.wide.prediction import BulkPredictor, bulk_of
 from p2padmm.results.model import Fit, name_in_class
 from p2padmm.results.result import Result
 from p2padmm.results.stored import read_result
-from p2padmm.settings import Reading
+from p2padmm.settings import ModelOptions, Reading
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
+
+# --- Opening the rows that a fitted model is applied to. They need not have the target, or names.
+
+
+def open_new_rows(
+    data: Any,
+    reading: Reading,
+    settings: ModelOptions,
+    used: list[str],
+    columns: tuple[str, ...],
+    bulk: Sequence[str] = (),
+) -> tuple[Source, Grid, list[str]]:
+    """A path or a table in memory, opened, with a warning for anything that had to be assumed.
+
+    `settings`, `used` and `bulk` are the fit's. `columns` is the user's names for data that has none.
+    """
+    if not isinstance(data, str | os.PathLike):
+        source = Source(_in_memory(data, settings, [*used, *bulk], columns), reading)
+        return source, open_grid(source, Expected(tuple(used))), []
+    source, names = Source(origin_of(data), reading), (*used, *bulk[:1], *_targets(settings))
+    try:
+        expected = Expected(names, columns or settings.columns, header_wins=not columns, keep_empty=True)
+        return source, open_grid(source, expected), []
+    except BadInput as failure:
+        if columns or not settings.columns or not _targets(settings):
+            raise
+        try:
+            grid = open_grid(source, Expected(names, _without_target(settings), keep_empty=True))
+        except BadInput:
+            raise failure from None
+    assumed = (
+        f"{grid.label} has one column fewer than the fit's data, so {_targets(settings)[0]!r} is taken to be "
+        "the one left out. If it is another, name the columns with --columns."
+    )
+    return source, grid, [assumed]
+
+
+def _targets(settings: ModelOptions) -> list[str]:
+    target = expand(settings.specification()).target
+    return [node.name for node in target.walk() if isinstance(node, Name)] if target else []
+
+
+def _without_target(settings: ModelOptions) -> tuple[str, ...]:
+    return tuple(name for name in settings.columns if fold(name) not in map(fold, _targets(settings)))
+
+
+def _array_names(array: Any, settings: ModelOptions, used: list[str]) -> tuple[str, ...]:
+    """The columns of a bare array: as the fit's data had them, or else just those that the model uses."""
+    width = array.shape[1]
+    if not settings.columns and all(re.fullmatch(r"x[1-9]\d{0,8}", name) for name in used):
+        last = max((int(name[1:]) for name in used), default=width)
+        if width == last or (width > last and (settings.features or settings.exclude or settings.formula)):
+            return ()
+    if not settings.columns and set(used) == set(from_zero := numbered(0, width - 1)):
+        return from_zero
+    for names in (settings.columns, _without_target(settings), tuple(used)):
+        if len(names) == width:
+            return names
+    raise BadInput(
+        f"The array has {counted(width, 'column')}, but the model uses {listing(used)}. "
+        "Pass those in that order, or a data frame that names them."
+    )
+
+
+def _in_memory(data: Any, settings: ModelOptions, used: list[str], columns: tuple[str, ...]) -> Columns:
+    bare = isinstance(data, list) or (isinstance(data, np.ndarray) and not data.dtype.names)
+    labels = getattr(data, "columns", ())
+    if not bare and len(labels) and all(isinstance(label, int) for label in labels):
+        bare = not set(used) <= set(map(str, labels))
+    if hasattr(data, "tocsr"):
+        data = data.reshape(1, -1) if len(data.shape) == 1 else data
+        columns = columns or _array_names(data, settings, used)
+    elif bare:
+        data = data if isinstance(data, np.ndarray) else np.array(data, object)
+        if data.ndim == 1:
+            data = data[:, None] if len(used) == 1 else data[None, :]
+        if data.ndim == 2:
+            columns = columns or _array_names(data, settings, used)
+    return in_memory(data, Specification(header=columns), own_names_win=True)
+
+
+# --- The bulk's part of the linear predictor, for new rows.
+
+
+def bulk_of(result: Result) -> dict[str, float]:
+    """The coefficients that the model's terms leave over."""
+    if not (result.model and result.model.bulk):
+        return {}
+    terms = {term.name for term in result.model.terms}
+    bulk = {name: value for name, value in result.coefficients.items() if name not in terms}
+    if not np.isfinite([*bulk.values()]).all():
+        raise BadInput("The result has a coefficient that is no number. Fit the model again.")
+    return bulk
+
+
+class BulkPredictor:
+    """`uses` are the columns that must be read one by one. A column whose coefficient is 0 need not be there."""
+
+    def __init__(self, coefficients: dict[str, float], grid: Grid) -> None:
+        used = {fold(name): (name, value) for name, value in coefficients.items() if value}
+        hidden = grid.matrix.names if grid.matrix and used else ()
+        self._of_matrix = np.array([used.pop(fold(name), ("", 0.0))[1] for name in hidden])
+        if grid.matrix and grid.matrix.open_ended:
+            shown = set(map(fold, grid.names))
+            used = {key: each for key, each in used.items() if key in shown or number_of(key) is None}
+        self._read = dict(used.values())
+        self.uses = [*map(plain_use, self._read)]
+
+    @property
+    def uses_matrix(self) -> bool:
+        return bool(self._of_matrix.any())
+
+    def linear(self, frame: RowFrame, sparse: SparseBulk | None) -> Floats:
+        linear: Floats = frame.columns(self._read) @ np.array([*self._read.values()])
+        if sparse:
+            linear += sparse.rows(frame.chunk.places) @ self._of_matrix
+        return linear
+
+
+# --- Applying a fitted model to new rows, from its result alone.
 
 _AS_FOUND = Reading()
 

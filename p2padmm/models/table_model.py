@@ -20,7 +20,7 @@ from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Totals
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
-from p2padmm.models.regression.nested import Nested
+from p2padmm.models.nested import Nested
 from p2padmm.models.summary import Summary
 from p2padmm.results.estimates import Estimates
 from p2padmm.results.model import Fit, GoodnessOfFit, LassoPath, Term

@@ -1,22 +1,29 @@
-"""A generalised linear model of any family, over all sites' rows."""
+"""A generalised linear model of any family, over all sites' rows, and one whose family has a shape θ too."""
 
+import copy
 import math
 from collections.abc import Iterable
 from functools import cached_property
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.errors import PeerFault
 from p2padmm.base.linalg import symmetric
 from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.design import Design, normal_equations
-from p2padmm.families.family import RowFamily
-from p2padmm.models.regression.table_model import OwnRows, TableModel
+from p2padmm.families.family import RowFamily, Shaped
+from p2padmm.models.model import Solution
 from p2padmm.models.row_loss import LeastSquares, RowLoss
 from p2padmm.models.summary import Summary
+from p2padmm.models.table_model import OwnRows, TableModel
+from p2padmm.results.model import GoodnessOfFit
+from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.settings import ModelOptions
+
+# --- A generalised linear model of any family, over all sites' rows.
 
 # Rows are over-dispersed if Pearson's statistic is this many times its mean, and this many of its
 # standard deviations above it.
@@ -88,3 +95,40 @@ class Regression(TableModel):
                 f"The counts are over-dispersed: they vary {pearson / freedom:.3g} times as much as the model "
                 f"allows, so the standard errors are about {math.sqrt(pearson / freedom):.2g} times too small. {remedy}"
             )
+
+
+# --- A regression whose family has a shape θ. analyses/shape.py estimates it.
+
+
+class ShapedRegression(Regression):
+    family: Shaped
+    rows: RowLoss
+
+    def at(self, theta: float, guess: Floats) -> "ShapedRegression":
+        """The same rows under another θ."""
+        model, family = copy.copy(self), self.family.at(theta)
+        factor = family.typical_curvature(self.design.target_mean) / self.family.typical_curvature(
+            self.design.target_mean
+        )
+        model.family, model.guess, model.metric = family, guess, factor * self.metric
+        model.local = model.rows = self.rows.under(family, factor)
+        return model
+
+    def figures(self, point: Floats) -> Sums:
+        return super().figures(point) | {
+            "theta slope": self.rows.total(point, self.family.theta_slope),
+            "theta curvature": self.rows.total(point, self.family.theta_curvature),
+        }
+
+    def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
+        yield from super().infer(session, solution, result)
+        result.part(GoodnessOfFit).theta = self.family.theta
+        if result.standard_errors and (curvature := theta_derivatives(solution)[1]) > 0:
+            result.part(GoodnessOfFit).theta_error = 1 / math.sqrt(curvature)
+
+
+def theta_derivatives(solution: Solution) -> tuple[float, float]:
+    totals = solution.summary.totals if solution.summary else {}
+    if not totals.keys() >= {"theta slope", "theta curvature"}:
+        raise PeerFault("a solution that says nothing of θ")
+    return totals["theta slope"], totals["theta curvature"]

@@ -1,1 +1,0 @@
-"""The models that a table and a family make, and what follows from their fits."""

@@ -1,1 +1,0 @@
-"""Regressions with many columns, whose time and memory follow the non-zeros."""

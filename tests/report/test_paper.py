@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import p2padmm
-from tests.wide.problems import dense
+from tests.models.wide.problems import dense
 
 NAMES = ["=1+1", "<b>x</b>"]
 # Listens after the page's own listener, which is there only while it copies.

@@ -3,7 +3,7 @@
 Each visit sums the whole gradient, so no column is overlooked. Only the set's curvature is ever summed.
 
 `newton.py` is the same method on all columns. The two share the step, the error, the rule for a stall and the endings,
-and tests/wide holds their answers equal. The line searches differ because their costs do. There a trial point is a
+and tests/models/wide holds their answers equal. The line searches differ because their costs do. There a trial point is a
 whole check, which ends the fit if it is exact. Here a gradient may have a million entries, so one short sum tries a
 dozen lengths by their values alone.
 """

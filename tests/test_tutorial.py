@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from tests.statistics.studies import assert_close
+from tests.models.studies import assert_close
 from tests.support import ROOT, cli
 
 PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")

@@ -8,10 +8,10 @@ from scipy import sparse
 
 import p2padmm
 from p2padmm.design.matrix import extreme_rows
+from tests.models.wide.problems import dense, vector, words
+from tests.models.wide.test_sparse import saved
 from tests.policy.sites import NAMES, Sites, ward
 from tests.support import cli
-from tests.wide.problems import dense, vector, words
-from tests.wide.test_sparse import saved
 
 
 @pytest.mark.slow

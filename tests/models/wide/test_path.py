@@ -4,7 +4,7 @@ from sklearn.linear_model import ElasticNet, LassoCV, LogisticRegression
 from sklearn.metrics import log_loss
 
 import p2padmm
-from tests.wide.problems import dense, distance, of, vector, words
+from tests.models.wide.problems import dense, distance, of, vector, words
 
 
 def splits(rows, sites, folds):

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import p2padmm
-from tests.statistics.studies import WAYS, assert_close, by, converged, table
+from tests.models.studies import WAYS, assert_close, by, converged, table
 from tests.support import cli
 
 RIGHT = "lbase*trt + factor(period) + offset(lage)"

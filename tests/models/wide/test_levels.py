@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 import p2padmm
-from tests.wide.problems import distance, vector
+from tests.models.wide.problems import distance, vector
 
 
 def grouped(levels, each=6, seed=0):

@@ -7,7 +7,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import p2padmm
 from p2padmm.base.compact import as_runs, names_in_runs
-from tests.wide.problems import SLOPES, distance, vector, violation, words
+from tests.models.wide.problems import SLOPES, distance, vector, violation, words
 
 
 def saved(folder, x, y, sites=3, zero_based=False):

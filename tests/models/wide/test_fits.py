@@ -4,7 +4,7 @@ from scipy import sparse
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 
 import p2padmm
-from tests.wide.problems import SLOPES, dense, distance, of, vector, violation, words
+from tests.models.wide.problems import SLOPES, dense, distance, of, vector, violation, words
 
 
 @pytest.mark.parametrize(("columns", "most_bytes"), [(1_500, 1e6), (5_000, 2e6)])

@@ -13,8 +13,8 @@ from p2padmm.data.source import Source, in_memory
 from p2padmm.policy.guard import Guard
 from p2padmm.settings import ModelOptions
 from p2padmm.table import ModelColumns, Table
+from tests.models.studies import WAYS, assert_close, by, converged, table
 from tests.references import vector
-from tests.statistics.studies import WAYS, assert_close, by, converged, table
 from tests.support import cli
 
 

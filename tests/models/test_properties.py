@@ -6,9 +6,9 @@ import pytest
 import scipy.special
 
 import p2padmm
+from tests.models.studies import assert_stationary, falls_for_ever, partial_likelihood
 from tests.references import vector, with_ones
 from tests.solvers.test_properties import SEEDS, awkward_rows, network
-from tests.statistics.studies import assert_stationary, falls_for_ever, partial_likelihood
 
 each_seed = pytest.mark.parametrize("seed", SEEDS[::2])
 

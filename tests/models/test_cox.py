@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import p2padmm
-from tests.references import vector
-from tests.statistics.studies import (
+from tests.models.studies import (
     WAYS,
     assert_close,
     assert_stationary,
@@ -15,6 +14,7 @@ from tests.statistics.studies import (
     partial_likelihood,
     table,
 )
+from tests.references import vector
 from tests.support import cli
 
 COMMON = {"loss": "cox", "common_baseline": True}

@@ -1,7 +1,5 @@
 """The manual leads where it says, and names all that the product has."""
 
-import argparse
-import importlib
 import inspect
 import re
 from urllib.parse import unquote
@@ -10,7 +8,7 @@ import pytest
 
 import p2padmm
 from p2padmm.base.errors import EXIT_CODES
-from p2padmm.cli.main import COMMANDS
+from p2padmm.cli.main import COMMANDS, parser_for
 from p2padmm.families import FAMILIES
 from tests.support import ROOT
 
@@ -49,9 +47,7 @@ def first_column(page):
 
 
 def flags_of(command):
-    parser = argparse.ArgumentParser(add_help=False)
-    importlib.import_module(f"p2padmm.cli.{command}").add_arguments(parser)
-    return {flag for flag in parser._option_string_actions if flag.startswith("--")}
+    return {flag for flag in parser_for(command)._option_string_actions if flag.startswith("--")} - {"--help"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

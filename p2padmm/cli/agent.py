@@ -8,15 +8,13 @@ import asyncio
 import contextlib
 import os
 import sys
-from pathlib import Path
 
 from p2padmm.api.agent import JobMember, member_from
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import Stop
 from p2padmm.base.text import listing
-from p2padmm.cli.options import add_options, given_options
-from p2padmm.cli.output import finish, warn
-from p2padmm.cli.progress import Ticker, reading
+from p2padmm.cli.options import add_member_arguments, add_options, given_options
+from p2padmm.cli.output import Ticker, finish, reading, warn
 from p2padmm.job.names import member_name, name_from_rank
 from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.driver import Hooks, part_for
@@ -26,15 +24,8 @@ from p2padmm.results.result import Result
 from p2padmm.study.assemble import read_job_with
 
 
-def add_agent_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("job", type=Path, metavar="JOB")
-    add("name", nargs="?", metavar="NAME", help="this site's name in the job")
-    add("--data", metavar="FILE", help="this site's data, if not where the job says, or a postgresql:// URL")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_agent_arguments(parser)
+def add_agent(parser: argparse.ArgumentParser) -> None:
+    add_member_arguments(parser, nameless=True)
     add_options(parser, "agent")
     parser.epilog = (
         "With no NAME, the rank that MPI, Slurm or a Kubernetes indexed Job gives picks the agent."
@@ -93,14 +84,14 @@ async def _live(site: JobMember, shown: _Shown, ticker: Ticker) -> int:
     return result.exit_code
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_agent(args: argparse.Namespace) -> int:
     options = given_options(args)
     out = prepare(options)
     try:
         job = read_job_with(args.job, options)
         name = name_from_rank(job, os.environ) if args.name is None else member_name(job, args.name)
         site = member_from(job, name, args.data, options, args.started, warn)
-        with contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
+        with Ticker(quiet=args.quiet) as ticker:
             shown = _Shown(args, site, ticker)
             with contextlib.redirect_stdout(sys.stderr):  # What an objective prints is no part of the result.
                 return run_loop(_live(site, shown, ticker))

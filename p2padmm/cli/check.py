@@ -11,8 +11,7 @@ from msgspec import structs
 from p2padmm.api.agent import JobMember, member_from
 from p2padmm.base.errors import EXIT_CODES, BadInput, Status, Stop
 from p2padmm.base.text import counted, listing, printable
-from p2padmm.cli.agent import add_agent_arguments
-from p2padmm.cli.options import add_options, given_options
+from p2padmm.cli.options import add_member_arguments, add_options, given_options
 from p2padmm.job.names import member_name
 from p2padmm.job.terms import Terms, job_terms
 from p2padmm.models.model import Preview
@@ -140,8 +139,8 @@ def _link_lines(job: Job, config: MemberConfig, wait: float) -> list[CheckLine]:
     ]
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_agent_arguments(parser)
+def add_check(parser: argparse.ArgumentParser) -> None:
+    add_member_arguments(parser, nameless=True)
     add = parser.add_argument
     add(
         "--wait",
@@ -231,7 +230,7 @@ def _summary(lines: list[CheckLine], failed: list[CheckLine]) -> str:
     )
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_check(args: argparse.Namespace) -> int:
     if not 0 <= args.wait < 1e6:
         raise BadInput(f"--wait is {args.wait:g}, but it must be 0 or more seconds.")
     options = given_options(args)

@@ -34,7 +34,7 @@ _WITH_CONTAINERS = ("compose", "kubernetes")
 _IMAGE = f"p2padmm:{__version__}"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_deploy(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, metavar="JOB", help="the job file, with its keys")
     parser.add_argument("--to", required=True, type=str.lower, choices=_ENGINES, help="the engine")
     parser.add_argument(
@@ -106,7 +106,7 @@ def _nodes(args: argparse.Namespace, job: Job) -> Nodes | None:
     return Nodes(_by_site(job, args.data), _by_site(job, args.policy), args.proxy)
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_deploy(args: argparse.Namespace) -> int:
     _check_options(args)
     job = read_job(args.job)
     if nodes := _nodes(args, job):

@@ -16,7 +16,7 @@ from p2padmm.graphs.graph import Graph
 DEFAULT_AGENTS = 12
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_graph(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "spec",
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the figures as one JSON object")
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_graph(args: argparse.Namespace) -> int:
     _check_outputs(args)
     agents = DEFAULT_AGENTS if args.agents is None and spec.fixed_size(args.spec) is None else args.agents
     graph = spec.build(args.spec, agents, seed=args.seed)

@@ -1,7 +1,7 @@
-"""The entry point: finds the command, and imports that command alone.
+"""The entry point: finds the command, and imports only the module that has it.
 
-A command is a module of this package with `add_arguments(parser)` and `execute(args) -> int`. It may
-raise `Stop`, which becomes one message and an exit code here.
+A command NAME is two functions, `add_NAME(parser)` and `execute_NAME(args) -> int`. Its help is the docstring of the
+second, or else of the module. It may raise `Stop`, which becomes one message and an exit code here.
 """
 
 import argparse
@@ -38,6 +38,12 @@ COMMANDS = {
     "graph": "measure, draw or convert a topology",
     "paper": "reproduce the paper's experiments",
     "predict": "apply a fitted model to new rows",
+}
+# The modules that hold several commands. Any other has one of its own name.
+_MODULES = {
+    **dict.fromkeys(("run", "simulate"), "fitting"),
+    **dict.fromkeys(("init", "keygen", "invite", "join"), "jobs"),
+    **dict.fromkeys(("node", "ask"), "study"),
 }
 _FITTING_COMMANDS = ("run", "simulate", "agent", "observe", "node", "ask")
 _OBJECTS_BETWEEN_COLLECTIONS = 30_000
@@ -77,18 +83,27 @@ def _head_start(name: str) -> contextlib.AbstractContextManager[object]:
     return contextlib.closing(ForkServer())
 
 
+def parser_for(name: str) -> argparse.ArgumentParser:
+    module = importlib.import_module(f"p2padmm.cli.{_MODULES.get(name, name)}")
+    execute = getattr(module, f"execute_{name}")
+    parser = _Parser(
+        prog=f"p2padmm {name}", description=execute.__doc__ or module.__doc__, allow_abbrev=False
+    )
+    getattr(module, f"add_{name}")(parser)
+    parser.set_defaults(execute=execute)
+    return parser
+
+
 def _dispatch(name: str, words: Sequence[str], started: float) -> int:
     if name not in COMMANDS:
         raise BadInput(f"There is no command {name!r}.{suggestion(name, COMMANDS)} See `p2padmm --help`.")
     with _head_start(name) as fork_server:
-        command = importlib.import_module(f"p2padmm.cli.{name}")
-        parser = _Parser(prog=f"p2padmm {name}", description=command.__doc__, allow_abbrev=False)
-        command.add_arguments(parser)
+        parser = parser_for(name)
         args, unknown = parser.parse_known_intermixed_args(words)
         if unknown:
             raise _not_understood(unknown[0], name, parser)
         args.started, args.fork_server = started, fork_server
-        code: int = command.execute(args)
+        code: int = args.execute(args)
     return code
 
 
@@ -110,6 +125,22 @@ def _open_closed_streams() -> None:
             os.set_inheritable(getattr(sys, name).fileno(), True)
 
 
+def _set_up_process(command: str) -> None:
+    _open_closed_streams()
+    # Start-up makes many objects and frees few. The collector would walk them again after every 700.
+    # A node must free each fit's rows, though, and does not mind its start.
+    if command != "node":
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if command in _FITTING_COMMANDS:
+        terminal.outlive()
+        for variable, threads in ONE_BLAS_THREAD.items():
+            os.environ.setdefault(variable, threads)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.stderr = forgiving(sys.stderr)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.time()
     words = list(sys.argv[1:] if argv is None else argv)
@@ -120,30 +151,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"p2padmm {__version__}")
         return 0
     if argv is None:
-        _open_closed_streams()
-        # Start-up makes many objects and frees few. The collector would walk them again after every 700.
-        # A node must free each fit's rows, though, and does not mind its start.
-        if words[0] != "node":
-            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        if words[0] in _FITTING_COMMANDS:
-            terminal.outlive()
-            for variable, threads in ONE_BLAS_THREAD.items():
-                os.environ.setdefault(variable, threads)
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        sys.stderr = forgiving(sys.stderr)
-        if reconfigure := getattr(sys.stdout, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+        _set_up_process(words[0])
     try:
         code = _dispatch(words[0], words[1:], started)
         sys.stdout.flush()
-    except Stop as stop:
-        return _report(stop, "--json" in words)
+        return code
+    except Stop as raised:
+        stop = raised
     except KeyboardInterrupt:
-        return _report(Stop("interrupted", "Interrupted."), "--json" in words)
+        stop = Stop("interrupted", "Interrupted.")
     except MemoryError:
-        return _report(
-            BadInput("This machine ran out of memory. Use fewer columns or agents."), "--json" in words
-        )
+        stop = BadInput("This machine ran out of memory. Use fewer columns or agents.")
     except OSError as error:
         try:
             sys.stdout.flush()
@@ -153,7 +171,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 141  # The reader left, as `head` does.
         where = f" for {error.filename}" if error.filename else ""
         cause = f"The system refused a request{where}: {error.strerror or error}."
-        return _report(BadInput(f"{cause} Check this machine's disk space and limits."), "--json" in words)
+        stop = BadInput(f"{cause} Check this machine's disk space and limits.")
     except Exception as error:
-        return _report(InternalError(f"`p2padmm {words[0]}`", error), "--json" in words)
-    return code
+        stop = InternalError(f"`p2padmm {words[0]}`", error)
+    return _report(stop, "--json" in words)

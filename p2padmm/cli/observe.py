@@ -2,15 +2,13 @@
 
 import argparse
 import asyncio
-import contextlib
 import time
 from pathlib import Path
 
 from p2padmm.api.outcome import Outcome, prepare
 from p2padmm.base.errors import BadInput
 from p2padmm.cli.options import add_options, given_options
-from p2padmm.cli.output import finish, warn
-from p2padmm.cli.progress import Ticker, describe
+from p2padmm.cli.output import Ticker, finish, warn
 from p2padmm.network.background import on_interrupt, run_loop
 from p2padmm.network.config import listening_address, own_keys, public_key
 from p2padmm.network.observer import Observer, ObserverConfig
@@ -21,7 +19,7 @@ from p2padmm.study.assemble import job_graph, read_job_with
 from p2padmm.study.unused import unused_by_network
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_observe(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, metavar="JOB")
     add_options(parser, "observe")
 
@@ -45,8 +43,7 @@ async def _observe(args: argparse.Namespace, config: ObserverConfig, ticker: Tic
         outcome = asyncio.ensure_future(observer.outcome())
         on_interrupt(outcome.cancel)
         while not (await asyncio.wait([outcome], timeout=0.2))[0]:
-            progress = watch.progress(time.monotonic())
-            ticker.show(describe(progress, len(graph)), progress.fraction or None)
+            ticker.progress(watch.progress(time.monotonic()), len(graph))
         result = Result(
             status="interrupted", message="The observer was interrupted. The agents go on without it."
         )
@@ -64,11 +61,11 @@ async def _observe(args: argparse.Namespace, config: ObserverConfig, ticker: Tic
         return code
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_observe(args: argparse.Namespace) -> int:
     options = given_options(args)
     prepare(options)
     job = read_job_with(args.job, options)
     for warning in unused_by_network(job, options):
         warn(warning)
-    with contextlib.closing(Ticker(quiet=args.quiet)) as ticker:
+    with Ticker(quiet=args.quiet) as ticker:
         return run_loop(_observe(args, _config(args, job), ticker))

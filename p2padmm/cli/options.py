@@ -6,6 +6,7 @@ A flag that is not given stays None, so that a job's own setting stands.
 import argparse
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from p2padmm.settings.catalogue import taken_by
@@ -35,6 +36,21 @@ def add_data_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data", nargs="*", metavar="DATA", help="a file for each site, one file to share out, or a job"
     )
+
+
+def add_member_arguments(
+    parser: argparse.ArgumentParser, *, nameless: bool = False, data: bool = True
+) -> None:
+    """JOB and NAME, for a command that one site gives."""
+    add = parser.add_argument
+    add("job", type=Path, metavar="JOB")
+    add("name", nargs="?" if nameless else None, metavar="NAME", help="this site's name in the job")
+    if data:
+        add(
+            "--data",
+            metavar="FILE",
+            help="this site's data, if not where the job says, or a postgresql:// URL",
+        )
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What the commands print: lines for the person, and the result once it is saved."""
+"""What the commands print: lines for the person, progress, and the result once it is saved."""
 
 import argparse
 import dataclasses
@@ -6,12 +6,22 @@ import os
 import sys
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 from p2padmm.api.outcome import Outcome
 from p2padmm.base.files import discard
-from p2padmm.base.text import printable
+from p2padmm.base.text import listing, printable
 from p2padmm.cli import terminal
 from p2padmm.results.result import Result
+
+if TYPE_CHECKING:
+    import rich.progress
+
+    from p2padmm.observer.snapshot import Progress
+
+
+# Off a terminal, progress is a line a second at first. A long or stalled run must not flood a log.
+_LINE_SECONDS, _SLOW_LINE_SECONDS, _LIVELY_SECONDS = 1.0, 10.0, 60.0
 
 
 def say(line: str) -> None:
@@ -59,3 +69,82 @@ def finish(args: argparse.Namespace, outcome: Outcome) -> int:
     for line in [] if args.quiet else lines:
         say(line)
     return outcome.result.exit_code
+
+
+def reading(rows: int | None) -> str:
+    return f"reading data: {rows:,} rows so far" if rows else "reading data"
+
+
+def _described(progress: "Progress", agents: int) -> str:
+    if progress.rows_read is not None:
+        return reading(progress.rows_read)
+    if not progress.round:
+        return f"starting: {progress.seen:,} of {agents:,} agents seen"
+    parts = [f"round {progress.round:,}"]
+    if progress.error is not None and progress.rate is not None:
+        label = " (estimates)" if progress.estimated else ""
+        bound = "" if progress.rate_bound is None else f", the theory's bound {progress.rate_bound:.4f}"
+        parts.append(f"error {progress.error:.1e}, ρ̄_k {progress.rate:.4f}{label}{bound}")
+    if progress.waiting_for:
+        parts.append(f"waiting for {listing(progress.waiting_for, 3)}")
+    return ", ".join(parts)
+
+
+class Ticker:
+    """Progress on standard error: a bar on a terminal, and a plain line now and then elsewhere."""
+
+    def __init__(self, *, quiet: bool) -> None:
+        self._quiet = quiet
+        self._bar: rich.progress.Progress | None = None
+        self._said_at = self._opened_at = time.monotonic()
+        self._said = ""
+
+    def note(self, line: str) -> None:
+        """A line that stays. Only warnings and the dashboard's address get past --quiet."""
+        if self._quiet and not line.startswith(("warning", "dashboard")):
+            return
+        if self._bar:
+            self._bar.console.print(
+                printable(line), markup=False, highlight=False, emoji=False, soft_wrap=True
+            )
+        else:
+            say(line)
+
+    def show(self, line: str, fraction: float | None = None) -> None:
+        if self._quiet:
+            return
+        now = time.monotonic()
+        if sys.stderr.isatty():
+            bar = self._bar or self._open_bar()
+            bar.update(
+                bar.task_ids[0], description=printable(line), total=fraction and 1.0, completed=fraction or 0
+            )
+            return
+        lively = line != self._said and now < self._opened_at + _LIVELY_SECONDS
+        if now >= self._said_at + (_LINE_SECONDS if lively else _SLOW_LINE_SECONDS):
+            self._said_at, self._said = now, line
+            say(line)
+
+    def progress(self, progress: "Progress", agents: int) -> None:
+        self.show(_described(progress, agents), progress.fraction or None)
+
+    def _open_bar(self) -> "rich.progress.Progress":
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        self._bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._bar.add_task("", total=None)
+        self._bar.start()
+        return self._bar
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -15,7 +15,7 @@ from p2padmm.paper.studies import STUDIES
 from p2padmm.paper.tasks import Progress, Row, available_cores, cluster, processes
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_paper(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("studies", nargs="*", metavar="STUDY", help=f"{', '.join(STUDIES)} (default: all)")
     add("--quick", action="store_true", help="fewer graphs and coarser sweeps, with the same L and p")
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress")
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_paper(args: argparse.Namespace) -> int:
     if args.scheduler and args.workers is not None:
         raise BadInput("--scheduler uses the cluster's own workers. Leave out --workers.")
     folder = args.out or Path("out", "paper-quick" if args.quick else "paper")

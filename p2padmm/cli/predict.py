@@ -27,7 +27,7 @@ from p2padmm.settings import Reading
 PREDICTIONS_FORMAT = 1
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, metavar="RESULT.json", help="from `--out` or `--json`")
     parser.add_argument("data", metavar="DATA", help="the new rows; the target need not be there")
     parser.add_argument("--site", metavar="NAME", help="whose intercept to use, after --site-intercepts")
@@ -56,7 +56,7 @@ def _csv_lines(values: Floats, classes: tuple[str, ...]) -> Iterator[str]:
         yield f"{number},{cells}\n"
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_predict(args: argparse.Namespace) -> int:
     if args.out and args.out.is_dir():
         raise BadInput(f"--out {args.out} is a folder. Name a file, such as {args.out / 'predictions.csv'}.")
     inputs = (Path(args.data), args.result, args.result / "result.json")

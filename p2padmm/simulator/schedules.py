@@ -18,7 +18,7 @@ from msgspec import structs
 from threadpoolctl import threadpool_limits
 
 from p2padmm.results.result import Result, Seconds
-from p2padmm.settings import Job, ModelOptions, NetworkOptions, SolverOptions
+from p2padmm.settings import Job
 from p2padmm.simulator.chaos import Conditions
 from p2padmm.simulator.faults import AuditedWorld, Faults, Firewalls, draw_firewalls, own_part
 from p2padmm.simulator.lockstep import run_lockstep
@@ -47,26 +47,19 @@ def _study(number: int, changed: int | None = None) -> Study:
     draw = np.random.default_rng(number)
     agents = int(draw.integers(2, 7))
     logistic, plain = number % 6 == 0, number % 6 == 1
-    solver = (
-        SolverOptions(penalty=3.0, max_rounds=25)
-        if plain
-        else SolverOptions(masked=number % 6 == 2 and agents > 2)
-    )
+    options: dict[str, object] = {"masked": number % 6 == 2 and agents > 2}
+    if plain:
+        options |= {"penalty": 3.0, "max_rounds": 25}
+    if logistic:
+        options |= {"loss": "logistic", "l2": 0.1}
     data = []
     for site in range(agents):
         rows = draw.normal(size=(8, 2))
         target = rows.sum(axis=1) + draw.normal(size=8)
         kept = slice(site == changed, None)
         data.append((rows[kept], ((target > 0) * 1.0 if logistic else target)[kept]))
-    job = Job(
-        model=ModelOptions(loss="logistic", l2=0.1) if logistic else ModelOptions(),
-        solver=solver,
-        network=NetworkOptions(
-            topology=["ring", "line", "star", "complete", "tree"][number % 5],
-            timeout=_TIMEOUT,
-            start_timeout=40,
-        ),
-    )
+    topology = ["ring", "line", "star", "complete", "tree"][number % 5]
+    job = Job().updated(options | {"topology": topology, "timeout": _TIMEOUT, "start_timeout": 40})
     return from_data(data, job, Division())
 
 

@@ -11,7 +11,7 @@ import p2padmm
 from p2padmm.cli.main import main
 from p2padmm.links.endings import require_sound, without
 from tests.formula.tables import patients
-from tests.standing.nodes import nodes_in
+from tests.node.nodes import nodes_in
 
 TABLE = patients().sort_values(["ward", "age"])
 TABLE.loc[::7, "chol"] = np.nan

@@ -9,8 +9,8 @@ import p2padmm
 from p2padmm.cli.main import main
 from p2padmm.settings import Reading
 from tests.deployment.study import make_study
+from tests.node.nodes import JOB, nodes_in
 from tests.policy.sites import NAMES
-from tests.standing.nodes import JOB, nodes_in
 from tests.support import cli
 
 

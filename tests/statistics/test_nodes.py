@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import p2padmm
-from tests.standing.nodes import nodes_in
+from tests.node.nodes import nodes_in
 from tests.support import ROOT
 
 pytestmark = pytest.mark.slow

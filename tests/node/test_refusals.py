@@ -9,7 +9,7 @@ from p2padmm.cli.main import main
 from p2padmm.network.state import NoState
 from p2padmm.settings import NetworkOptions
 from tests.deployment.study import make_study
-from tests.standing.nodes import ENDLESS, nodes_in
+from tests.node.nodes import ENDLESS, nodes_in
 
 
 @pytest.mark.parametrize(

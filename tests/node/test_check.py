@@ -4,7 +4,7 @@ import json
 
 import p2padmm
 from p2padmm.cli.main import main
-from tests.standing.nodes import nodes_in
+from tests.node.nodes import nodes_in
 
 
 def test_a_model_that_is_tried_at_one_site_does_not_make_its_job_a_different_one(tmp_path, capsys):

@@ -17,7 +17,7 @@ from p2padmm.job.read import read_job
 from p2padmm.node import messages
 from p2padmm.node.local import local_endpoint
 from tests.agents import commands, timeless, until
-from tests.standing.nodes import ENDLESS, flags, nodes_in
+from tests.node.nodes import ENDLESS, flags, nodes_in
 from tests.support import cli, cli_json
 
 

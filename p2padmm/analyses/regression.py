@@ -6,7 +6,7 @@ from p2padmm.design.layout import Width
 from p2padmm.families.family import Shaped
 from p2padmm.fit import fit
 from p2padmm.models.model import Model, Offer, Preview
-from p2padmm.models.table_model import OwnRows, TableModel, model_for
+from p2padmm.models.table_model import TableModel, model_for
 from p2padmm.results.model import GoodnessOfFit, LassoPath
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
@@ -45,7 +45,7 @@ class Regress(TableAnalysis):
             extension.admit(model)
         self.method = choose_solver(model.offers, self.solver).method
         fitted = yield from regress(session, table, model, self.solver)
-        if fitted.solution.summary is not None:
+        if fitted.solution.status == "converged":
             for extension in self._extensions:
                 yield from extension.after(session, fitted)
         return fitted.result
@@ -75,8 +75,7 @@ def set_up(session: Session, table: Table, wanted: ModelColumns) -> Steps[TableM
         from p2padmm.models.wide import wide_model
 
         return (yield from wide_model(session, rows, options))
-    own = OwnRows(rows.moments, rows.read, rows.strata)
-    return (yield from model_for(options.family()).build(session, rows.design, options, own))
+    return (yield from model_for(options.family()).build(session, rows.design, options, rows))
 
 
 def regress(
@@ -92,7 +91,7 @@ def regress(
     if isinstance(model.family, Shaped):
         from p2padmm.analyses.shape import at_best_shape
 
-        model = yield from at_best_shape(session, model, solver)  # type: ignore[arg-type]
+        model = yield from at_best_shape(session, model, solver)
     solution = yield from fit(session, model, solver, aside=aside)
     result = solution.as_result(model.coordinates.names)
     yield from model.infer(session, solution, result)

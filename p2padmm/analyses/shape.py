@@ -9,6 +9,7 @@ import math
 from p2padmm.base.errors import JointStop
 from p2padmm.fit import fit
 from p2padmm.models.glm import ShapedRegression, theta_derivatives
+from p2padmm.models.table_model import TableModel
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
@@ -31,6 +32,11 @@ class _Search:
         self._low, self._high, self._last = 0.0, math.inf, (math.inf, 0.0)
 
     def after(self, theta: float, slope: float, curvature: float) -> float:
+        """The next θ to try: a Newton step, or the geometric middle of the bracket if that step would leave it.
+
+        With slope g and curvature h, the step down is θ/(1 + g/h), the first terms of θ·exp(−g/h), and the step up is
+        θ·(h + g)/(h + 2g).
+        """
         (before, its_slope), self._last = self._last, (theta, slope)
         if 0 < abs(theta - before) < _NEAR * theta:
             secant = (slope - its_slope) * math.sqrt(theta * before) / (theta - before)
@@ -46,15 +52,15 @@ class _Search:
         return proposal if within else math.sqrt(self._low * self._high)
 
 
-def at_best_shape(
-    session: Session, first: ShapedRegression, solver: SolverOptions
-) -> Steps[ShapedRegression]:
+def at_best_shape(session: Session, first: TableModel, solver: SolverOptions) -> Steps[ShapedRegression]:
+    assert isinstance(first, ShapedRegression)
     model, search = first, _Search()
     for _ in range(_MOST_STEPS):
         solution, theta = (yield from fit(session, model, solver, aside=True)), model.family.theta
         if solution.status != "converged":
             raise JointStop(solution.status, solution.message)
         slope, curvature = theta_derivatives(solution)
+        # From derivatives in θ to those in log θ.
         better = search.after(theta, theta * slope, theta * (slope + theta * curvature))
         if better > _AS_GOOD_AS_INFINITE * max(1.0, first.design.target_mean):
             raise JointStop("no_optimum", f"No finite optimum exists: {first.family.at_infinity}")

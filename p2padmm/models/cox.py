@@ -19,12 +19,13 @@ from p2padmm.design.design import Design, ridge_for
 from p2padmm.models.model import Offer
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
-from p2padmm.models.table_model import OwnRows, TableModel
+from p2padmm.models.table_model import TableModel
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Bounded, Sums, gram
 from p2padmm.session.tally import held_by
 from p2padmm.settings import ModelOptions
+from p2padmm.table import DesignRows
 
 # One baseline hazard for all sites, whose risk sets are then added up at each point that is tried.
 
@@ -185,7 +186,7 @@ class CoxRegression(TableModel):
 
     @classmethod
     def build(
-        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+        cls, session: Session, design: Design, options: ModelOptions, rows: DesignRows
     ) -> Steps[TableModel]:
         columns = slice(design.coordinates.intercepts, len(design.terms))
         if columns.start == columns.stop:

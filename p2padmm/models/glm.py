@@ -15,15 +15,14 @@ from p2padmm.families.family import RowFamily, Shaped
 from p2padmm.models.model import Solution
 from p2padmm.models.row_loss import LeastSquares, RowLoss
 from p2padmm.models.summary import Summary
-from p2padmm.models.table_model import OwnRows, TableModel
+from p2padmm.models.table_model import TableModel
 from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.settings import ModelOptions
-
-# --- A generalised linear model of any family, over all sites' rows.
+from p2padmm.table import DesignRows
 
 # Rows are over-dispersed if Pearson's statistic is this many times its mean, and this many of its
 # standard deviations above it.
@@ -37,7 +36,7 @@ class Regression(TableModel):
     family: RowFamily
     rows: RowLoss | LeastSquares
 
-    def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
+    def __init__(self, design: Design, options: ModelOptions, rows: DesignRows) -> None:
         coordinates = design.coordinates
         super().__init__(design, options, rows.moments.weight, design.terms, coordinates)
         gram, products, squares = normal_equations(rows.moments, coordinates, coordinates.shift)
@@ -46,15 +45,12 @@ class Regression(TableModel):
         else:
             blocks = Spool(budget.DESIGN_BYTES, rows.read())
             self.rows = RowLoss(self.family, blocks, len(gram), design.curvature, design.weight, gram)
-        self.local, self.metric, self.guess = (
-            self.rows,
-            symmetric(design.metric, coordinates.size),
-            design.guess,
-        )
+        self.local, self.guess = self.rows, design.guess
+        self.metric = symmetric(design.metric, coordinates.size)
 
     @classmethod
     def build(
-        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+        cls, session: Session, design: Design, options: ModelOptions, rows: DesignRows
     ) -> Steps[TableModel]:
         yield from ()
         return cls(design, options, rows)
@@ -64,8 +60,9 @@ class Regression(TableModel):
 
     @cached_property
     def _condensed(self) -> RowLoss:
+        """Least squares holds no rows. For --l1 cv, a few rows stand in for each fold's."""
         assert isinstance(self.rows, LeastSquares)
-        return self.rows.condensed(self.folds, self.design.curvature, self.design.weight)
+        return self.rows.condensed(self.options.folds, self.design.curvature, self.design.weight)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.rows.scores(point)
@@ -97,10 +94,9 @@ class Regression(TableModel):
             )
 
 
-# --- A regression whose family has a shape θ. analyses/shape.py estimates it.
-
-
 class ShapedRegression(Regression):
+    """Its family has a shape θ, which analyses/shape.py estimates."""
+
     family: Shaped
     rows: RowLoss
 

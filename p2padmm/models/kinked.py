@@ -21,13 +21,14 @@ from p2padmm.models.active_set import Basis, KinkedBlock, NearestRows, kinked
 from p2padmm.models.model import Offer, Solution
 from p2padmm.models.routes import fractions, key_of
 from p2padmm.models.split import Bound, Split, Splittable
-from p2padmm.models.table_model import OwnRows, TableModel
+from p2padmm.models.table_model import TableModel
 from p2padmm.results.estimates import Estimates
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, gram
 from p2padmm.settings import ModelOptions
+from p2padmm.table import DesignRows
 
 # An objective under this part of the one with no features is a perfect fit, and its gap is relative to that part.
 _PERFECT = 1e-4
@@ -56,14 +57,14 @@ def _room(block: KinkedBlock, slopes: Floats) -> Floats:
 class KinkedRegression(TableModel, Splittable):
     family: Kinked
 
-    def __init__(self, design: Design, options: ModelOptions, rows: OwnRows) -> None:
+    def __init__(self, design: Design, options: ModelOptions, rows: DesignRows) -> None:
         super().__init__(design, options, rows.moments.weight, design.terms, design.coordinates)
         self._blocks = Spool(budget.HELD_BYTES, kinked(rows.read(), self.family, design.unit))
         self._unsmoothed = np.flatnonzero(self.regulariser.l2 == 0)
 
     @classmethod
     def build(
-        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+        cls, session: Session, design: Design, options: ModelOptions, rows: DesignRows
     ) -> Steps[TableModel]:
         yield from ()
         return cls(design, options, rows)

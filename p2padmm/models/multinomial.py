@@ -20,11 +20,12 @@ from p2padmm.design.encoding import Block
 from p2padmm.design.terms import require_distinct
 from p2padmm.models.local import Expansion, Smooth
 from p2padmm.models.row_loss import Scores, is_quick
-from p2padmm.models.table_model import OwnRows, TableModel
+from p2padmm.models.table_model import TableModel
 from p2padmm.results.model import Fit, Term, name_in_class
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions
+from p2padmm.table import DesignRows
 
 # The design's coordinates, once for each class.
 
@@ -203,7 +204,9 @@ def _terms(design: Design) -> tuple[Term, ...]:
 
 
 class MultinomialRegression(TableModel):
-    def __init__(self, design: Design, options: ModelOptions, rows: OwnRows, terms: tuple[Term, ...]) -> None:
+    def __init__(
+        self, design: Design, options: ModelOptions, rows: DesignRows, terms: tuple[Term, ...]
+    ) -> None:
         each = design.coordinates
         weights = design.class_weights if each.intercepts else np.ones(len(design.classes))
         shifts, shares = np.log(weights[1:] / weights[0]), weights[1:] / weights.sum()
@@ -220,7 +223,7 @@ class MultinomialRegression(TableModel):
 
     @classmethod
     def build(
-        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+        cls, session: Session, design: Design, options: ModelOptions, rows: DesignRows
     ) -> Steps[TableModel]:
         yield from ()
         try:

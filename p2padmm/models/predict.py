@@ -37,8 +37,6 @@ from p2padmm.results.stored import read_result
 from p2padmm.settings import ModelOptions, Reading
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
 
-# --- Opening the rows that a fitted model is applied to. They need not have the target, or names.
-
 
 def open_new_rows(
     data: Any,
@@ -117,9 +115,6 @@ def _in_memory(data: Any, settings: ModelOptions, used: list[str], columns: tupl
     return in_memory(data, Specification(header=columns), own_names_win=True)
 
 
-# --- The bulk's part of the linear predictor, for new rows.
-
-
 def bulk_of(result: Result) -> dict[str, float]:
     """The coefficients that the model's terms leave over."""
     if not (result.model and result.model.bulk):
@@ -154,8 +149,6 @@ class BulkPredictor:
             linear += sparse.rows(frame.chunk.places) @ self._of_matrix
         return linear
 
-
-# --- Applying a fitted model to new rows, from its result alone.
 
 _AS_FOUND = Reading()
 

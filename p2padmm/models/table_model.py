@@ -3,9 +3,9 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from p2padmm.base.linalg import inverse, symmetric
 from p2padmm.base.text import counted, listing
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, centring_advice, collinear, name_columns
-from p2padmm.design.encoding import Block
-from p2padmm.design.moments import Moments
 from p2padmm.families.family import Family, Totals
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
@@ -29,38 +27,12 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums, gram
 from p2padmm.settings import ModelOptions
-
-
-def meat(scores: Iterable[tuple[Floats, Integers | None]], size: int) -> tuple[Floats, int]:
-    """Σ u·uᵀ over rows, or over clusters where rows come with their clusters' codes. Then the count of clusters."""
-    total, sums, seen = np.zeros((size, size)), np.zeros((0, size)), np.zeros(0, bool)
-    for rows, clusters in scores:
-        if clusters is None:
-            total += rows.T @ rows
-            continue
-        if (more := int(clusters.max(initial=-1)) + 1 - len(sums)) > 0:
-            more = max(more, len(sums))
-            sums, seen = np.pad(sums, ((0, more), (0, 0))), np.pad(seen, (0, more))
-        np.add.at(sums, clusters, rows)
-        seen[clusters] = True
-    return total + sums.T @ sums, int(seen.sum())
-
+from p2padmm.table import DesignRows
 
 # A coefficient that moves less than this part of the fastest is not named as running off.
 _RUNNING = 1e-3
 # With fewer clusters than this, robust errors are known to come out too small.
 _FEW_CLUSTERS = 30
-
-
-class OwnRows(NamedTuple):
-    """A site's part of the design. `read` may be called once, or under a quadratic loss as often as needed.
-
-    `strata` has the levels behind each code of that role.
-    """
-
-    moments: Moments
-    read: Callable[[], Iterator[Block]]
-    strata: list[tuple[str, ...]]
 
 
 class TableModel(Model):
@@ -80,7 +52,7 @@ class TableModel(Model):
         self.family = family = options.family()
         self.terms, self.coordinates, self.share = terms, coordinates, weight / design.weight
         # Until cross-validation has chosen, the regulariser is that of --l1 1. See `with_l1`.
-        self.l1, self.folds = (1.0, options.folds) if options.l1 == "cv" else (options.l1, 0)
+        self.l1 = 1.0 if options.l1 == "cv" else options.l1
         self.regulariser = Regulariser.of(coordinates, self.l1, options.l2) * design.weight
         self.ridge, self.unit = design.ridge, design.unit
         self.may_run_off, self.tie_warning = family.runs_off is not None, family.tie_warning
@@ -91,7 +63,7 @@ class TableModel(Model):
     @classmethod
     @abstractmethod
     def build(
-        cls, session: Session, design: Design, options: ModelOptions, rows: OwnRows
+        cls, session: Session, design: Design, options: ModelOptions, rows: DesignRows
     ) -> Steps["TableModel"]: ...
 
     @classmethod
@@ -173,6 +145,7 @@ class TableModel(Model):
 
     @property
     def _has_errors_at_once(self) -> bool:
+        """Under a canonical link the Hessian is the information, and the last check has already added that up."""
         return self.has_errors and self.family.canonical and not self.options.robust
 
     def _summary(self, loss: float, sums: Sums, information: Floats | None) -> Summary:
@@ -194,6 +167,10 @@ class TableModel(Model):
         return summary
 
     def _add_errors(self, summary: Summary, sums: Sums, information: Floats) -> None:
+        """The covariance is φ·I⁻¹ for the information I, where φ is 1 or Pearson's χ² over the residual freedom.
+
+        Robust errors take the sandwich I⁻¹·M·I⁻¹ in its place, where M is the scatter of the scores (HC0).
+        """
         scaled = self.family.estimates_dispersion or self.options.errors == "scaled"
         if self.freedom <= 0 and (scaled or self.options.robust):
             summary.warnings.append("There are no more rows than coefficients, so no standard errors exist.")
@@ -221,7 +198,7 @@ class TableModel(Model):
         yield from self.approach(session, point, None)
         own = self.figures(point) | {"information": gram(self.information(point))}
         if self.options.robust:
-            scatter, own["clusters"] = meat(self.scores(point), size)
+            scatter, own["clusters"] = _meat(self.scores(point), size)
             own["meat"] = gram(scatter)
 
         def choose(total: Sums) -> Summary:
@@ -235,6 +212,7 @@ class TableModel(Model):
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         result.part(Estimates).model = self.stored()
         result.warnings += self.design.warnings
+        # Twelve digits, since the count comes back from a mean.
         result.part(GoodnessOfFit).events = None if self.events is None else float(f"{self.events:.12g}")
         result.part(LassoPath).l1 = self.l1 or None
         if solution.loss is None or solution.objective is None or solution.summary is None:
@@ -250,10 +228,26 @@ class TableModel(Model):
         """The columns of each term that can be left out."""
         columns: dict[str, list[int]] = {}
         for j, term in enumerate(self.terms):
-            in_bulk = j >= len(self.design.terms) and self.design.wide
+            # A wide model's further columns are each a term of their own.
+            in_bulk = self.design.wide and j >= len(self.design.terms)
             if term.column is not None and (in_bulk or term.column in self.design.droppable):
                 columns.setdefault(term.column, []).append(j)
         return columns
+
+
+def _meat(scores: Iterable[tuple[Floats, Integers | None]], size: int) -> tuple[Floats, int]:
+    """Σ u·uᵀ over rows, or over clusters where rows come with their clusters' codes. Then the count of clusters."""
+    total, sums, seen = np.zeros((size, size)), np.zeros((0, size)), np.zeros(0, bool)
+    for rows, clusters in scores:
+        if clusters is None:
+            total += rows.T @ rows
+            continue
+        if (more := int(clusters.max(initial=-1)) + 1 - len(sums)) > 0:
+            more = max(more, len(sums))
+            sums, seen = np.pad(sums, ((0, more), (0, 0))), np.pad(seen, (0, more))
+        np.add.at(sums, clusters, rows)
+        seen[clusters] = True
+    return total + sums.T @ sums, int(seen.sum())
 
 
 def _finite(figure: float) -> float | None:

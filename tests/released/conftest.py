@@ -6,7 +6,7 @@ from tests.support import ROOT
 
 @pytest.fixture(scope="session")
 def old_log():
-    return (ROOT / "tests" / "standing" / "audit-1.jsonl").read_text()
+    return (ROOT / "tests" / "node" / "audit-1.jsonl").read_text()
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ An analysis says which columns it wants, and the table then does the same for al
 Only then does it hand out rows, and nothing that it hands out leads back to the file.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -18,14 +19,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from msgspec import Struct, structs
 
-from p2padmm.base.arrays import nothing
+from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.compact import names_in_runs
 from p2padmm.base.errors import BadInput, JointStop
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import counted, fold, listing
+from p2padmm.data import budget
 from p2padmm.data.roles import names_in
 from p2padmm.data.source import Source
-from p2padmm.data.spool import Series
+from p2padmm.data.spool import Scratch, Series
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.census import CensusTaker
 from p2padmm.design.codings import (
@@ -46,7 +48,7 @@ from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import product_keys
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Expression
-from p2padmm.policy.guard import Guard
+from p2padmm.policy.guard import Guard, Passed
 from p2padmm.results.model import Term
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -54,7 +56,19 @@ from p2padmm.session.sums import Sums
 from p2padmm.session.tally import Tally
 from p2padmm.settings import ModelOptions
 
+__all__ = [
+    "DesignRows",
+    "Grouping",
+    "ModelColumns",
+    "PlainColumns",
+    "PlainRows",
+    "Table",
+    "WideRows",
+    "folds",
+]
+
 T = TypeVar("T")
+Rows = TypeVar("Rows", Block, GappedRows)
 Own = TypeVar("Own", Survey, OwnColumns)
 
 # How many names a line of `check` lists.
@@ -76,15 +90,17 @@ class ModelColumns(NamedTuple):
 
 
 class PlainColumns(NamedTuple):
-    """Columns as they stand, gaps and all, in the groups of `by`. `header` names those of a file that has none."""
+    """Columns as they stand, gaps and all, in the groups of `by`.
+
+    `option` is the one that listed the `names`, for messages. `header` names the columns of a file that has none.
+    """
 
     names: tuple[str, ...]
+    option: str
     by: str | None = None
     categorical: tuple[str, ...] = ()
     subset: str | None = None
     header: tuple[str, ...] = ()
-    # The option that listed the `names`, for messages.
-    option: str = "--describe"
 
     def specification(self) -> Specification:
         return Specification(
@@ -152,14 +168,49 @@ class _Counted(Struct, Generic[T]):
     choice: T
 
 
+def _stored(parts: Iterable[tuple[Integers, Floats]]) -> Callable[[range], Floats]:
+    """A column by the site's row numbers, from its values in some rows, which come in order. A long one is on the disk."""
+    scratch, size, length = Scratch(budget.COLUMN_BYTES), np.dtype(np.float64).itemsize, 0
+    for numbers, values in parts:
+        # A subset may leave millions of rows between two of these, so they too are filled a block at a time.
+        while len(numbers):
+            run = np.full(min(numbers[-1] + 1 - length, budget.rows_in_a_block(1)), np.nan)
+            taken = numbers.searchsorted(length + len(run))
+            run[numbers[:taken] - length] = values[:taken]
+            scratch.append(run)
+            numbers, values, length = numbers[taken:], values[taken:], length + len(run)
+
+    def column(rows: range) -> Floats:
+        values, known = np.full(len(rows), np.nan), max(0, min(rows.stop, length) - rows.start)
+        values[:known] = scratch.read(rows.start * size, known * size).view(np.float64)
+        return values
+
+    return column
+
+
+def _with_earlier_columns(passed: Callable[[Passed], None]) -> Callable[[Passed], None]:
+    """An analysis may ask for columns more than once, and the audit log is to hear of them all."""
+    columns: dict[str, None] = {}
+
+    def tell(last: Passed) -> None:
+        columns.update(dict.fromkeys(last.columns))
+        passed(last._replace(columns=[*columns]))
+
+    return tell
+
+
 class Table(CensusTaker):
-    """Nothing is opened until columns are asked for. `census` is that of the last which were."""
+    """Nothing is opened until columns are asked for. `census` is that of the last which were, here or in a table
+    that `with_column` has made of this one.
+    """
 
     def __init__(
         self, name: str, source: Source, guard: Guard | None = None, *, masked: bool = False
     ) -> None:
-        self._name, self._source = name, source
-        self._guard = structs.replace(guard or Guard(), masked=masked)
+        self._name, self._source, guard = name, source, guard or Guard()
+        self._guard = structs.replace(
+            guard, masked=masked, passed=guard.passed and _with_earlier_columns(guard.passed)
+        )
         self._adopted: list[ValueLabel] = []
 
     def design(self, session: Session, wanted: ModelColumns) -> Steps[DesignRows | WideRows]:
@@ -239,6 +290,17 @@ class Table(CensusTaker):
         yield from session.attempt(judge)
         return PlainRows(columns.layout, grouping.groups, parts)
 
+    def with_column(self, name: str, rows: Iterable[Rows], values: Callable[[Rows], Floats]) -> "Table":
+        """The table with one more column of numbers, such as a prediction or a weight, which is judged like any other.
+
+        `values` gives it for each part of the `rows`, which this table has handed out. In all other rows it is
+        missing. A formula's dot does not take it in, and it hides a column of the same name.
+        """
+        table = copy.copy(self)
+        column = _stored((np.asarray(part.row_numbers), values(part)) for part in rows)
+        table._source = replace(self._source, added={**self._source.added, name: column})
+        return table
+
     def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
         """Read and judge the rows at this site alone. Nothing is sent or recorded."""
         own = self._survey(wanted) if isinstance(wanted, ModelColumns) else self._own_columns(wanted)
@@ -255,8 +317,9 @@ class Table(CensusTaker):
     # Reading, at this site alone. All of it is judged.
 
     def _open(self, wanted: Specification, width: Width = Width()) -> SiteTable:  # noqa: B008
-        excluded = set(map(fold, wanted.exclude))
-        named = (name for name in names_in(wanted) if fold(name) not in excluded)
+        # An added column was made of columns that are allowed.
+        unread = set(map(fold, (*wanted.exclude, *self._source.added)))
+        named = (name for name in names_in(wanted) if fold(name) not in unread)
         self._guard.judge_request(named, event_times=wanted.common_strata)
         # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
         table = SiteTable(
@@ -339,7 +402,7 @@ class Table(CensusTaker):
             return first
         adopted: list[ValueLabel] = first[1]
         del first  # Its rows are freed before the next are read.
-        self._adopted += adopted
+        self._adopted = self._adopted + adopted
         self._source = replace(self._source, reading=relabelled(self._source.reading, adopted))
         return (yield from attempt(may_adopt=False))
 

@@ -41,7 +41,7 @@ UNUSED = (
         "p2padmm.session.masks.session",
         "p2padmm.solvers.prox",
         "p2padmm.solvers.wide",
-        "p2padmm.analyses.description",
+        "p2padmm.design.small_cells",
         "p2padmm.data.formats.database",
         "zmq.asyncio",
     ),

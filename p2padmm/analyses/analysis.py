@@ -73,7 +73,8 @@ class TableAnalysis(Analysis):
         """These columns as they stand, under --subset, --categorical and --columns."""
         from p2padmm.table import PlainColumns
 
-        return PlainColumns(names, by, self.model.categorical, self.model.subset, self.model.columns)
+        model = self.model
+        return PlainColumns(names, flag(self.called()), by, model.categorical, model.subset, model.columns)
 
     def preview(self, table: Table, /) -> Preview:
         from p2padmm.models.model import Offer, Preview

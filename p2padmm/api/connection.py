@@ -27,7 +27,7 @@ from p2padmm.settings.request import ModelSection, declared
 from p2padmm.study.assemble import job_graph, setting_of
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.
-_WHOLE_MODELS = ("formula", "describe", *(kind.called() for kind in declared() if kind.stands_alone))
+_WHOLE_MODELS = ("formula", *(kind.called() for kind in declared() if kind.stands_alone))
 
 
 def names_a_model(options: Mapping[str, Any]) -> bool:

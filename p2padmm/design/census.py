@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, Generic, Literal, TypeVar
 
 from msgspec import Struct, structs
@@ -158,12 +159,15 @@ class _Agreement(Struct, Generic[T]):
 class CensusTaker:
     """A site's table or objective, as it agrees with the others on what to compute."""
 
-    _census = Census()
+    @cached_property
+    def _latest(self) -> list[Census]:
+        """A list of one, which copies of this object share."""
+        return [Census()]
 
     @property
     def census(self) -> Census:
         """The whole network's, once it has been taken."""
-        return self._census
+        return self._latest[0]
 
     def agree(
         self,
@@ -193,7 +197,7 @@ class CensusTaker:
         agreed: _Agreement[T] = yield from session.pool(
             discreet(own, session), choose, agreement, PUBLIC_TOPICS, lambda labels: choose(labels, sooner)
         )
-        self._census = agreed.census
+        self._latest[0] = agreed.census
         if agreed.stop:
             raise JointStop(*agreed.stop)
         if agreed.plan is None:
@@ -203,4 +207,4 @@ class CensusTaker:
     def _count_rows(self, total: Sums) -> None:
         """For a census that was taken from labels alone."""
         rows, dropped = round(total["rows"]), round(total["rows dropped"])
-        self._census = structs.replace(self._census, rows=rows, rows_dropped=dropped)
+        self._latest[0] = structs.replace(self.census, rows=rows, rows_dropped=dropped)

@@ -7,7 +7,7 @@ lies within the bounds returned.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from msgspec import Struct
 from p2padmm.base.arrays import Floats
 from p2padmm.data import budget
 from p2padmm.data.spool import Spool
+from p2padmm.design.columns import GappedRows, PlainRows
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 
@@ -51,6 +52,20 @@ class Samples(NamedTuple):
     @classmethod
     def of(cls, values: Iterable[Floats]) -> "Samples":
         return cls(1, lambda: ([piece] for piece in values))
+
+    @classmethod
+    def of_columns(cls, rows: PlainRows) -> "Samples":
+        """For each column of numbers: its values in all rows, and then in each group, if there are any."""
+        groups = range(rows.groups if rows.layout.by else 0)
+
+        def values(part: GappedRows) -> Iterator[Floats]:
+            for x in part.numbers.T:
+                present = ~np.isnan(x)
+                x, group = x[present], part.group[present]
+                yield x
+                yield from (x[group == each] for each in groups)
+
+        return cls(len(rows.layout.numeric) * (1 + len(groups)), lambda: ([*values(part)] for part in rows))
 
     def only(self, chosen: Sequence[int]) -> "Samples":
         return Samples(len(chosen), lambda: ([part[i] for i in chosen] for part in self.parts()))

@@ -1,6 +1,7 @@
 """Which counts of a table to withhold, so that no small one is shown or follows from the totals."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +38,23 @@ def withheld_cells(counts: Integers, groups: Collection[int]) -> NDArray[np.bool
     guarded = _guarded(np.column_stack([counts[:, shown], counts[:, sorted(groups)].sum(axis=1)]))
     hidden[:, shown], hidden[:, -1] = guarded[:, :-2], guarded[:, -1]
     return hidden
+
+
+def withheld_means(means: Sequence[tuple[int, float]], sd: float) -> list[int]:
+    """Which of a column's means stand for small counts. Each comes with its rows: that of all rows, then each group's.
+
+    The mean of a column of 0 and 1, or of 1 and 2, is a count. Such a column is told by its `sd`: if a share p of its
+    values is the higher number, their variance is p(1 − p), the least that whole numbers with that mean can have.
+    """
+    (rows, mean), low = means[0], math.floor(means[0][1])
+    if not (sd and math.isclose(sd * sd * (rows - 1) / rows, (mean - low) * (low + 1 - mean), rel_tol=1e-9)):
+        return []
+    sizes = [(size, round(size * (each - low))) for size, each in means]
+    table = np.array([[size - ones, ones] for size, ones in sizes]).T
+    # A last group has the rows that no shown group has.
+    table = np.column_stack([table[:, 1:], table[:, 0] - table[:, 1:].sum(axis=1)])
+    hidden = withheld_cells(table, [table.shape[1] - 1]).sum(axis=0)
+    return [i for i, withheld in enumerate([hidden[-1], *hidden[:-2]]) if withheld]
 
 
 def _guarded(counts: Integers) -> NDArray[np.bool_]:

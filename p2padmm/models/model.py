@@ -11,7 +11,6 @@ from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import PeerFault, Status, Stop
 from p2padmm.base.limits import MAX_COVARIANCE
 from p2padmm.base.linalg import inverse
-from p2padmm.design.census import CensusTaker
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import Proximal, Regulariser, Smooth
 from p2padmm.models.row_loss import RowLoss
@@ -162,22 +161,3 @@ class Preview(NamedTuple):
     reveals: list[str]
     offers: Offer
     event_times: bool = False
-
-
-class Site(CensusTaker, ABC):
-    """One agent's own data or objective."""
-
-    # What its model will offer, where that is known before set-up.
-    offers: Offer | None = None
-
-    @abstractmethod
-    def set_up(self, session: Session) -> Steps[Model | Result]:
-        """Agree with the other sites on the coefficients. Where there is nothing to solve, that gives the result."""
-
-    @abstractmethod
-    def preview(self) -> Preview:
-        """Read the site's data, and send nothing."""
-
-    def public(self, result: Result) -> Result:
-        """What other sites and an observer may see of this site's result."""
-        return result

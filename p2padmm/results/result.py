@@ -31,7 +31,6 @@ _COMMON = (
     "model.GoodnessOfFit",
     "model.LassoPath",
     "problem.ProblemFindings",
-    "description.Description",
 )
 
 

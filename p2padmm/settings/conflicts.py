@@ -62,10 +62,6 @@ CONFLICTS = (
         "--no-intercept and --site-intercepts contradict each other. Leave one out.",
     ),
     Conflict(
-        lambda by, describe: by is not None and not describe,
-        "--by groups a description. Add --describe and the columns, or leave it out.",
-    ),
-    Conflict(
         lambda formula, target: formula is not None and target is not None,
         "--formula names the target and the features itself. Leave out --target, or it.",
     ),

@@ -22,7 +22,6 @@ _FAMILY_OPTIONS = (
     "huber_delta",
     "quantile",
 )
-_DESCRIBING = ("describe", "by", "subset", "categorical", "columns")
 _IN_A_FORMULA = {"trials": "cbind()", "time": "Surv()", "entry": "Surv()", "strata": "strata()"}
 
 
@@ -109,13 +108,6 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
         Literal["model", "robust", "scaled"] | None,
         Option("", "standard errors: the model's own, HC0, or scaled by the dispersion", example="robust"),
     ] = None
-    describe: Annotated[
-        tuple[str, ...],
-        Option("A,B", "no fit: counts, means, spreads and quartiles of these columns", example=("a", "b")),
-    ] = ()
-    by: Annotated[
-        str | None, Option("COL", "with --describe, also describe each level of this column", example="arm")
-    ] = None
 
     def __post_init__(self) -> None:
         if self.l1 != "cv":
@@ -144,19 +136,8 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
         """Whether standard errors are the sandwich's."""
         return self.errors == "robust" or self.cluster is not None
 
-    def in_force(self) -> "ModelOptions":
-        """A description makes no use of a model that its job may have."""
-        if not self.describe:
-            return self
-        return ModelOptions(**{name: getattr(self, name) for name in _DESCRIBING})
-
     def specification(self) -> Specification:
         """Which columns are read, and how."""
-        shared = Specification(
-            subset=self.subset, categorical=tuple(self.categorical), header=tuple(self.columns)
-        )
-        if self.describe:
-            return shared._replace(features=tuple(self.describe), plain="--describe", by=self.by)
         named = ((role, getattr(self, role)) for role in ROLES)
         roles = tuple(
             (role, column)
@@ -164,7 +145,10 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
             for column in ([given] if isinstance(given, str) else given or ())
         )
         family = None if self.loss == _DEFAULT_LOSS else self.family()  # A family loads numpy.
-        return shared._replace(
+        return Specification(
+            subset=self.subset,
+            categorical=tuple(self.categorical),
+            header=tuple(self.columns),
             formula=self.formula,
             target=self.target,
             offset=self.offset,

@@ -8,12 +8,10 @@ from msgspec import Struct, structs
 from p2padmm.analyses.analysis import Analysis, TableAnalysis
 from p2padmm.base.errors import BadInput, InternalError, PeerFault, Stop
 from p2padmm.base.notices import Runner
-from p2padmm.base.text import listing
 from p2padmm.data.source import Source
 from p2padmm.design.census import CensusTaker
 from p2padmm.formula.specification import Specification
 from p2padmm.graphs.graph import Graph, Tree, spanning_tree
-from p2padmm.models.model import Preview, Site
 from p2padmm.objectives.factory import Recipe
 from p2padmm.objectives.objective import Objective
 from p2padmm.policy.guard import Guard
@@ -22,7 +20,6 @@ from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Listener, Program, Steps
 from p2padmm.settings import Job, ModelOptions, SolverOptions
-from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.table import Table
 
@@ -39,23 +36,6 @@ class Setting(Struct, frozen=True):
     runner: Runner = "agent"
 
 
-class _OnSite(Analysis):
-    """For a `Site` that is not yet an analysis."""
-
-    def run(self, session: Session, table: Site) -> Steps[Result]:
-        result = yield from table.set_up(session)
-        assert isinstance(result, Result)
-        if idle := [flag(name) for name in self.solver.changed() if name != "masked"]:
-            result.warnings.append(f"Nothing is solved, so no use is made of {listing(idle)}.")
-        return result
-
-    def preview(self, table: Site) -> Preview:
-        return table.preview()
-
-    def modules(self) -> list[str]:
-        return ["p2padmm.analyses.description"]
-
-
 def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
     """The one that these options ask for."""
     for kind in asked_for(model):
@@ -68,8 +48,7 @@ def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
 
 def columns_read(job: Job) -> Specification:
     """What the job's analysis reads of a table, for whoever opens one before the agents do."""
-    wanted = job.model if job.model.describe else table_analysis(job.model, job.solver).columns()
-    return wanted.specification()
+    return table_analysis(job.model, job.solver).columns().specification()
 
 
 def prepared(
@@ -82,10 +61,6 @@ def prepared(
 
         return Optimisation(model, solver), ObjectiveSite(name, site_input)
     table = Table(name, site_input, guard, masked=solver.masked)
-    if model.describe:
-        from p2padmm.analyses.description import DescribingSite
-
-        return _OnSite(model, solver), DescribingSite(table, model)
     return table_analysis(model, solver), table
 
 

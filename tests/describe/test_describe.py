@@ -95,8 +95,8 @@ def test_few_rows_have_no_quartiles_and_an_empty_column_no_figures():
 
 
 def test_a_model_and_a_solver_beside_it_are_said_to_be_unused():
-    warnings = described(describe="age", target="y", weights="z", tolerance=1e-3).warnings
-    assert ["--target and --weights" in warnings[0], "--tolerance" in warnings[1]] == [True, True]
+    [warning] = described(describe="age", target="y", weights="z", tolerance=1e-3).warnings
+    assert warning == "--describe fits nothing, so it makes no use of --target, --weights and --tolerance."
 
 
 @pytest.mark.parametrize(

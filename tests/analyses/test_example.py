@@ -42,6 +42,7 @@ COMMANDS = {
     "job": "simulate written.toml --json",
     "idle": "simulate job.toml --means x --l2 1 --json",
     "regression": "simulate job.toml --json",
+    "two": "simulate job.toml --means x --describe x --json",
     "help": "run --help",
     "check": "check job.toml a --means x --json",
     "allowed": "agent job.toml a --means x --policy policy.toml --state first --json",
@@ -103,6 +104,7 @@ def test_its_option_follows(seen):
     assert seen["request"] == {"means": ["x"]}
     assert seen["subset"]["means"] == pytest.approx({"x": ROWS[0, ROWS[0, :, 1] > 0, 0].mean()})
     assert "--means fits nothing, so it makes no use of --target and --l2." in seen["idle"]["warnings"]
+    assert "--means and --describe are separate analyses" in seen["two"]["message"]
 
 
 def test_its_findings_follow(seen, folder):

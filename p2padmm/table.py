@@ -40,7 +40,7 @@ from p2padmm.design.codings import (
 )
 from p2padmm.design.columns import CellCounts, ColumnLayout, GappedRows, OwnColumns, PlainRows
 from p2padmm.design.design import Design, make_design, refuse_misfit
-from p2padmm.design.encoding import Block, encode
+from p2padmm.design.encoding import Block, encode, fold_of
 from p2padmm.design.layout import DesignColumns, Width, wide_layout
 from p2padmm.design.learning import learn
 from p2padmm.design.moments import Moments
@@ -114,13 +114,13 @@ class PlainColumns(NamedTuple):
 
 
 def folds(count: int, option: str) -> Grouping[Any]:
-    """Row i of a site is in fold i mod `count`. `option` is the one that asked for them."""
+    """`option` is the one that asked for them."""
     return Grouping(
         f"a fold of {option}",
         "folds",
         "Use fewer --folds.",
         count,
-        lambda rows: np.asarray(rows.row_numbers) % count,
+        lambda rows: fold_of(rows.row_numbers, count),
     )
 
 

@@ -180,8 +180,12 @@ class Block(NamedTuple):
         return Block._make([*arrays, roles, _listed(self.row_numbers)[used]])
 
     def folds(self, count: int) -> Integers:
-        """Row i of a site is in fold i mod `count`."""
-        return _listed(self.row_numbers) % count
+        return fold_of(self.row_numbers, count)
+
+
+def fold_of(numbers: RowNumbers, count: int) -> Integers:
+    """Row i of a site is in fold i mod `count`."""
+    return _listed(numbers) % count
 
 
 def _listed(numbers: RowNumbers) -> Integers:

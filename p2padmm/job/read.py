@@ -108,8 +108,6 @@ def settings_from(kind: type[S], values: Mapping[str, object], where: str) -> S:
 
 # The whole file.
 
-__all__ = ["check_distinct", "job_from_text", "read_job", "settings_from"]
-
 M = TypeVar("M", bound=Endpoint)
 
 _TOP_LEVEL = ("format", *SECTIONS, "agents", "observer")

@@ -50,7 +50,7 @@ async def _observe(args: argparse.Namespace, config: ObserverConfig, ticker: Tic
         if not outcome.cancelled():
             result = outcome.result()
         add_inference(result)
-        result._attach(watch.finish(result))
+        watch.finish(result)
         result.warnings += watch.warnings
         ticker.close()
         code = finish(args, Outcome(result, args.out, job, graph, watch.snapshot(time.monotonic())))

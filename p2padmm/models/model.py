@@ -40,7 +40,8 @@ class Solution(Struct, kw_only=True):
 
     `coefficients` are in the user's units, and `point` is the same in inner coordinates. `loss` is Σ f_i there,
     and `objective` adds the regulariser. `summary` is the model's own. `checked` says that a true Hessian
-    stands behind the `error`.
+    stands behind the `error`. `best_point` is nearer the optimum than the coefficients, if such a point is known, and
+    `rate` is ρ̄_k against the better of the two.
 
     Any solver can start from one. `memory` is what this site alone keeps for that, such as its multipliers and
     penalties. It is set after the last message, and never travels.
@@ -55,6 +56,7 @@ class Solution(Struct, kw_only=True):
     loss: Finite | None = None
     objective: Finite | None = None
     summary: Summary | None = None
+    best_point: Floats = field(default_factory=nothing)
     rate: Finite | None = None
     penalty: Finite | None = None
     rate_bound: Finite | None = None
@@ -62,7 +64,7 @@ class Solution(Struct, kw_only=True):
     memory: Any = None
 
     def as_result(self, names: Sequence[str]) -> Result:
-        if len(names) != len(self.coefficients):
+        if len(names) != len(self.coefficients) or len(self.best_point) not in (0, len(names)):
             raise PeerFault("a solution of the wrong shape")
         result = Result(
             status=self.status,
@@ -75,6 +77,7 @@ class Solution(Struct, kw_only=True):
             rate_bound=self.rate_bound,
             warnings=list(self.warnings),
         )
+        result.part(Estimates).best_point = self.best_point.tolist()
         if self.summary:
             self.summary.add_to(result)
         return result

@@ -138,7 +138,6 @@ class EpochTrace:
         count = min(map(self._spool.rounds, self.held), default=0)
         if not count:
             return None
-        rounds = np.arange(1, count + 1, dtype=np.int64)
         distances, steps = np.zeros(count), np.zeros(count)
         for agent in self.held:
             following: Floats | None = None
@@ -152,12 +151,7 @@ class EpochTrace:
                     path = rows if following is None else np.vstack([rows, following])
                     rates.stack(steps[start + 1 : start + len(path)], rates.distances(path[1:], path[:-1]))
                     following = rows[0]
-        if point is None:
-            steps[0] = distances[0]
-            errors = rates.estimated_errors(rounds, steps, distances)
-        else:
-            errors = rates.relative_errors(distances, point, len(self.held))
-        return Trace(errors, rates.average_rates(rounds, errors), estimated)
+        return rates.trace_of(distances, steps, point, len(self.held), estimated=estimated)
 
     def close(self) -> None:
         self._spool.close()

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.results.result import Trace
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _PER_DOUBLING = 256
@@ -48,8 +49,8 @@ def stack(totals: Floats, lengths: Floats) -> None:
 
 @np.errstate(all="ignore")
 def relative_errors(errors: Floats, optimum: Floats, agents: int) -> Floats:
-    """‖x^k − x*‖ / ‖x⁰ − x*‖ with x⁰ = 0. Where x* is 0 as well, the errors stay absolute."""
-    return errors / (math.sqrt(agents) * math.hypot(*optimum) or 1.0)
+    """‖x^k − x*‖ / ‖x⁰ − x*‖ with x⁰ = 0. Where x* is 0 as well, it is an agent's distance, in the mean square."""
+    return errors / (math.sqrt(agents) * (math.hypot(*optimum) or 1.0))
 
 
 @np.errstate(all="ignore")
@@ -83,6 +84,18 @@ def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
     # A slow mode shows only once the faster ones have died, but it was part of the error all along.
     errors = np.maximum.accumulate(np.nan_to_num(left / (sizes + left), nan=1.0)[::-1])[::-1]
     return np.where(np.isfinite(sizes), np.maximum(errors, _EPSILON), np.inf)
+
+
+def trace_of(
+    lengths: Floats, steps: Floats, optimum: Floats | None, agents: int, *, estimated: bool
+) -> Trace:
+    """From every round's ‖x^k − x*‖. Where there is no x*, from its ‖x^k‖ and its `steps`."""
+    rounds = np.arange(1, len(lengths) + 1, dtype=np.int64)
+    if optimum is None:
+        errors = estimated_errors(rounds, np.append(lengths[0], steps[1:]), lengths)
+    else:
+        errors = relative_errors(lengths, optimum, agents)
+    return Trace(errors, average_rates(rounds, errors), estimated)
 
 
 def rounds_to_reach(tolerance: float, error: float, shrink: float) -> float:

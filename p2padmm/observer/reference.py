@@ -1,4 +1,4 @@
-"""A known answer x* to measure a run against: reading it from a file, and matching it to the coefficients."""
+"""The x* that a run is measured against: the best that its result knows, or a reference that the user gives."""
 
 import csv
 import json
@@ -14,11 +14,29 @@ from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import read_text, unreadable
 from p2padmm.base.text import counted, fold, listing
+from p2padmm.models.split import RESIDUAL
+from p2padmm.results.result import Result
 
 Reference: TypeAlias = dict[str, float] | list[float]
 
 _FORMS = "Give a result.json, a JSON object or list, lines of name,value, bare numbers, or a .npy file."
 _OTHER_INTERCEPTS = ("(intercept)", "const")  # As R and statsmodels call it.
+
+
+def best_optimum(result: Result, names: Sequence[str]) -> tuple[Floats | None, bool]:
+    """x* for iterates with these names, as far as the result knows it, and whether that is an estimate.
+
+    The last point of a run that fell short is no x*: the iterates end there, so their error would seem to dive.
+    """
+    if tuple(names) == RESIDUAL:  # The sites report their residuals in place of their iterates.
+        return np.zeros(1), True
+    converged = result.status in ("converged", "partial")
+    point = None
+    if result.best_point:
+        point = in_order(dict(zip(result.coefficients, result.best_point, strict=True)), names)
+    elif converged:
+        point = in_order(result.coefficients, names)
+    return point, point is None or not converged
 
 
 def reference_from(given: Any) -> Reference | None:

@@ -106,7 +106,7 @@ def finished(
         progress=Progress(
             round=result.rounds or max((agent.round or 0 for agent in agents), default=0),
             error=history.errors[-1] if history.rounds else None,
-            rate=history.rates[-1] if history.rounds else None,
+            rate=history.rates[-1] if history.rounds and result.rate is None else result.rate,
             estimated=trace is None or trace.estimated,
             rate_bound=result.rate_bound or rate_bound,
             fraction=1.0,

@@ -13,7 +13,7 @@ from p2padmm.models.split import RESIDUAL
 from p2padmm.observer import rates
 from p2padmm.observer.iterates import EpochTrace
 from p2padmm.observer.news import Outline, Pulse
-from p2padmm.observer.reference import Reference, in_order, mismatch
+from p2padmm.observer.reference import Reference, best_optimum, in_order, mismatch
 from p2padmm.observer.roster import Roster
 from p2padmm.observer.snapshot import History, Outlook, Progress, Snapshot, finished
 from p2padmm.results.result import Result, Trace
@@ -109,18 +109,20 @@ class Watch:
         self._roster.lose(self.graph.names[agent])
 
     def finish(self, result: Result) -> Trace | None:
-        """End the watch, and give the trace of the rounds that every agent delivered."""
+        """End the watch, and give the result the trace of the rounds that every agent delivered."""
         self._result = result
         self._roster.finish(result)
         if (epoch := self._epoch) is None:
             return None
-        point, known = epoch.optimum, epoch.outline.coefficients != RESIDUAL
-        if point is None:
-            # The result says nothing of iterates that came before the last loss of an agent.
-            same_problem = result.status != "partial" or set(result.missing_agents) == self._lost
-            point = in_order(result.coefficients, epoch.outline.coefficients) if same_problem else None
-            known = point is not None and result.status in ("converged", "partial")
-        self._trace = epoch.trace(point, estimated=not known)
+        point, estimated = best_optimum(result, epoch.outline.coefficients)
+        if self._reference is not None:
+            point, estimated = epoch.optimum, False
+        elif result.status == "partial" and set(result.missing_agents) != self._lost:
+            point, estimated = None, True  # These iterates came before the last loss of an agent.
+        # One site's iterates stand for all only under Newton's method, where all have the same.
+        in_part = len(epoch.held) < result.agents and result.method != "newton"
+        self._trace = epoch.trace(point, estimated=estimated or in_part)
+        result._attach(self._trace)
         return self._trace
 
     def progress(self, now: float) -> Progress:

@@ -62,21 +62,23 @@ class Estimates(Findings):
     covariance: dict[str, dict[str, float]] = {}
     # How agents hold and pass on the covariance: its triangle, as float64.
     packed_covariance: bytes = b""
+    # A point nearer the optimum than the coefficients, if the solver knows one. The trace is measured against it.
+    best_point: list[float] = []
     objective: float | None = None
     model: Fit | None = None
 
-    unlisted: ClassVar = ("packed_covariance",)
+    unlisted: ClassVar = ("packed_covariance", "best_point")
 
     def is_sound(self, result: Result) -> bool:
         names, errors = self.coefficients.keys(), self.standard_errors
         # Sites with objectives of their own may have no coefficient in common, but a regression has some.
         if result.status in ("converged", "partial") and self.model and not names:
             return False
-        if errors and errors.keys() != names:
+        if (errors and errors.keys() != names) or len(self.best_point) not in (0, len(names)):
             return False
         by_name = (self.statistics, self.p_values, self.intervals, self.ratios)
         return all(each.keys() <= names for each in by_name) and all(
-            map(math.isfinite, [*self.coefficients.values(), *errors.values()])
+            map(math.isfinite, [*self.coefficients.values(), *errors.values(), *self.best_point])
         )
 
     def joined(self, everyone: Sequence[Self]) -> Self:

@@ -5,6 +5,7 @@ The keys of `--json` are the envelope's fields and those of every kind of findin
 
 import importlib
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 
 RESULT_FORMAT = 1
+# Relative errors under this differ by rounding alone.
+_ROUNDING = 1e-12
 # What a key holds where it does not apply.
 _EMPTY: tuple[object, ...] = (None, {}, [])
 
@@ -235,7 +238,21 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
         return trace
 
     def _attach(self, trace: Trace | None) -> None:
+        """`rate` becomes the trace's last if that is better: the agents had none, or it is against a reference.
+
+        Where the two agree it keeps the agents' bits, which do not depend on who watched.
+        """
         self.__dict__["_trace"] = trace
+        if trace is None or len(trace.rate) != self.rounds or not self.findings:
+            return
+        error, rate = float(trace.relative_error[-1]), float(trace.rate[-1])
+        if self.rate is not None:
+            # A diverged run's error may be too large for a float, so the two are compared by their logarithms.
+            agree = error < _ROUNDING or (self.rate and abs(math.log(rate / self.rate)) * self.rounds < 1e-3)
+            if trace.estimated or agree:
+                return
+        if math.isfinite(rate):
+            self.rate = float(f"{rate:.10g}")
 
     # Ways to show it.
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.split import RESIDUAL
-from p2padmm.observer.reference import Reference, in_order, mismatch
+from p2padmm.observer import rates
+from p2padmm.observer.reference import Reference, best_optimum, in_order, mismatch
 from p2padmm.results.result import Result, Trace
 from p2padmm.session.steps import Listener
 
@@ -25,6 +25,8 @@ class Record:
         self._on_round = on_round
         self._means: list[Floats] = []
         self._scatters: list[float] = []
+        self._steps: list[float] = []
+        self._last: Floats | None = None
 
     def add(self, iterates: Floats) -> None:
         """The next round's x_i, a row for each agent."""
@@ -34,26 +36,30 @@ class Record:
         gaps -= mean
         self._means.append(iterates[0] + mean)
         self._scatters.append(float(np.vdot(gaps, gaps)) / len(gaps))
+        step = iterates if self._last is None else iterates - self._last
+        self._steps.append(float(np.vdot(step, step)) / len(gaps))
+        self._last = iterates.copy()
         if self._on_round:
             self._on_round(len(self._means), iterates)
 
     def trace(self, result: Result, reference: Reference | None) -> Trace | None:
-        """Against the reference if it fits, else against the result. A misfit joins the result's warnings."""
+        """Against the reference if it fits, else against the best x* that the result knows.
+
+        A misfit joins the result's warnings.
+        """
         if not self._means:
             return None
         if reference is not None and (objection := mismatch(reference, self.names)):
             result.warnings.append(f"The reference is ignored: {objection}")
             reference = None
-        if self.names == RESIDUAL:
-            errors = np.sqrt(np.array(self._scatters) + np.square(self._means).ravel())
-            return Trace(errors, errors ** (1 / np.arange(1, len(errors) + 1)), True)
-        known = reference is not None or result.status == "converged"
-        optimum = in_order(result.coefficients if reference is None else reference, self.names)
-        if optimum is None:
-            optimum = self._means[-1]
-        squares = np.array(self._scatters) + np.square(np.array(self._means) - optimum).sum(axis=1)
-        errors = np.sqrt(squares) / (np.linalg.norm(optimum) or 1.0)
-        return Trace(errors, errors ** (1 / np.arange(1, len(errors) + 1)), not known)
+        if reference is None:
+            optimum, estimated = best_optimum(result, self.names)
+        else:
+            optimum, estimated = in_order(reference, self.names), False
+        # These are means over the agents, so they count as one agent's.
+        lengths = rates.distances(np.array(self._means), 0.0 if optimum is None else optimum)
+        rates.stack(lengths, np.sqrt(self._scatters))
+        return rates.trace_of(lengths, np.sqrt(self._steps), optimum, 1, estimated=estimated)
 
 
 class Collector(Listener):

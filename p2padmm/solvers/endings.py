@@ -24,6 +24,11 @@ def finite(figure: float) -> float | None:
     return figure if math.isfinite(figure) else None
 
 
+def average_rate(error: float, rounds: int) -> float | None:
+    """The paper's ρ̄_k: the kth root of the relative error after k rounds."""
+    return finite(error ** (1 / max(rounds, 1)))
+
+
 def gains(before: tuple[float, float], after: tuple[float, float], least: float = 1e-12) -> bool:
     """Whether a step, from one (value, error) to another, halved the error or lowered the value by the part `least`.
 
@@ -124,22 +129,24 @@ def _converged(here: Assessment) -> Solution:
 def _stalled(here: Assessment) -> Solution:
     model = here.model
     weak = dependent_columns(model.metric + np.diag(model.regulariser.l2), _WEAK)
-    return Solution(
-        status="round_limit",
-        message=stalled_message(model, here.error, here.checks.tolerance, weak),
-        coefficients=model.coordinates.to_user(here.point),
-        error=finite(here.error),
+    message, to_user = (
+        stalled_message(model, here.error, here.checks.tolerance, weak),
+        model.coordinates.to_user,
+    )
+    return _solution(
+        here, "round_limit", message, to_user(here.point), here.error, to_user(here.point + here.step)
     )
 
 
 def _solution(
     here: Assessment, status: Status, message: str, coefficients: Floats, error: float, optimum: Floats
 ) -> Solution:
-    """Its rate is the paper's ρ̄_k: the kth root of the relative distance after k rounds."""
-    rate = finite(_distance(here, optimum) ** (1 / max(here.checks.loop.done, 1)))
-    solution = Solution(
-        status=status, message=message, coefficients=coefficients, error=finite(error), rate=rate
-    )
+    """`optimum` is the best x* known. If the error is unknown, the check found no step, and so knows none."""
+    solution = Solution(status=status, message=message, coefficients=coefficients, error=finite(error))
+    if math.isfinite(error) and np.isfinite(optimum).all():
+        solution.rate = average_rate(_distance(here, optimum), here.checks.loop.done)
+        if status != "converged":
+            solution.best_point = optimum
     if failed := round(here.sums["failed solves"]):
         solution.warnings.append(f"{counted(failed, 'local solve')} stopped short of converging.")
     return solution

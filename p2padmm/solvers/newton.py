@@ -17,6 +17,8 @@ from p2padmm.solvers.endings import MOST_IDLE, gains, out_of_rounds, settled, wh
 from p2padmm.solvers.loop import Loop, Method, warm_point
 
 _MOST_STEPS = 500
+# Within this relative error, one Newton step tells where the optimum is: its own error is about the square.
+_NEAR = 0.05
 _MOST_TRIALS = 60
 # The damping is the part of the loss's slack that a step adds to the Hessian. As in Levenberg and Marquardt's
 # method, it falls after each step, but rises after one that had to be cut to less than the part `_CUT_SHORT`.
@@ -111,6 +113,14 @@ def descend(checks: Checks, start: Floats, ends: Ends | None = None) -> Steps[Ve
     return newton.here
 
 
+def _step_finds_optimum(here: Assessment) -> bool:
+    """It does from nearby. It does for a quadratic too, unless the point is so far out that rounding swamps x*."""
+    if not here.value <= here.sums["start value"]:
+        return False
+    metric = here.model.metric + np.diag(here.model.regulariser.l2)
+    return here.error <= _NEAR or np.allclose(here.hessian, metric, rtol=0, atol=1e-6 * np.abs(metric).max())
+
+
 class RoundChecks(Checks):
     """The checks of a method whose agents have iterates of their own, with Newton steps to tell if an optimum exists.
 
@@ -126,10 +136,13 @@ class RoundChecks(Checks):
             self.probed = yield from descend(self, np.zeros(self.model.coordinates.size))
 
     def after_rounds(self, point: Floats, extra: ExtraSums | None = None) -> Steps[Verdict]:
-        """The verdict has a solution if these rounds were the last."""
+        """The verdict has a solution if these rounds were the last. Its error and rate need x*, however far off."""
         if self.loop.spent:
             yield from self.probe()
         verdict = yield from self.check(point, self._ends, extra=extra)
+        if self.loop.spent and not verdict.solution and verdict.remaining > self.tolerance:
+            self.probed = yield from descend(self, np.zeros(self.model.coordinates.size))
+            verdict = yield from self.check(point, self._ends, extra=extra)
         if not verdict.solution and verdict.remaining <= self.tolerance:
             yield from self.probe()
             verdict.solution = yield from self.conclude(self.probed.point if self.probed else point, settled)
@@ -139,7 +152,7 @@ class RoundChecks(Checks):
         if max(here.error, here.spread) <= self.tolerance:
             # A step can look short merely because the rounds ran so far off that the slopes underflow.
             return None if self.model.may_run_off and here.flat_columns() else settled(here)
-        if not self.loop.spent:
+        if not self.loop.spent or (self.model.convex and not self.probed and not _step_finds_optimum(here)):
             return None
         known = self.probed.point + self.probed.step if self.probed else None
         return out_of_rounds(here, known, *self.remedies)

@@ -11,17 +11,19 @@ import copy
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import JointStop, PeerFault, Status
+from p2padmm.base.linalg import norm
 from p2padmm.models.model import Model, Solution
 from p2padmm.models.split import RESIDUAL, Bound, Splittable
 from p2padmm.session.steps import Steps
+from p2padmm.session.sums import Sums
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers.endings import finite
+from p2padmm.solvers.endings import average_rate, finite
 from p2padmm.solvers.loop import Loop
 from p2padmm.solvers.prox.acceleration import Blocks, OutOfRounds, Penalties
 from p2padmm.solvers.prox.iteration import Iteration, consensus_for
@@ -110,12 +112,25 @@ class _ProxAdmm(Blocks):
         except OutOfRounds:
             solution = yield from self._out_of_rounds()
         self.penalty = self.penalties.scale / 2
-        if solution.error:
-            rate = finite(solution.error ** (1 / self.loop.done))
-            solution.rate = yield from self.session.broadcast(lambda: rate or 0.0, float)
+        if solution.status == "converged" or len(solution.best_point):
+            solution.rate = yield from self._rate(solution)
         if solution.status != "converged" and not solution.checked:
             solution.error = None  # A residual says nothing of the error.
         return solution
+
+    def _rate(self, solution: Solution) -> Steps[float | None]:
+        """ρ̄_k of what the trace follows, in the last round. A residual's x* is 0, and its error is itself."""
+        optimum = solution.best_point if len(solution.best_point) else solution.coefficients
+        if not self.iteration.split.observable:
+            optimum = np.zeros(1)
+        away = (self.coefficients() - optimum) / (norm(optimum) or 1.0)
+
+        def rate(total: Sums) -> float | None:
+            return average_rate(math.sqrt(total["square"] / len(self.session.graph)), self.loop.done)
+
+        kind: Any = Finite | None
+        agreed: float | None = yield from self.session.decide({"square": float(away @ away)}, rate, kind)
+        return agreed
 
     def memory(self) -> Memory | None:
         """None where the penalties were running away, as they do if there is no optimum."""
@@ -201,6 +216,15 @@ class _ByTwin(_ProxAdmm):
             if optimum := (yield from self._twins_optimum()):
                 self._optimum, self.candidate = optimum, optimum.iteration.last.x
         return None
+
+    def _solution(self, iteration: Iteration, status: Status, message: str, error: float) -> Steps[Solution]:
+        """The twin's optimum is far more exact than these rounds' point, so the rate is measured against it."""
+        twin, best = self._optimum, nothing()
+        if twin and not twin.tied and twin.iteration is not iteration and iteration.split.observable:
+            best = (yield from super()._solution(twin.iteration, status, message, error)).coefficients
+        solution = yield from super()._solution(iteration, status, message, error)
+        solution.best_point = best
+        return solution
 
     def _twins_optimum(self) -> Steps[Optimum | None]:
         loop = Loop(self.session, self._TWINS_ROUNDS, traced=False)

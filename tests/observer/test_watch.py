@@ -107,11 +107,14 @@ def test_a_reference_of_another_model_is_ignored_with_a_warning(reference, reaso
     np.testing.assert_allclose(trace.relative_error, true_errors(ITERATES, OPTIMUM))
 
 
-def test_a_point_so_far_gives_an_estimated_trace():
-    point = ITERATES[-1].mean(axis=0)
-    trace = watching(ITERATES).finish(ending("round_limit", point))
+def test_a_run_that_fell_short_is_never_measured_against_its_own_last_point():
+    iterates, optimum = averaging(ring(5), 200, penalty=50)
+    expected, result = true_errors(iterates, optimum), ending("round_limit", iterates[-1].mean(axis=0))
+    trace = watching(iterates).finish(result)
     assert trace.estimated
-    np.testing.assert_allclose(trace.relative_error, true_errors(ITERATES, point))
+    assert trace.relative_error[-1] == pytest.approx(expected[-1], rel=0.25)
+    result.best_point = list(optimum)
+    np.testing.assert_allclose(watching(iterates).finish(result).relative_error, expected)
 
 
 @pytest.mark.parametrize(("penalty", "rounds"), [(0.01, 2000), (5, 200), (100, 3000)])
@@ -211,7 +214,7 @@ def test_a_diverging_run_neither_raises_nor_warns(reference, last):
 
 def test_an_optimum_of_zero_gives_absolute_errors():
     trace = watching(np.array([[[3.0, 4, 0]] * 4, [[0.0, 0, 0]] * 4])).finish(ending(point=[0, 0, 0]))
-    assert trace.relative_error.tolist() == [10, 0]
+    assert trace.relative_error.tolist() == [5, 0]
 
 
 @pytest.mark.parametrize("reference", [None, list(OPTIMUM)])

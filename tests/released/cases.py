@@ -132,7 +132,7 @@ FITS = _FIRST | _SECOND
 LATEST = list(_SECOND)
 
 
-def fit(name):
-    options = dict(FITS[name])
+def fit(name, **more):
+    options = FITS[name] | more
     data = options.pop("data", None)
     return p2padmm.simulate(data() if callable(data) else data, **options)

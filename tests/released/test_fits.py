@@ -70,7 +70,9 @@ def test_tables_and_exit_codes(name):
 @each_fit("relative_error")
 def test_iterates(name):
     then, now = RELEASED[name], fit(name)
-    np.testing.assert_allclose(now.trace.relative_error[:40], then["relative_error"], rtol=0, atol=1e-9)
+    # Those releases measured a run that fell short against its own last point.
+    traced = cases.fit(name, reference=then["result"]["coefficients"]) if now.trace.estimated else now
+    np.testing.assert_allclose(traced.trace.relative_error[:40], then["relative_error"], rtol=0, atol=1e-9)
     # The same iterates give the same answer to rounding, and not only to the tolerance.
     keys = ("coefficients", "standard_errors", "statistics", "deviance", "penalty", "rate_bound")
     assert_same({key: then["result"][key] for key in keys}, now.to_dict(), 1e-9)

@@ -78,7 +78,7 @@ function decades(values) {
 
 function errorNote({ history, progress, result }, tolerance) {
   if (progress.estimated) {
-    return `an estimate, ${result?.findings ? "against the point reached so far" : "from the steps between rounds"}`;
+    return result ? "an estimate, since the optimum is not known" : "an estimate, from the steps between rounds";
   }
   const closed =
     result?.error_checked && result.error_estimate <= tolerance && history.errors.at(-1) > tolerance;

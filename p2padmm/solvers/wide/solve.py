@@ -1,5 +1,7 @@
 """A wide model's fit, and how it ends. Each point visited is a round."""
 
+import math
+
 import numpy as np
 from msgspec import Struct
 
@@ -11,7 +13,13 @@ from p2padmm.models.model import Model, Solution
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.check import tolerance_for
-from p2padmm.solvers.endings import converged_message, finite, out_of_rounds_message, stalled_message
+from p2padmm.solvers.endings import (
+    average_rate,
+    converged_message,
+    finite,
+    out_of_rounds_message,
+    stalled_message,
+)
 from p2padmm.solvers.loop import Loop, Method, warm_point
 from p2padmm.solvers.wide.curvature import Flat
 from p2padmm.solvers.wide.descent import Descended, Descent, refuse_vanished
@@ -27,6 +35,7 @@ class _Ending(Struct):
     solution: Solution
     coefficients: SparseVector
     point: SparseVector
+    best_point: SparseVector | None = None
 
 
 def _ties(model: Model, flat: Flat | None) -> Plan[list[str]]:
@@ -73,9 +82,9 @@ def _unconverged(model: Model, descent: Descent, outcome: Descended) -> _Ending:
     solution = Solution(
         status="round_limit", message=message, coefficients=nothing(), error=finite(outcome.error)
     )
-    return _Ending(
-        solution, SparseVector.of(model.coordinates.to_user(descent.x)), SparseVector.of(descent.x)
-    )
+    to_user = model.coordinates.to_user
+    best = SparseVector.of(to_user(descent.x + outcome.step)) if math.isfinite(outcome.error) else None
+    return _Ending(solution, SparseVector.of(to_user(descent.x)), SparseVector.of(descent.x), best)
 
 
 def _plan(model: Model, descent: Descent) -> Plan[_Ending]:
@@ -118,6 +127,13 @@ class WideNewton(Method):
         ending, size = self._turns.outcome, self._coordinates.size
         solution = ending.solution
         solution.coefficients, solution.point = ending.coefficients.whole(size), ending.point.whole(size)
+        if ending.best_point:
+            solution.best_point = ending.best_point.whole(size)
+        if ending.best_point or solution.status == "converged":
+            # All agents visit the same points, and `math` sums in order, so all get the same bits.
+            optimum = solution.best_point if ending.best_point else solution.coefficients
+            error = math.dist(self.coefficients(), optimum) / (math.hypot(*optimum) or 1.0)
+            solution.rate = average_rate(error, self.loop.done)
         return solution
 
 

@@ -1,19 +1,30 @@
-"""From a CVXPY problem to an `Objective`. CVXPY compiles it here, once, and the rounds never call it."""
+"""From a CVXPY problem to an `Objective`. CVXPY compiles it here, and the rounds never call it.
 
+A `Network` or an `Agent` reads the problem's Parameters anew before each solve. Where they enter by CVXPY's rules for
+parameters (DPP), that is a product with a matrix which CVXPY keeps, and no new compilation.
+"""
+
+import copy
 import itertools
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput
 from p2padmm.base.extras import require
 from p2padmm.base.text import fold, listing
 from p2padmm.models.routes import Kind
 from p2padmm.objectives.conic.program import Cones, ConicProgram
-from p2padmm.objectives.objective import Objective, OwnVariable
+from p2padmm.objectives.objective import Objective, Opener, OwnFunction, OwnVariable
+
+if TYPE_CHECKING:
+    from p2padmm.objectives.conic.problem import Compiled
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
 _KEYWORDS: dict[Kind, str] = {"coefficient": "shared", "balance": "balance", "limit": "limit"}
@@ -32,8 +43,6 @@ def from_cvxpy(
     `balance` and `limit` name this site's affine parts of constraints: all parts add up to 0, or to 0 or less.
     """
     cvxpy = require("cvxpy", "cvxpy", "from_cvxpy")
-    from p2padmm.objectives.conic.problem import Affine, Compiled
-
     if not isinstance(problem, cvxpy.Problem):
         raise BadInput(f"from_cvxpy takes a cvxpy.Problem, and was given a {type(problem).__name__}.")
     variables, outward = [], []
@@ -44,22 +53,35 @@ def from_cvxpy(
     _refuse_repeats(variables)
     own = list({each.id: each for holder in (problem, *outward) for each in holder.variables()}.values())
     _refuse_unfit(problem, own, outward)
-    program, constant, matrix, constants = _compile(cvxpy, problem, [*outward, *own])
+    compiler = _Compiler(cvxpy, problem, variables, outward, own)
+    compiled = compiler.compile(reusable=False)
     names = [name for name, kind in variables if kind == "coefficient"]
-    sent = matrix[np.flatnonzero(np.diff(matrix.indptr)[: len(names)] == 1)].indices
-    private: dict[str, tuple[Affine, tuple[int, ...]]] = {}
-    at = len(variables)
-    for variable in own:
-        part, at = slice(at, at + variable.size), at + variable.size
-        if not np.isin(matrix[part].indices, sent).all():
-            name = (
-                variable.name()
-                if variable.name() not in private
-                else f"{variable.name()} ({len(private) + 1})"
-            )
-            private[name] = Affine(matrix[part], constants[part]), variable.shape
-    outward_part = Affine(matrix[: len(variables)], constants[: len(variables)])
-    return Objective(names, prox=Compiled(program, constant, variables, outward_part, private), partial=True)
+    prox = Parametric(compiler, compiled) if compiler.parameters else compiled
+    return Objective(names, prox=prox, partial=True)
+
+
+class Parametric(Opener):
+    """A problem that has Parameters. It stands for the values that they had in `from_cvxpy`; `current` reads them anew."""
+
+    def __init__(self, compiler: "_Compiler", first: "Compiled") -> None:
+        self._compiler, self._first = compiler, first
+        self._last: tuple[list[bytes], Compiled] | None = None
+
+    def open(self) -> OwnFunction:
+        return self._first.open()
+
+    def __call__(self, v: ArrayLike, rho: float) -> Floats:
+        return self._first(v, rho)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the numbers alone, and need not load CVXPY."""
+        return copy.copy, (self._first,)
+
+    def current(self) -> "Compiled":
+        values = self._compiler.values()
+        if not self._last or self._last[0] != values:
+            self._last = values, self._compiler.compile(reusable=True)
+        return self._last[1]
 
 
 def _expressions(cvxpy: Any, keyword: str, given: object) -> dict[str, Any]:
@@ -113,44 +135,107 @@ def _refuse_unfit(problem: Any, own: list[Any], outward: list[Any]) -> None:
         raise BadInput(
             f"The problem has complex variables: {listing(unreal)}. Use their real and imaginary parts."
         )
-    parameters = (each for holder in (problem, *outward) for each in holder.parameters())
-    if unset := [each.name() for each in parameters if each.value is None]:
-        raise BadInput(f"The problem has parameters with no value: {listing(unset)}. Set them first.")
     if not problem.is_dcp():
         faults = [f"constraint {k}" for k, each in enumerate(problem.constraints) if not each.is_dcp()]
-        where = listing(["the objective"] * (not problem.objective.is_dcp()) + faults)
+        where = listing(faults if problem.objective.is_dcp() else ["the objective", *faults])
         raise BadInput(f"The problem is not convex by CVXPY's rules (DCP), in {where}. Restate it.")
 
 
-def _compile(cvxpy: Any, problem: Any, expressions: list[Any]) -> tuple[ConicProgram, float, Any, Any]:
-    """The program, its objective's constant, and the expressions' entries as a matrix and constants.
+class _Compiler:
+    """Gives a problem's conic program, for the values that its `parameters` have at the time.
 
-    CVXPY renames and reshapes variables. So the expressions are set equal to a new one, whose rows are cut out.
+    CVXPY renames and reshapes variables. So all that must be read back, the `outward` expressions and the `own`
+    variables, is set equal to a new variable, the marker, whose rows are then cut out.
     """
-    entries = cvxpy.hstack([cvxpy.vec(each, order="C") for each in expressions])
-    marker, goal = cvxpy.Variable(entries.size), problem.objective.expr
-    goal = -goal if isinstance(problem.objective, cvxpy.Maximize) else goal
-    marked = cvxpy.Problem(cvxpy.Minimize(goal), [*problem.constraints, entries == marker])
-    try:
-        data, _, inverse = marked.get_problem_data(cvxpy.CLARABEL, ignore_dpp=True)
-    except (cvxpy.SolverError, ValueError, NotImplementedError) as error:
-        raise BadInput(f"CVXPY could not compile the problem for Clarabel: {error}") from None
-    rows, levels, dims = sparse.csr_array(data["A"]), data["b"], data["dims"]
-    if getattr(dims, "pnd", None) or data[cvxpy.settings.PARAM_PROB].is_mixed_integer():
-        raise BadInput("The problem needs integer variables or a cone that is not supported. Restate it.")
-    if not all(np.isfinite(each).all() for each in (rows.data, data["c"])) or np.isnan(levels).any():
-        raise BadInput("The problem's data hold a NaN or an infinity.")
-    columns = np.zeros(rows.shape[1], np.bool_)
-    columns[data[cvxpy.settings.PARAM_PROB].var_id_to_col[marker.id] + np.arange(marker.size)] = True
-    marks = rows[:, columns].tocsc()
-    # An infinite bound is no constraint.
-    kept = ~((levels == np.inf) & (np.arange(len(levels)) >= dims.zero))
-    kept[marks.indices], rows = False, rows[:, ~columns]
-    quadratic = sparse.csr_array(data.get("P", (len(columns), len(columns))))[~columns][:, ~columns]
-    nonnegative = int(kept[dims.zero : dims.zero + dims.nonneg].sum())
-    cones = Cones(
-        dims.zero - marker.size, nonnegative, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
-    )
-    program = ConicProgram(quadratic, data["c"][~columns], rows[kept], levels[kept], cones)
-    matrix = sparse.csr_array(sparse.diags_array(-1 / marks.data) @ rows[marks.indices])
-    return program, float(inverse[-1][cvxpy.settings.OFFSET]), matrix, levels[marks.indices] / marks.data
+
+    def __init__(
+        self, cvxpy: Any, problem: Any, variables: list[OwnVariable], outward: list[Any], own: list[Any]
+    ) -> None:
+        self._cvxpy, self._variables, self._own = cvxpy, variables, own
+        entries = cvxpy.hstack([cvxpy.vec(each, order="C") for each in (*outward, *own)])
+        self._marker, goal = cvxpy.Variable(entries.size), problem.objective.expr
+        goal = -goal if isinstance(problem.objective, cvxpy.Maximize) else goal
+        self._marked = cvxpy.Problem(cvxpy.Minimize(goal), [*problem.constraints, entries == self._marker])
+        self.parameters = self._marked.parameters()
+        # All that the program's matrices were last cut from.
+        self._cut_from: list[bytes] = []
+
+    def values(self) -> list[bytes]:
+        """The Parameters' values, in a form that can be compared."""
+        if unset := [each.name() for each in self.parameters if each.value is None]:
+            raise BadInput(f"The problem has parameters with no value: {listing(unset)}. Set them first.")
+        given = (each.value for each in self.parameters)
+        return [np.asarray(value.toarray() if sparse.issparse(value) else value).tobytes() for value in given]
+
+    @cached_property
+    def _is_dpp(self) -> bool:
+        return bool(self._marked.is_dpp())
+
+    def compile(self, *, reusable: bool) -> "Compiled":
+        """The first `reusable` compilation takes longer, and the later ones next to no time."""
+        from p2padmm.objectives.conic.problem import Affine, Compiled
+
+        cvxpy, count = self._cvxpy, len(self._variables)
+        self.values()
+        try:
+            data, _, inverse = self._marked.get_problem_data(
+                cvxpy.CLARABEL, ignore_dpp=not (reusable and self._is_dpp)
+            )
+        except (cvxpy.SolverError, ValueError, NotImplementedError) as error:
+            raise BadInput(f"CVXPY could not compile the problem for Clarabel: {error}") from None
+        levels = data["b"]
+        if not all(np.isfinite(each).all() for each in (data["A"].data, data["c"])) or np.isnan(levels).any():
+            raise BadInput("The problem's data hold a NaN or an infinity.")
+        # Most Parameters, such as a measurement or a price, change only the vectors. The matrices then stay the very
+        # same objects, by which a site knows that its factorisations still hold.
+        matrices = [data[name] for name in ("A", "P") if name in data]
+        parts = [
+            np.isinf(levels),
+            *(part for each in matrices for part in (each.data, each.indices, each.indptr)),
+        ]
+        if (cut_from := [part.tobytes() for part in parts]) != self._cut_from:
+            self._cut(data)
+            self._cut_from = cut_from
+        program = ConicProgram(
+            self._quadratic, data["c"][self._columns], self._rows, levels[self._kept], self._cones
+        )
+        constants = levels[self._marks.indices] / self._marks.data
+        private = {
+            name: (Affine(matrix, constants[part]), shape)
+            for name, (matrix, part, shape) in self._private.items()
+        }
+        offset = float(inverse[-1][cvxpy.settings.OFFSET])
+        return Compiled(program, offset, self._variables, Affine(self._outward, constants[:count]), private)
+
+    def _cut(self, data: dict[str, Any]) -> None:
+        """Part the marker's rows and columns from the program's."""
+        rows, levels, dims, marker = sparse.csr_array(data["A"]), data["b"], data["dims"], self._marker
+        layout = data[self._cvxpy.settings.PARAM_PROB]
+        if getattr(dims, "pnd", None) or layout.is_mixed_integer():
+            raise BadInput("The problem needs integer variables or a cone that is not supported. Restate it.")
+        columns = self._columns = np.ones(rows.shape[1], np.bool_)
+        columns[layout.var_id_to_col[marker.id] + np.arange(marker.size)] = False
+        marks = self._marks = rows[:, ~columns].tocsc()
+        # An infinite bound is no constraint.
+        kept = self._kept = ~((levels == np.inf) & (np.arange(len(levels)) >= dims.zero))
+        kept[marks.indices], rows = False, rows[:, columns]
+        self._rows = rows[kept]
+        self._quadratic = sparse.csr_array(data.get("P", (len(columns), len(columns))))[columns][:, columns]
+        nonnegative = int(kept[dims.zero : dims.zero + dims.nonneg].sum())
+        self._cones = Cones(
+            dims.zero - marker.size, nonnegative, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+        )
+        self._read_back(sparse.csr_array(sparse.diags_array(-1 / marks.data) @ rows[marks.indices]))
+
+    def _read_back(self, matrix: Any) -> None:
+        """`matrix` gives the marker's entries from the program's x. A variable is private unless all of it is shared."""
+        at, shared = len(self._variables), sum(kind == "coefficient" for _, kind in self._variables)
+        sent = matrix[np.flatnonzero(np.diff(matrix.indptr)[:shared] == 1)].indices
+        self._outward = matrix[:at]
+        self._private: dict[str, tuple[Any, slice, tuple[int, ...]]] = {}
+        for variable in self._own:
+            part, at, name = slice(at, at + variable.size), at + variable.size, variable.name()
+            if not np.isin(matrix[part].indices, sent).all():
+                if name in self._private:
+                    name = f"{name} ({len(self._private) + 1})"
+                self._private[name] = matrix[part], part, variable.shape

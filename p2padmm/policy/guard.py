@@ -58,6 +58,8 @@ class Guard(Struct, frozen=True):
     site: str = ""
     record: Path | None = None
     passed: Callable[[Passed], None] | None = None
+    # A node's. It returns if the steward has approved these, and else ends the request as pending.
+    approve: Callable[[Sequence[request.Concern]], None] | None = None
 
     @contextlib.contextmanager
     def refusing(self) -> Iterator[None]:

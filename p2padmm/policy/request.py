@@ -3,12 +3,26 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from msgspec import Struct
+
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.notices import Advice, Kind
 from p2padmm.base.text import fold, listing
 
 if TYPE_CHECKING:
     from p2padmm.policy.file import Policy
+
+
+class Concern(Struct, frozen=True):
+    """Something in a request that a steward must approve. It is for this site alone, and no asker is told it.
+
+    `key` is the exact term, subset, option or set of rows that an approval makes usual. `why` and `reveals` are in
+    plain words.
+    """
+
+    key: str
+    why: str
+    reveals: str
 
 
 class Breach(Exception):

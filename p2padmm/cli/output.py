@@ -85,7 +85,11 @@ def _described(progress: "Progress", agents: int) -> str:
         label = " (estimates)" if progress.estimated else ""
         bound = "" if progress.rate_bound is None else f", the theory's bound {progress.rate_bound:.4f}"
         parts.append(f"error {progress.error:.1e}, ρ̄_k {progress.rate:.4f}{label}{bound}")
-    if progress.waiting_for:
+    if progress.outlook == "checking":
+        parts.append("checking the answer")
+    if progress.blocked_links:
+        parts.append(f"blocked: {listing([f'{a}–{b}' for a, b in progress.blocked_links], 3)}")
+    elif progress.waiting_for:
         parts.append(f"waiting for {listing(progress.waiting_for, 3)}")
     return ", ".join(parts)
 

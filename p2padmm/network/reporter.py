@@ -53,13 +53,13 @@ class Meter:
         # The worker's part goes by the clock, since a user's code may sleep. The loop's is its processor time.
         self._worked, self._loop_born = 0.0, time.thread_time()
         self.rows: int | None = None
-        self.reading = False
+        self.reading = self.checking = False
         self.first = self.last = 0.0
         self.listener: _Listener | None = None
         self._working_since: float | None = None
 
     def begin(self, lost: tuple[str, ...]) -> Listener:
-        self.listener = _Listener(self, lost)
+        self.listener, self.checking = _Listener(self, lost), False
         return self.listener
 
     def stop(self) -> None:
@@ -104,6 +104,7 @@ class Meter:
             lost=tuple(sorted(epoch.lost)),
             detoured=participant.detoured,
             reading=self.reading and not epoch.made,
+            checking=self.checking,
             rows=rows,
             computing_seconds=computing,
             waiting_seconds=waiting,
@@ -128,6 +129,9 @@ class _Listener(Listener):
             meter.reports.append(
                 Outline(coefficients=tuple(names), lost=self._lost, penalty=penalty, rate_bound=rate_bound)
             )
+
+    def checking(self, begun: bool) -> None:
+        self._meter.checking = begun
 
     def iterated(self, done: int, coefficients: Callable[[], Floats]) -> None:
         meter = self._meter

@@ -120,9 +120,7 @@ class EpochTrace:
             else:
                 self._errors = rates.relative_errors(distances, self.optimum, len(self.held))
             # An estimate rises whenever a slower mode comes to light, so the steps are the steadier guide.
-            self._shrink = float(
-                rates.recent_shrink(rounds, steps if self.optimum is None else distances)[-1]
-            )
+            self._shrink = rates.lasting_shrink(rounds, steps if self.optimum is None else distances)
         return rounds, self._errors
 
     def round_reaching(self, tolerance: float) -> float:

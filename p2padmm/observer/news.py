@@ -20,6 +20,8 @@ class Pulse(Struct, frozen=True, kw_only=True):
     lost: tuple[str, ...] = ()
     detoured: tuple[str, ...] = ()
     reading: bool = False
+    # Whether its rounds are testing a point by moving off it.
+    checking: bool = False
     rows: int | None = None
     computing_seconds: float = 0.0
     waiting_seconds: float = 0.0

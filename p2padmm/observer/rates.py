@@ -71,6 +71,21 @@ def recent_shrink(rounds: Integers, lengths: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
+def lasting_shrink(rounds: Integers, lengths: Floats) -> float:
+    """The last `recent_shrink`, between the largest lengths of two spans of rounds in place of two single rounds.
+
+    Accelerated rounds move in jumps, and one jump is no sign that a run has stopped gaining.
+    """
+    earlier = int(max(rounds.searchsorted(rounds[-1] * 2 // 3, side="right") - 1, 0))
+    span = min(earlier, len(rounds) - earlier) // 2 + 1
+    if rounds[-1] <= 2:
+        return 1.0
+    ratio = lengths[-span:].max() / lengths[earlier + 1 - span : earlier + 1].max()
+    shrink = ratio ** (1.0 / (rounds[-span] - rounds[earlier + 1 - span]))
+    return 1.0 if np.isnan(shrink) else float(shrink)
+
+
+@np.errstate(all="ignore")
 def estimated_errors(rounds: Integers, steps: Floats, sizes: Floats) -> Floats:
     """The relative error in each round, from the steps ‖x^k − x^(k−1)‖ and the sizes ‖x^k‖.
 

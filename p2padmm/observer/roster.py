@@ -83,6 +83,12 @@ class Roster:
         return "rounds" if phases & {"rounds", "done"} else "setup" if "setup" in phases else "connecting"
 
     @property
+    def checking(self) -> bool:
+        return any(
+            record.pulse.checking for name, record in self._records.items() if name not in self._left_out
+        )
+
+    @property
     def rows_read(self) -> int | None:
         """While some agent is reading its data, the rows that all have told of so far."""
         pulses = [record.pulse for record in self._records.values()]
@@ -114,7 +120,24 @@ class Roster:
         running = {name: self._records[name] for name, state in states.items() if state == "running"}
         awaited = (_blockers(running) or _stragglers(running)) - self._left_out
         states.update(dict.fromkeys(awaited & running.keys(), "slow"))
+        awaited |= {name for link in self.blocked_links(now) for name in link}
         return states, tuple(name for name in self._names if name in awaited)
+
+    def blocked_links(self, now: float) -> tuple[tuple[str, str], ...]:
+        """The pairs of running agents that wait for each other, for longer than latency explains. Neither is at fault."""
+        if self._ending is not None:
+            return ()
+        stuck = {name: record for name, record in self._records.items() if record.stuck}
+        return tuple(
+            (name, other)
+            for name in sorted(stuck)
+            for other in stuck[name].pulse.waiting_for
+            if name < other
+            and other in stuck
+            and stuck[name].overdue(other)
+            and stuck[other].overdue(name)
+            and self._liveness(name, now) == self._liveness(other, now) == "running"
+        )
 
     def views(self, now: float) -> tuple[AgentView, ...]:
         return tuple(self._view(name, state, now) for name, state in self.assess(now)[0].items())
@@ -167,18 +190,13 @@ class Roster:
 
 
 def _blockers(running: dict[str, _Record]) -> set[str]:
-    """Where the chains of waiting end when the network stands still.
-
-    That is at an agent that is absent or computing, or at two that wait for each other across a cut link.
-    """
+    """Where the chains of waiting end when the network stands still: at an agent that is absent or computing."""
     return {
         awaited
-        for name, record in running.items()
+        for record in running.values()
         if record.stuck
         for awaited in record.pulse.waiting_for
-        if awaited not in running
-        or not running[awaited].pulse.waiting_for
-        or (record.overdue(awaited) and running[awaited].overdue(name))
+        if awaited not in running or not running[awaited].pulse.waiting_for
     }
 
 

@@ -14,7 +14,8 @@ from p2padmm.results.result import Result, Trace
 State: TypeAlias = Literal["unseen", "running", "slow", "silent", "lost", "done"]
 Phase: TypeAlias = Literal["connecting", "setup", "rounds", "done"]
 # `too_slow` is an error that falls, but would not reach the tolerance within the round limit.
-Outlook: TypeAlias = Literal["converging", "too_slow", "not_falling"]
+# While the agents are `checking` a point by moving off it, the error says nothing of their progress.
+Outlook: TypeAlias = Literal["converging", "too_slow", "not_falling", "checking"]
 
 
 class Progress(Struct, frozen=True, kw_only=True):
@@ -37,6 +38,8 @@ class Progress(Struct, frozen=True, kw_only=True):
     seen: int = 0
     rows_read: int | None = None
     waiting_for: tuple[str, ...] = ()
+    # Those that carry nothing between two running agents. `waiting_for` has their ends.
+    blocked_links: tuple[tuple[str, str], ...] = ()
 
 
 class AgentView(Struct, frozen=True, kw_only=True):
@@ -116,7 +119,8 @@ def finished(
         agents=tuple(agents),
         history=history,
         penalty=result.penalty or penalty,
-        bytes_sent=result.bytes_sent or sum(agent.bytes_sent or 0 for agent in agents),
+        # Agents report all that they send, and the result counts the exchanges alone.
+        bytes_sent=max(result.bytes_sent, sum(agent.bytes_sent or 0 for agent in agents)),
         seconds=result.seconds.total,
         warnings=tuple(warnings),
         result=result,

@@ -21,7 +21,9 @@ from p2padmm.settings import Job
 
 _WINDOW = 5.0  # Seconds over which the pace is averaged, unless rounds are slower than that.
 _SPACING = 0.1
-_ROUNDS_TO_JUDGE = 30  # The error may well rise in the first rounds of a healthy run.
+_ROUNDS_TO_JUDGE = (
+    60  # The error may well rise in the first rounds of a healthy run, while its penalties settle.
+)
 
 
 class Pace:
@@ -138,7 +140,9 @@ class Watch:
             error, rate = float(errors[-1]), float(rates.average_rates(rounds[-1:], errors[-1:])[0])
             needed = epoch.round_reaching(solver.tolerance)
             rounds_left = min(rounds_left, max(needed - reached, 0))
-            if needed <= solver.max_rounds:
+            if self._roster.checking:
+                outlook = "checking"
+            elif needed <= solver.max_rounds:
                 outlook = "converging"
             elif rounds[-1] >= _ROUNDS_TO_JUDGE:
                 outlook = "too_slow" if needed < math.inf else "not_falling"
@@ -150,12 +154,13 @@ class Watch:
             estimated=self._reference is None,
             rate_bound=epoch.outline.rate_bound if epoch else None,
             fraction=min(max(reached / solver.max_rounds, _share_of_digits(error, solver.tolerance)), 1.0),
-            seconds_left=rounds_left / pace if pace and error is not None else None,
+            seconds_left=rounds_left / pace if pace and error is not None and outlook != "checking" else None,
             rounds_per_second=pace,
             outlook=outlook,
             seen=self._roster.seen,
             rows_read=self._roster.rows_read,
             waiting_for=self._roster.assess(now)[1],
+            blocked_links=self._roster.blocked_links(now),
         )
 
     def snapshot(self, now: float) -> Snapshot:

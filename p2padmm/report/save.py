@@ -1,4 +1,4 @@
-"""`--out DIR`: result.json, trace.csv, the findings' tables as CSV, and report.html."""
+"""`--out DIR`: result.json, trace.csv, the findings' tables as CSV and figures as SVG, and report.html."""
 
 import base64
 import hashlib
@@ -20,8 +20,9 @@ from p2padmm.observer.snapshot import AgentView, Snapshot, State, finished
 from p2padmm.report import view
 from p2padmm.report.view import INSTALL_PLOTS, plotly_script
 from p2padmm.results.display import as_csv
-from p2padmm.results.exhibits import Tabulation
-from p2padmm.results.result import Result, Trace, from_keys, tables_of
+from p2padmm.results.drawing import drawn
+from p2padmm.results.exhibits import Figure, Tabulation
+from p2padmm.results.result import Result, Trace, figures_of, from_keys, tables_of
 from p2padmm.settings import Job
 
 _RESULT, _TRACE, _REPORT = "result.json", "trace.csv", "report.html"
@@ -63,7 +64,7 @@ def save(
         lines.append(f"The {'earlier' if earlier == 'ok' else 'converged'} result in {folder} is kept.")
         first = next((table.name for table in tables_of(result)), "description")
         folder = folder / (first if result.status == "ok" else "failed")
-    stale = [_TRACE, _REPORT, *_earlier_tables(folder)]
+    stale = [_TRACE, _REPORT, *_earlier_exhibits(folder)]
     with replacing(folder / _RESULT, durable=False) as file:
         file.write(result._as_json().encode() + b"\n")
         file.flush()
@@ -77,8 +78,9 @@ def save(
         if result.trace is not None:
             _write_trace(folder / _TRACE, result.trace)
             written.append(_TRACE)
-        for name, table in _table_files(result).items():
-            write_atomically(folder / name, as_csv(table), durable=False)
+        for name, exhibit in _exhibit_files(result).items():
+            text = as_csv(exhibit) if isinstance(exhibit, Tabulation) else drawn(exhibit).text
+            write_atomically(folder / name, text, durable=False)
             written.append(name)
         if script := plotly_script():
             write_atomically(folder / _REPORT, report(result, job, graph, snapshot, script), durable=False)
@@ -91,8 +93,9 @@ def save(
     return [f"Wrote {listing(written)} to {folder}.", *lines]
 
 
-def _table_files(result: Result) -> dict[str, Tabulation]:
-    return {f"{table.name}.csv": table for table in tables_of(result) if table.csv}
+def _exhibit_files(result: Result) -> dict[str, Tabulation | Figure]:
+    tables = {f"{table.name}.csv": table for table in tables_of(result) if table.csv}
+    return {**tables, **{f"{figure.name}.svg": figure for figure in figures_of(result) if figure.svg}}
 
 
 def _earlier(folder: Path) -> dict[str, Any]:
@@ -103,10 +106,10 @@ def _earlier(folder: Path) -> dict[str, Any]:
     return earlier if isinstance(earlier, dict) else {}
 
 
-def _earlier_tables(folder: Path) -> list[str]:
-    """The CSV files of the result that is there. Any other CSV file is the user's own."""
+def _earlier_exhibits(folder: Path) -> list[str]:
+    """The CSV and SVG files of the result that is there. Any other is the user's own."""
     try:
-        return [*_table_files(from_keys(_earlier(folder)))]
+        return [*_exhibit_files(from_keys(_earlier(folder)))]
     except (msgspec.ValidationError, BadInput, LookupError, TypeError, ValueError):
         return []  # No run wrote that result as it stands.
 

@@ -83,7 +83,12 @@ def _of_agents(snapshot: Snapshot) -> Iterator[Metric]:
         for state in get_args(State):
             states.add_metric([agent.name, state], agent.state == state)
         awaited.add_metric([agent.name], agent.name in snapshot.progress.waiting_for)
-    yield from (counts, states, awaited)
+    blocked = GaugeMetricFamily(
+        "p2padmm_link_blocked", "1 while the link carries nothing.", labels=["a", "b"]
+    )
+    for link in snapshot.progress.blocked_links:
+        blocked.add_metric(link, 1)
+    yield from (counts, states, awaited, blocked)
     for field, family, meaning in _PER_AGENT:
         metric = family(f"p2padmm_agent_{field}", meaning, labels=["agent"])
         for agent in snapshot.agents:

@@ -16,8 +16,9 @@ from p2padmm.base.extras import install_hint
 from p2padmm.base.text import counted, printable, spreadsheet_text
 from p2padmm.graphs.graph import Graph
 from p2padmm.observer.snapshot import Snapshot
+from p2padmm.results.drawing import FULL_WIDTH, drawn
 from p2padmm.results.exhibits import Figure, Tabulation
-from p2padmm.results.result import Result, notes_of
+from p2padmm.results.result import Result, figures_of, notes_of
 from p2padmm.settings import Job
 from p2padmm.settings.request import asked_for
 
@@ -29,7 +30,6 @@ SCRIPTS = (
     "network.js",
     "plots.js",
     "tables.js",
-    "figures.js",
     "findings.js",
     "summary.js",
     "page.js",
@@ -40,6 +40,8 @@ POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src data: bl
 MOST_DRAWN = 1_000  # Agents. A larger graph is described, not drawn.
 
 _MOST_EDGES = 50_000
+# In pixels: any screen, half of a desktop's, a tablet held upright or a phone on its side, and a phone.
+_ROOMS = (FULL_WIDTH, 600, 440, 300)
 # A hyphen that begins a number, and is no part of a name or an exponent.
 _MINUS = re.compile(r"(?<![\w.])-(?=\d)")
 _LIBRARIES = ("numpy", "scipy", "pyarrow", "networkx", "pyzmq", "msgpack", "plotly")
@@ -92,6 +94,7 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
         "message": result.message,
         "findings": _findings(result) if result.findings else None,
         "rows": result.rows,
+        "bytes_sent": result.bytes_sent,
         "rows_dropped": result.rows_dropped,
         "error_estimate": result.error_estimate,
         "error_checked": result.error_checked,
@@ -114,7 +117,7 @@ def _findings(result: Result) -> dict[str, Any]:
         footer.append(f"penalty c = {result.penalty:.4g}")
     return {
         "tables": [_table(table) for table in tables.values()],
-        "figures": [_figure(figure) for each in found for figure in each.figures(result)],
+        "figures": [_figure(figure) for figure in figures_of(result)],
         "footer": " · ".join([*footer, counted(result.exchanges, "exchange")]),
     }
 
@@ -140,17 +143,15 @@ def _table(table: Tabulation) -> dict[str, Any]:
     return {name: getattr(table, name) for name in fields} | {"cells": [header, *rows], "pasted": pasted}
 
 
-def _figure(figure: Figure) -> Any:
-    """With no control character in any text, since XML has no place for one."""
-
-    def clean(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: clean(each) for key, each in value.items()}
-        if isinstance(value, list | tuple):
-            return [clean(each) for each in value]
-        return printable(value) if isinstance(value, str) else value
-
-    return clean(msgspec.to_builtins(figure))
+def _figure(figure: Figure) -> dict[str, Any]:
+    """Its drawings from the widest, which is also the one to save, to the narrowest. The page shows the first that fits."""
+    drawings = dict(drawn(figure, room) for room in _ROOMS)
+    return {
+        "name": figure.name,
+        "title": figure.title,
+        "subtitle": figure.subtitle,
+        "drawings": [*drawings.items()],
+    }
 
 
 def _title(job: Job | None) -> str:

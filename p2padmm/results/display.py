@@ -8,7 +8,8 @@ from typing import Any
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import printable, spreadsheet_text
-from p2padmm.results.exhibits import Column, Tabulation
+from p2padmm.results.drawing import drawn
+from p2padmm.results.exhibits import Column, Figure, Tabulation
 
 
 def as_text(tables: Iterable[Tabulation], footer: Iterable[str]) -> str:
@@ -25,7 +26,9 @@ def as_text(tables: Iterable[Tabulation], footer: Iterable[str]) -> str:
     return "\n".join([*lines, *map(printable, footer)])
 
 
-def as_html(status: str, message: str, tables: Iterable[Tabulation], footer: Iterable[str]) -> str:
+def as_html(
+    status: str, message: str, tables: Iterable[Tabulation], figures: Iterable[Figure], footer: Iterable[str]
+) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -37,6 +40,7 @@ def as_html(status: str, message: str, tables: Iterable[Tabulation], footer: Ite
         if table.note:
             parts.append(f"<p>{html.escape(table.note)}</p>")
     parts.append(f"<p>{'<br>'.join(map(html.escape, footer))}</p>")
+    parts += [f"<div>{drawn(figure).text}</div>" for figure in figures]
     return "".join(parts)
 
 

@@ -259,4 +259,4 @@ class Estimates(Findings):
         rows = self._with_intervals(intercepts=False)
         if not 0 < len(rows) <= _MOST_FOREST_ROWS:
             return []
-        return [Forest("forest", "Forest plot", self._measure, bool(self.ratios), "Term", rows)]
+        return [Forest("forest", "Forest plot", self._measure, bool(self.ratios), "Term", rows, svg=False)]

@@ -108,8 +108,8 @@ class DataSeries(Struct, frozen=True):
     counts: Sequence[int | None] = ()
 
 
-class Plot(Struct, frozen=True, tag=True):
-    """A figure with two axes. The report draws it, and saves it as NAME.svg."""
+class Plot(Struct, frozen=True):
+    """A figure with two axes, for the notebook, the report, and NAME.svg under `--out`."""
 
     name: str
     title: str
@@ -118,6 +118,7 @@ class Plot(Struct, frozen=True, tag=True):
     series: Sequence[DataSeries]
     subtitle: str = ""
     counts_heading: str = ""
+    svg: bool = True
 
 
 class ForestRow(Struct, frozen=True):
@@ -131,7 +132,7 @@ class ForestRow(Struct, frozen=True):
     pooled: bool = False
 
 
-class Forest(Struct, frozen=True, tag=True):
+class Forest(Struct, frozen=True):
     """A forest plot of a `measure`, against 1 on a log scale if that is a ratio, and else against 0."""
 
     name: str
@@ -141,6 +142,7 @@ class Forest(Struct, frozen=True, tag=True):
     heading: str
     rows: Sequence[ForestRow]
     subtitle: str = ""
+    svg: bool = True
 
 
 Figure: TypeAlias = Plot | Forest

@@ -150,7 +150,13 @@ class LassoPath(Findings):
         subtitle = f"{choice}; the bars are one standard error"
         return [
             Plot(
-                "path", "Cross-validation", Axis("l1", log=True), Axis("held-out deviance"), series, subtitle
+                "path",
+                "Cross-validation",
+                Axis("l1", log=True),
+                Axis("held-out deviance"),
+                series,
+                subtitle,
+                svg=False,
             )
         ]
 

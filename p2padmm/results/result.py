@@ -294,7 +294,9 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
         from p2padmm.results.display import as_html
 
         warnings = (f"warning: {warning}" for warning in self.warnings)
-        return as_html(self.status, self.message, tables_of(self), [*_footer(self), *warnings])
+        return as_html(
+            self.status, self.message, tables_of(self), figures_of(self), [*_footer(self), *warnings]
+        )
 
 
 def from_keys(plain: Mapping[str, Any]) -> Result:
@@ -338,6 +340,10 @@ def with_every_variable(result: Result, everyone: Iterable[Result]) -> Result:
 def tables_of(result: Result) -> list[Tabulation]:
     """Those of all its findings, without the ones for a paper."""
     return [table for each in result.findings for table in each.tables(result) if not table.for_paper]
+
+
+def figures_of(result: Result) -> list[Figure]:
+    return [figure for each in result.findings for figure in each.figures(result)]
 
 
 def notes_of(result: Result) -> Iterator[str]:

@@ -79,5 +79,8 @@ class Listener:
     def began(self, names: Sequence[str], penalty: float | None, rate_bound: float | None) -> None:
         """The rounds on these coefficients are about to start."""
 
+    def checking(self, begun: bool) -> None:
+        """The rounds begin, or cease, to test a point by moving off it."""
+
     def iterated(self, done: int, coefficients: Callable[[], Floats]) -> None:
         """`coefficients()` is x_i of round `done`, in the user's units."""

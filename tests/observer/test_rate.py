@@ -8,6 +8,12 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import p2padmm
+from p2padmm.observer.news import Outline
+from p2padmm.observer.watch import Watch
+from p2padmm.session.steps import Listener
+from p2padmm.settings import Job
+from p2padmm.simulator.record import Record
+from tests.observer.runs import pulse_all, ring
 from tests.support import ROOT
 
 DRAW = np.random.default_rng(0)
@@ -88,3 +94,21 @@ def test_a_slow_runs_files_agree(perform, tmp_path):
     true = p2padmm.simulate(job, penalty=0.5, max_rounds=100, reference=p2padmm.simulate(job).coefficients)
     assert [result.rate, float(rate), shown["rate"]] == pytest.approx([true.trace.rate[-1]] * 3, rel=1e-6)
     assert float(error) == pytest.approx(true.trace.relative_error[-1], rel=1e-6)
+
+
+def test_a_healthy_run_is_never_called_not_converging(monkeypatch):
+    watch, outlooks, checking = Watch(ring(4), Job()), [], [False]
+
+    def add(record, iterates):
+        done = len(outlooks) + 1
+        for agent, x in enumerate(iterates):
+            watch.outline(agent, Outline(coefficients=record.names))
+            watch.iterates(agent, done, x[None])
+        pulse_all(watch, done / 10, round=done, checking=checking[-1])
+        outlooks.append(watch.progress(done / 10).outlook)
+
+    monkeypatch.setattr(Record, "add", add)
+    monkeypatch.setattr(Listener, "checking", lambda _, begun: checking.append(begun))
+    sites = [boxed(X[k : k + 60], TARGETS["squared"][k : k + 60]) for k in range(0, 240, 60)]
+    assert p2padmm.simulate(sites).status == "converged"
+    assert {"converging"} <= set(outlooks) <= {None, "converging", "checking"}

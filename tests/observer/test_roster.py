@@ -74,8 +74,10 @@ def test_agents_that_are_equally_busy_are_not_slow(watch):
     assert watch.progress(5).waiting_for == ()
 
 
-def test_both_ends_of_a_cut_link_are_named(watch):
+def test_a_blocked_link_is_named_and_its_agents_are_not_slow(watch):
     stand(watch, 0, 4, s0="s1", s1="s2", s2="s1", s3="s2")
+    assert (watch.progress(4).blocked_links, states(watch, 4)) == ((("s1", "s2"),), ["running"] * 4)
+    assert watch.progress(30).blocked_links == ()
     assert watch.progress(4).waiting_for == ("s1", "s2")
 
 

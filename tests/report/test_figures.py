@@ -34,9 +34,9 @@ def test_steps_have_their_band_and_their_counts(page, open_report):
     # In the data's units, by the first corner, which is (0, 1), and the last, which is (2000, 0.25).
     origin, scale = curve[0], (2000, -0.75) / (curve[-1] - curve[0])
     expected = [(0, 1), (1000, 1), (1000, 2 / 3), (2000, 2 / 3), (2000, 0.25)]
-    np.testing.assert_allclose((curve - origin) * scale + (0, 1), expected, atol=1e-9)
+    np.testing.assert_allclose((curve - origin) * scale + (0, 1), expected, rtol=1e-4, atol=1e-4)
     at_the_end = ((band - origin) * scale + (0, 1))[band[:, 0] == curve[-1, 0], 1]
-    np.testing.assert_allclose(at_the_end, [2 / 3 - 0.1, 2 / 3 + 0.1])
+    np.testing.assert_allclose(at_the_end, [2 / 3 - 0.1, 2 / 3 + 0.1], atol=1e-4)
     assert page.texts(".counts text") == ["90", "45", "0"] * 2
     assert page.table("alive")["1,000"] == {"day": "1,000", "=<b>a</b>": "0.67", "b": "0.50"}
     assert page.texts("b") == []

@@ -202,3 +202,27 @@ async def test_a_dashboard_says_when_its_observer_has_gone(page, until):
     await until(lambda: page.text("#source") == "live")
     await dashboard.close()
     await until(lambda: page.text("#status") == "no contact")
+
+
+async def test_a_dashboard_tells_a_blocked_link_and_a_check_from_trouble(page, until):
+    watch = feed(Watch(GRAPH, JOB), np.concatenate([ITERATES, ITERATES[:9]]), AWKWARD)
+    dashboard = await serve(watch, "127.0.0.1", 0)
+    await asyncio.to_thread(page.open, dashboard.url)
+    later = time.monotonic() + 1000
+    pulse_all(watch, later, round=39, step=39, checking=True, bytes_sent=1000)
+    await until(lambda: page.text("#status") == "checking")
+    for now in (later + 1, later + 5):
+        for agent in (0, 1):
+            other = AWKWARD[1 - agent]
+            watch.pulse(agent, Pulse(phase="rounds", step=39, waiting_for=(other,), bytes_sent=1000), now)
+    await until(lambda: page.text("#status") == "link blocked")
+    assert "<b>x</b>–[red]" in page.text("#headline")
+    assert set(page.states().values()) == {"running"}
+    assert page.evaluate("document.querySelector('#graph .blocked').getTotalLength()") > 0
+    assert page.text("#figure-sent .value") == "5 kB"
+    result = fitted(GRAPH, OPTIMUM, AWKWARD)
+    result.bytes_sent = 2000
+    watch.finish(result)
+    await dashboard.close()
+    await until(lambda: page.text("#status") == "converged")
+    assert page.texts("#figure-sent dd") == ["5 kB", "2 kB of it in the exchanges"]

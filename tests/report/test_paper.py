@@ -38,8 +38,9 @@ def test_the_forest_plot_draws_ratios_on_a_log_scale(page, reported):
     result = reported(loss="logistic")
     boxes = "[...document.querySelectorAll('.figure :is(.none, .estimate path)')].map(each => each.getBBox())"
     (none, _), *bars = page.evaluate(f"{boxes}.map(box => [box.x, box.x + box.width])")
-    pixels = (np.array(bars) - none) / np.log([result.ratios[name].interval for name in NAMES])
-    np.testing.assert_allclose(pixels, abs(pixels[0, 0]), rtol=1e-4)
+    logs = np.log([result.ratios[name].interval for name in NAMES])
+    pixels = (np.array(bars) - none) / logs  # Places are rounded to a hundredth of a pixel.
+    np.testing.assert_allclose(pixels, abs(pixels[0, 0]), atol=0.01 / np.abs(logs).min())
     saved = urllib.parse.unquote(
         page.evaluate("document.querySelector('[download=\"forest.svg\"]').href").partition(",")[2]
     )

@@ -4,7 +4,9 @@ import copy
 import csv
 import math
 import pickle
+import re
 from collections import Counter
+from xml.etree import ElementTree
 
 import msgspec
 import pytest
@@ -14,7 +16,9 @@ from p2padmm.base.errors import PeerFault
 from p2padmm.network.state import read_state
 from p2padmm.report.save import save
 from p2padmm.results import result as results
+from p2padmm.results.drawing import drawn
 from p2padmm.results.estimates import Estimates
+from p2padmm.results.exhibits import Axis, DataSeries, Forest, ForestRow, Plot
 from p2padmm.results.result import add_inference, from_keys, is_sound
 from p2padmm.session import wire
 from tests.results.survival import MadeUpCurves, curves, declare
@@ -117,8 +121,9 @@ def test_a_table_is_saved_with_every_digit_and_goes_with_its_result(tmp_path):
     save(tmp_path, curves())
     header, _, row, _ = csv.reader((tmp_path / "alive.csv").read_text("utf-8-sig").splitlines())
     assert (header, [*map(float, row)]) == (["day", "'=<b>a</b>", "b"], [1000, 2 / 3, 0.5])
+    assert "=<b>a</b>" in ElementTree.parse(tmp_path / "curves.svg").getroot().itertext()
     save(tmp_path, Result(status="converged", message="", coefficients={"x": 1.0}))
-    assert [path.name for path in tmp_path.glob("*.csv")] == ["description.csv"]
+    assert [path.name for path in tmp_path.glob("*.[cs][sv][vg]")] == ["description.csv"]
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -126,3 +131,17 @@ def test_a_stored_state_has_its_findings(version):
     state = read_state((ROOT / "tests" / "network" / "samples" / f"state-{version}.json").read_bytes())
     assert state.result.findings == state.end.result.findings == [Estimates({"x": 1.5})]
     assert (state.result.warnings, state.end.result.warnings, len(state.nonce)) == (["its own"], [], 16)
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize(
+    "values",
+    [[], [0.0], [3.0, 3.0], [1.0, 1 + 1e-15], [-1e308, 1e308], [1e-320, 1e299], [math.nan, math.inf, 2.0]],
+)
+def test_any_values_can_be_drawn(values, log):
+    series = DataSeries(values, values, "a", low=values, high=values)
+    rows = [ForestRow("a", value, min(values), max(values), "") for value in values]
+    for figure in (Plot("", "", Axis("", log), Axis("", log), [series]), Forest("", "", "", log, "", rows)):
+        text = drawn(figure, 300).text
+        assert int(ElementTree.fromstring(text).get("width")) <= 300
+        assert not re.search(r"\b(nan|inf)\b", text)

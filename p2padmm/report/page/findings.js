@@ -1,7 +1,8 @@
 // A result's findings: tables that copy with their cells, and figures that save as SVG.
 "use strict";
 
-const SAVED_WIDTH = 1000; // The room that a saved figure is drawn in, whatever the screen.
+// In pixels, on paper: the width of A4 within margins, a letter, a cell's padding, and the most that names take.
+const PRINT = { page: 640, letter: 7.2, padding: 10, names: 180 };
 
 function showFindings(result) {
   const place = byId("findings");
@@ -14,9 +15,9 @@ function showFindings(result) {
     );
   }
   for (const holder of place.querySelectorAll(".drawing")) {
-    const room = holder.clientWidth || SAVED_WIDTH;
-    if (holder.room !== room) holder.replaceChildren(drawFigure(holder.figure, room));
-    holder.room = room;
+    const [, svg] = holder.drawings.find(([width]) => width <= holder.clientWidth) ?? holder.drawings.at(-1);
+    if (holder.svg !== svg) holder.replaceChildren(new DOMParser().parseFromString(svg, "image/svg+xml").firstChild);
+    holder.svg = svg;
   }
 }
 
@@ -54,13 +55,13 @@ const cardHeading = ({ title, subtitle }, control) =>
   element("h2", {}, title, control, element("small", {}, subtitle));
 
 function figureCard(figure, prefix) {
-  const file = new XMLSerializer().serializeToString(drawFigure(figure, SAVED_WIDTH));
+  const [[, file]] = figure.drawings;
   const href = `data:image/svg+xml;charset=utf-8,${encodeURIComponent(file)}`;
   const card = element(
     "section",
     { className: "card figure" },
     cardHeading(figure, element("a", { download: `${prefix}${figure.name}.svg`, href }, "Save as SVG")),
-    element("div", { className: "drawing", figure }),
+    element("div", { className: "drawing", drawings: figure.drawings }),
   );
   card.dataset.name = prefix + figure.name;
   return card;
@@ -73,20 +74,41 @@ function tableCard(table, prefix) {
   const { cells, sketch } = table;
   const sketches = sketch ? [sketch.heading, ...sketch.rows.map(intervalSketch)] : [];
   const drawn = plainTable(sketch ? cells.map((row, k) => [...row, sketches[k]]) : cells);
-  for (const row of drawn.tBodies[0].rows) row.cells[0].title = row.cells[0].textContent;
+  const parts = partsForPrint(cells);
   const card = element(
     "section",
     { className: "card exhibit" },
     cardHeading(table, copy),
-    element("div", { className: "scroll", tabIndex: 0 }, drawn),
+    element("div", { className: parts.length > 1 ? "scroll on-screen" : "scroll", tabIndex: 0 }, drawn),
+    ...(parts.length > 1 ? parts.map((part) => element("div", { className: "in-print" }, plainTable(part))) : []),
     element("p", { className: "note" }, table.note),
   );
   card.dataset.name = prefix + table.name;
   return card;
 }
 
+// Paper does not scroll. So a wide table is printed in parts, each with the names and the columns that fit beside them.
+function partsForPrint([headings, ...rows]) {
+  const letters = (texts) => texts.reduce((most, text) => Math.max(most, text.length), 0);
+  const [names, ...widths] = headings.map(
+    (heading, j) => PRINT.padding + PRINT.letter * letters([...heading.split(" "), ...rows.map((row) => row[j])]),
+  );
+  const parts = [];
+  let room = 0;
+  widths.forEach((width, j) => {
+    if (width > room) {
+      parts.push([0]);
+      room = PRINT.page - Math.min(names, PRINT.names);
+    }
+    parts.at(-1).push(j + 1);
+    room -= width;
+  });
+  return parts.map((columns) => [headings, ...rows].map((row) => columns.map((j) => row[j])));
+}
+
 function plainTable([headings, ...rows]) {
-  const row = (tag, cells) => element("tr", {}, ...cells.map((text) => element(tag, {}, text)));
+  const row = (tag, [name, ...cells]) =>
+    element("tr", {}, ...[element("span", {}, name), ...cells].map((text) => element(tag, {}, text)));
   return element(
     "table",
     {},

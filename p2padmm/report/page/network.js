@@ -4,14 +4,21 @@
 const ALL_LABELLED = 48; // In a larger graph, only the agents in trouble are named.
 const LONGEST_LABEL = 16;
 
-function shortened(name) {
-  const letters = [...name];
-  if (letters.length <= LONGEST_LABEL) return name;
-  // Sites' names often differ only at the end.
-  return `${letters.slice(0, LONGEST_LABEL - 7).join("")}…${letters.slice(-6).join("")}`;
+// A long name loses its middle, unless it would then read like another.
+function labelsOf(names) {
+  const half = LONGEST_LABEL / 2;
+  const short = names.map((name) => {
+    const letters = [...name];
+    return letters.length > LONGEST_LABEL ? [...letters.slice(0, half), "…", ...letters.slice(1 - half)].join("") : name;
+  });
+  return short.map((label, i) => (short.indexOf(label) === short.lastIndexOf(label) ? label : names[i]));
 }
 
-// The links that go through other agents, each once, as pairs of names.
+const amongLinks = (pairs, names) => {
+  const known = new Set(pairs.map((pair) => JSON.stringify([...pair].sort())));
+  return (edge) => known.size && known.has(JSON.stringify(edge.map((i) => names[i]).sort()));
+};
+
 function missingLinks({ agents, result }) {
   if (result) return result.missing_links;
   const pairs = agents.flatMap(({ name, detoured }) => detoured.map((other) => [name, other].sort()));
@@ -23,12 +30,13 @@ class NetworkView {
     this.graph = graph;
     this.neighbours = neighboursOf(graph);
     this.layout = layOut(this.neighbours);
+    this.labels = labelsOf(graph.names);
     this.drawn = null;
   }
 
-  show(agents, awaited, detours) {
+  show(agents, awaited, detours, blocks) {
     const { clientWidth: width, clientHeight: height } = byId("canvas");
-    const wanted = JSON.stringify([width, height, awaited, detours, agents.map((agent) => agent.state)]);
+    const wanted = JSON.stringify([width, height, awaited, detours, blocks, agents.map((agent) => agent.state)]);
     if (wanted === this.drawn || !width) return;
     this.drawn = wanted;
     const { names, edges } = this.graph;
@@ -36,8 +44,7 @@ class NetworkView {
     const points = this.fitted(width, height, radius);
     const troubled = agents.map(({ name, state }) => TROUBLE.includes(state) || awaited.includes(name));
     const cut = ([i, j]) => agents[i].state === "lost" || agents[j].state === "lost";
-    const missing = new Set(detours.map((pair) => JSON.stringify([...pair].sort())));
-    const detoured = (edge) => missing.size && missing.has(JSON.stringify(edge.map((i) => names[i]).sort()));
+    const [detoured, blocked] = [amongLinks(detours, names), amongLinks(blocks, names)];
     const path = (some) => some.map(([i, j]) => `M${points[i]}L${points[j]}`).join("");
     const thickness = Math.max(0.15, Math.min(1.6, 14 / Math.sqrt(edges.length)));
     // The agents in trouble are drawn last, on top.
@@ -48,14 +55,15 @@ class NetworkView {
     svg.replaceChildren(
       shape("path", {
         class: "links",
-        d: path(edges.filter((edge) => !cut(edge) && !detoured(edge))),
+        d: path(edges.filter((edge) => !cut(edge) && !detoured(edge) && !blocked(edge))),
         "stroke-width": thickness,
       }),
       shape("path", {
         class: "links detoured",
-        d: path(edges.filter((edge) => !cut(edge) && detoured(edge))),
+        d: path(edges.filter((edge) => !cut(edge) && detoured(edge) && !blocked(edge))),
         "stroke-width": Math.max(thickness, 1.2),
       }),
+      shape("path", { class: "links blocked", d: path(edges.filter(blocked)), "stroke-width": 2.5 }),
       shape("path", {
         class: "links cut",
         d: path(edges.filter(cut)),
@@ -73,7 +81,7 @@ class NetworkView {
   // The layout in pixels, with room at the sides for names.
   fitted(width, height, radius) {
     const { names } = this.graph;
-    const longest = Math.max(...names.map((name) => shortened(name).length));
+    const longest = Math.max(...this.labels.map((label) => label.length));
     const side = radius + (names.length <= ALL_LABELLED ? Math.min(width / 8, 12 + 6.5 * longest) : 14);
     const room = [width - 2 * side, height - 2 * (radius + 22)];
     const ranges = [0, 1].map((axis) => {
@@ -108,7 +116,7 @@ class NetworkView {
   // A name goes on the free side that is furthest from the agent's links. With no free side it is left
   // to the tooltip, unless the agent is in trouble.
   label(i, points, gap, troubled, taken, [width, height]) {
-    const text = shape("text", { class: troubled ? "name trouble" : "name" }, shortened(this.graph.names[i]));
+    const text = shape("text", { class: troubled ? "name trouble" : "name" }, this.labels[i]);
     byId("graph").append(text);
     const [halfWidth, halfHeight] = [text.getComputedTextLength() / 2, 6.5];
     const [x, y] = points[i];

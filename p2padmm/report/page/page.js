@@ -27,7 +27,7 @@ function draw() {
   showLegend(agents);
   const detours = missingLinks(state);
   setText(byId("detours"), detours.length ? `By a detour: ${listing(detours.map((pair) => pair.join("–")))}` : "");
-  shown.network?.show(agents, progress.waiting_for, detours);
+  shown.network?.show(agents, progress.waiting_for, detours, progress.blocked_links);
   showAgents(state);
   showPlots(state, scene.tolerance);
 }

@@ -22,6 +22,11 @@ function verdict(state, scene, connected) {
       "The observer does not answer, so this is the last that it sent. The run may be going on.",
     ];
   }
+  const blocks = progress.blocked_links.map((pair) => pair.join("–"));
+  if (blocks.length) {
+    const which = blocks.length > 1 ? `links ${listing(blocks)} carry` : `link ${blocks[0]} carries`;
+    return ["link blocked", "lost", `The ${which} nothing, though the agents at both ends are running.`];
+  }
   const some = (...states) => agents.some((agent) => states.includes(agent.state));
   const awaited = agents.filter((agent) => progress.waiting_for.includes(agent.name));
   if (awaited.length) {
@@ -57,6 +62,8 @@ function verdict(state, scene, connected) {
 function outlook({ progress, agents }, scene) {
   const left = progress.seconds_left === null ? "" : ` in about ${forecast(progress.seconds_left)}`;
   const stop = `the run will stop at its limit of ${counted(scene.max_rounds, "round")}${left}`;
+  if (progress.outlook === "checking")
+    return ["checking", "running", "The agents are testing their answer by moving off it, so the error rises for a while."];
   if (progress.outlook === "converging")
     return ["converging", "running", `On course to reach the tolerance${left}.`];
   if (progress.outlook && progress.error !== null && progress.error < ROUNDING) {
@@ -139,7 +146,11 @@ function figures(
       "sent",
       ["Sent"],
       sent ? bytes(sent) : NOTHING,
-      graph && sent ? `by ${counted(graph.agents, "agent")}` : "",
+      result?.bytes_sent && sent > result.bytes_sent
+        ? `${bytes(result.bytes_sent)} of it in the exchanges`
+        : graph && sent
+          ? `by ${counted(graph.agents, "agent")}`
+          : "",
     ],
   ];
 }

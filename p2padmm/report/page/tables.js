@@ -50,8 +50,7 @@ function showAgents({ agents, progress, result }) {
   rows.forEach((row, place) => {
     const [name, state, ...cells] = body.rows[place].cells;
     setState(body.rows[place], row.state);
-    setText(name, row.name);
-    name.title = row.name;
+    setText(name.firstChild ?? name.appendChild(element("span")), row.name);
     setState(state, row.state);
     setText(state, stateInWords(row, result));
     columns.forEach(([, field, format], column) =>

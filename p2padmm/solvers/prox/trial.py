@@ -74,11 +74,14 @@ class PushTrial:
         """After a block has been measured. If it stands still, the trial's own blocks follow."""
         residuals = self._run.residuals
         yield from self._require_optimum()
-        if self._near_zero(residuals):
-            return (yield from self._zero())
-        if residuals.settled(self._run.precision) and residuals.scale.any():
-            return (yield from self._push_both_ways(residuals))
-        return None
+        near_zero = self._near_zero(residuals)
+        if not (near_zero or (residuals.settled(self._run.precision) and residuals.scale.any())):
+            return None
+        self._run.session.listener.checking(self._run.loop.traced)
+        optimum = yield from self._zero() if near_zero else self._push_both_ways(residuals)
+        if not optimum:
+            self._run.session.listener.checking(False)
+        return optimum
 
     def _require_optimum(self) -> Steps[None]:
         if self._run.runs_off(DUAL):

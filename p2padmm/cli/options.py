@@ -4,7 +4,6 @@ A flag that is not given stays None, so that a job's own setting stands.
 """
 
 import argparse
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,15 @@ from p2padmm.settings.catalogue import taken_by
 from p2padmm.settings.option import Field, Repeated, flag
 
 
-def _behaviour(field: Field) -> dict[str, Any]:
+def _behaviour(field: Field, command: str) -> dict[str, Any]:
+    def read(text: str) -> Any:
+        return field.read(field.given(text, command), flag(field.name))
+
     if field.is_switch:
         return {"action": "store_true", "default": None}
     if field.repeats:
         return {"action": "append", "metavar": field.metavar}
-    single = {"type": partial(field.read, called=flag(field.name)), "metavar": field.metavar}
+    single = {"type": read, "metavar": field.metavar}
     return single if field.option.bare is None else {**single, "nargs": "?", "const": field.option.bare}
 
 
@@ -28,7 +30,9 @@ def add_options(parser: argparse.ArgumentParser, command: str) -> None:
     for title, members in groupby(declared.values(), lambda field: field.group.TITLE):
         section = parser.add_argument_group(title)
         for field in members:
-            section.add_argument(flag(field.name), help=field.help.replace("%", "%%"), **_behaviour(field))
+            section.add_argument(
+                flag(field.name), help=field.help.replace("%", "%%"), **_behaviour(field, command)
+            )
     parser.set_defaults(declared=declared)
 
 

@@ -18,6 +18,9 @@ _HEADER = ["source", "target"]
 _ARROWS = {"-", "--", "->", "<-", "<->", "–", "—", "→", "←", "↔"}
 # A one-way arrow between the names, or after them the cell that Gephi writes for a directed edge.
 _DIRECTED = re.compile(r'[\s,;|](->|<-|→|←)[\s,;|]|[,;|\t].*[,;|\t]\s*"?Directed"?\s*([,;|\t]|$)')
+# The same for an edge that goes both ways, and for an arrow that points back.
+_TWO_WAY = re.compile(r'[\s,;|](--?|<->|[–—↔])[\s,;|]|[,;|\t].*[,;|\t]\s*"?Undirected"?\s*([,;|\t]|$)')
+_BACKWARD = re.compile(r"[\s,;|](<-|←)[\s,;|]")
 _FIRST = r"source|src|from|start|origin|tail"
 _SECOND = r"target|dst|dest|destination|to|end|head"
 _ENDING = r"([ _]?(node|site|agent))?([ _]?(id|name))?"
@@ -37,11 +40,15 @@ def read(text: str) -> Graph:
     if links is None:
         _refuse_lookalikes(rows, separator)
         links = [cells[:2] for _, cells in rows]
-    return _graph(links, directed=any(_DIRECTED.search(line) for _, line in lines))
+    written = dict(lines)
+    senses = {tuple(cells[:2]): written[number] for number, cells in rows}
+    return _graph(
+        links, [senses.get(tuple(link), "") for link in links], any(map(_DIRECTED.search, written.values()))
+    )
 
 
-def _graph(links: list[list[str]], *, directed: bool) -> Graph:
-    """A node's first spelling is its name."""
+def _graph(links: list[list[str]], lines: list[str], directed: bool) -> Graph:
+    """A node's first spelling is its name. An edge's arc goes from its first name on, unless its line says otherwise."""
     spellings: dict[str, dict[str, None]] = {}
     keys = [[_key(name, spellings) for name in link if name] for link in links]
     order = sorted(spellings, key=int) if all(map(_is_integer, spellings)) else list(spellings)
@@ -49,9 +56,15 @@ def _graph(links: list[list[str]], *, directed: bool) -> Graph:
     edges = [(number[link[0]], number[link[-1]]) for link in keys if link]
     names = [_whole(next(iter(spellings[key]))) for key in order]
     warnings = merged(spellings.values()) + lookalikes(names)
-    return Graph.from_edges(names, edges).warning_of(
-        warnings + (direction_warnings(edges) if directed else [])
-    )
+    arcs = []
+    for edge, line in zip(edges, (line for link, line in zip(keys, lines, strict=True) if link), strict=True):
+        if _TWO_WAY.search(line):
+            arcs += [edge, edge[::-1]]
+        else:
+            arcs.append(edge[::-1] if _BACKWARD.search(line) else edge)
+    if directed:
+        warnings += direction_warnings(arcs)
+    return Graph.from_edges(names, edges).with_arcs(arcs).warning_of(warnings)
 
 
 def write(graph: Graph) -> str:

@@ -131,8 +131,9 @@ def _read_graphml(text: str) -> Graph:
     edges = root.findall(".//{*}edge")
     links = [(_attribute(edge, "source"), _attribute(edge, "target")) for edge in edges]
     usually = "true" if graphs[0].get("edgedefault") == "directed" else "false"
-    directed = any(edge.get("directed", usually) in ("true", "1") for edge in edges)
-    return named_graph(nodes, links, directed=directed)
+    one_way = [edge.get("directed", usually) in ("true", "1") for edge in edges]
+    links += [link[::-1] for link, directed in zip(links, one_way, strict=True) if not directed]
+    return named_graph(nodes, links, directed=any(one_way))
 
 
 def _write_graphml(graph: Graph) -> str:

@@ -10,12 +10,14 @@ from msgspec import Struct
 class Graph:
     """A simple undirected graph. Node i has `names[i]`, and `neighbours[i]` in ascending order.
 
-    `warnings` tell the person what was doubtful in the file or the object that it came from.
+    `warnings` tell the person what was doubtful in the file or the object that it came from. `arcs` are the
+    directions that its links were given, if any. Only a user's method under --directed heeds them.
     """
 
     names: tuple[str, ...]
     neighbours: tuple[tuple[int, ...], ...]
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    arcs: frozenset[tuple[int, int]] | None = field(default=None, compare=False)
 
     @classmethod
     def from_edges(cls, names: Sequence[str], edges: Iterable[tuple[int, int]]) -> "Graph":
@@ -29,6 +31,9 @@ class Graph:
 
     def warning_of(self, lines: Iterable[str]) -> "Graph":
         return replace(self, warnings=(*self.warnings, *lines))
+
+    def with_arcs(self, arcs: Iterable[tuple[int, int]]) -> "Graph":
+        return replace(self, arcs=frozenset(arcs))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -53,7 +58,10 @@ class Graph:
         """The subgraph on `nodes`, numbered in their order."""
         number = {old: new for new, old in enumerate(nodes)}
         edges = ((number[i], number[j]) for i, j in self.edges() if i in number and j in number)
-        return Graph.from_edges([self.names[i] for i in nodes], edges)
+        kept = Graph.from_edges([self.names[i] for i in nodes], edges)
+        if self.arcs is None:
+            return kept
+        return kept.with_arcs((number[i], number[j]) for i, j in self.arcs if i in number and j in number)
 
 
 # The spanning tree that every agent derives alike from the graph, and sums over.

@@ -71,13 +71,16 @@ def misplaced(graph: Graph, names: Sequence[str], nodes: Sequence[int]) -> list[
     return [f"In the topology, {listing(missed, _MOST_SHOWN)}. {advice}"] if missed else []
 
 
+BOTH_WAYS = "The topology is directed, but links are two-way"
+
+
 def direction_warnings(arcs: Collection[tuple[int, int]]) -> list[str]:
     pairs = set(arcs)
     one_way = sum((head, tail) not in pairs for tail, head in pairs)
     which = f", including the {counted(one_way, 'link')} given in one direction only" if one_way else ""
     return [
-        f"The topology is directed, but links are two-way: messages will go both ways along each{which}. "
-        "Give an undirected graph to confirm that."
+        f"{BOTH_WAYS}: messages will go both ways along each{which}. "
+        "Give an undirected graph to confirm that. A method of your own can keep to the arcs, with --directed."
     ]
 
 
@@ -105,7 +108,9 @@ def named_graph(
         raise Malformed(f"an edge leads to {key!r}, which is the id of no node.{remedy}") from None
     graph = Graph.from_edges(_distinct_names(nodes), edges)
     warnings = lookalikes(key if label in (None, "") else label for key, label in nodes)
-    return graph.warning_of(warnings + (direction_warnings(edges) if directed else []))
+    if directed:
+        return graph.with_arcs(edges).warning_of(warnings + direction_warnings(edges))
+    return graph.warning_of(warnings)
 
 
 def _distinct_names(nodes: Sequence[tuple[str, object]]) -> list[str]:

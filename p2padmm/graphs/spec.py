@@ -15,7 +15,7 @@ from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.graphs import families
 from p2padmm.graphs.edges import Edges
 from p2padmm.graphs.graph import Graph
-from p2padmm.graphs.naming import misplaced, named_graph
+from p2padmm.graphs.naming import BOTH_WAYS, misplaced, named_graph
 
 if TYPE_CHECKING:
     import networkx
@@ -107,7 +107,29 @@ def seat(graph: Graph, names: Sequence[str]) -> Graph:
     rest = iter(sorted(set(range(len(graph))).difference(nodes)))
     seats = [next(rest) if node is None else node for node in nodes]
     warnings = misplaced(graph, names, seats) if None in nodes else []
-    return Graph(tuple(names), graph.keeping(seats).neighbours, (*graph.warnings, *warnings))
+    return replace(graph.keeping(seats), names=tuple(names), warnings=(*graph.warnings, *warnings))
+
+
+def as_directed(graph: Graph) -> Graph:
+    """The graph for a method that keeps to its arcs, along which every agent must be able to reach every other."""
+    if graph.arcs is None:
+        raise BadInput(
+            "--directed needs a directed topology, and this one has no directions. Give a file with lines like "
+            "`a -> b`, or a networkx DiGraph."
+        )
+    for forward in (True, False):
+        along = (
+            tuple(j for j in around if ((i, j) if forward else (j, i)) in graph.arcs)
+            for i, around in enumerate(graph.neighbours)
+        )
+        if -1 in (hops := Graph(graph.names, tuple(along)).distances(0)):
+            first, missed = graph.names[0], graph.names[hops.index(-1)]
+            tail, head = (first, missed) if forward else (missed, first)
+            raise BadInput(
+                f"Under --directed no path of arcs leads from {tail} to {head}, so the agents could never agree. "
+                "Add an arc that opens one."
+            )
+    return replace(graph, warnings=tuple(line for line in graph.warnings if not line.startswith(BOTH_WAYS)))
 
 
 def ready_topologies() -> dict[str, Path]:

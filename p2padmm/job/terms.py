@@ -59,7 +59,10 @@ def job_terms(job: Job, graph: Graph) -> Terms:
     """Addresses, keys, files and how they are read are each site's own."""
     terms = _fit_terms(job) | {"timeout": _spelled(job.network.timeout), "on_loss": job.network.on_loss}
     terms["agents"] = _digest(graph.names)
-    terms["topology"] = _digest(f"{i} {j}" for i, j in graph.edges())
+    links = sorted(graph.arcs) if job.solver.directed and graph.arcs else graph.edges()
+    terms["topology"] = _digest(f"{i} {j}" for i, j in links)
+    if job.solver.drop:
+        terms["seed"] = _spelled(job.network.seed)
     return terms
 
 

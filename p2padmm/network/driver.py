@@ -28,12 +28,14 @@ from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.masks.secrets import Secrets
-from p2padmm.session.steps import Program
+from p2padmm.session.steps import Exchange, Program, Steps
 from p2padmm.study.assemble import fingerprint
 from p2padmm.study.program import Setting, SiteInput, program_for
 
 # How often a member that is about to leave looks whether it may.
 _LEAVING_SECONDS = 0.1
+# A user's rounds run on the event loop once so many in a row have each taken less than this.
+_PROVEN_STEPS, _QUICK_SECONDS = 8, 0.02
 
 
 class Assignment(Struct, frozen=True):
@@ -66,6 +68,22 @@ class Hooks:
 
     def ended(self, result: Result) -> None:
         """The result, as soon as it is known. The agent may stay a little to pass it on."""
+
+
+def _paced(steps: Steps[Result]) -> Steps[Result]:
+    """Only a clock can tell whether a user's round is quick, and a hand-over to the worker costs more than a small one."""
+    frames, quick = None, 0
+    while True:
+        began = time.perf_counter()
+        try:
+            exchange: Exchange = steps.send(frames)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+        quick = quick + 1 if time.perf_counter() - began < _QUICK_SECONDS else 0
+        if quick < _PROVEN_STEPS:
+            exchange.slow = True
+        frames = yield exchange
 
 
 def part_for(member: Member, assignment: Assignment | None, hooks: Hooks) -> "Driver | Relay":
@@ -251,6 +269,8 @@ class Driver:
         secrets = Secrets(secret, terms_digest(self._terms), config.identity() if self._masked else None)
         listener = self._meter.begin(lost)
         program = program_for(self._setting, graph, me, assignment.site_input, guard, listener, secrets)
+        if self._setting.solver.own_method:
+            program = program._replace(steps=_paced(program.steps))
         # With no state no step is ever made twice, so none needs to be pinned.
         return self._hooks.wrap(program if config.state else program._replace(write_ahead=False))
 

@@ -1,4 +1,4 @@
-"""`--objective module:factory`: finding the user's code, and never another file's of the same name."""
+"""Finding the code that `--objective` or `--method` names, and never another file's of the same name."""
 
 import hashlib
 import importlib
@@ -7,12 +7,14 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from msgspec import Struct
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import suggestion
-from p2padmm.objectives.objective import Objective, guarded
+from p2padmm.objectives.objective import guarded
+from p2padmm.settings.own_method import OwnMethod
 
 
 class Recipe(Struct, frozen=True):
@@ -22,11 +24,11 @@ class Recipe(Struct, frozen=True):
     data: Path | None
 
     def make(self, site: str) -> object:
-        return guarded(f"The factory {self.factory}", _load(self.factory), site, self.data)
+        return guarded(f"The factory {self.factory}", _load("objective", self.factory), site, self.data)
 
 
 class _Loader:
-    """Python keeps one module for each name, so what the last objective's folder supplied is forgotten first."""
+    """Python keeps one module for each name, so what the last module's folder supplied is forgotten first."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -79,16 +81,26 @@ def _executed(path: Path, source: bytes) -> ModuleType:
     return module
 
 
-_LOADER = _Loader()
+# One for each option, so that an objective and a method do not make each other's modules be forgotten.
+_LOADERS = {"objective": _Loader(), "method": _Loader()}
+_FORMS = {
+    "objective": "module:factory, such as sensors:make",
+    "method": "module:function, such as mine.py:nids",
+}
 
 
-def _load(reference: str) -> Callable[[str, Path | None], Objective]:
+def _load(option: str, reference: str) -> Callable[..., Any]:
     name, _, attribute = reference.rpartition(":")
     if not name or not attribute:
-        raise BadInput(f"--objective is {reference!r}, but it must be module:factory, such as sensors:make.")
+        raise BadInput(f"--{option} is {reference!r}, but it must be {_FORMS[option]}.")
     shown = Path(name).stem if name.endswith(".py") else name
-    module = guarded(f"Importing {shown!r} for --objective", _LOADER.load, name)
-    factory: Callable[[str, Path | None], Objective] | None = getattr(module, attribute, None)
-    if not callable(factory):
+    module = guarded(f"Importing {shown!r} for --{option}", _LOADERS[option].load, name)
+    function: Callable[..., Any] | None = getattr(module, attribute, None)
+    if not callable(function):
         raise BadInput(f"Module {shown!r} has no function {attribute!r}.{suggestion(attribute, dir(module))}")
-    return factory
+    return function
+
+
+def load_method(method: OwnMethod) -> Callable[..., Any]:
+    code: Callable[..., Any] | str = guarded(f"Loading the method {method.name}", method.unpickled)
+    return _load("method", code) if isinstance(code, str) else code

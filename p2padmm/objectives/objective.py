@@ -101,6 +101,9 @@ class Function(Smooth):
         self._widths = np.full(size, 1e-5)
         self._first: Floats | None = None
 
+    def has(self, part: str) -> bool:
+        return bool(getattr(self._objective, part))
+
     def _call(self, name: str, shape: tuple[int, ...], x: Floats, *more: float) -> Floats:
         own = np.empty_like(x)
         own[self.order] = x + self.origin
@@ -187,10 +190,10 @@ class OwnProx(Proximal):
     isotropic = True
 
     def __init__(self, function: Function, name: str) -> None:
-        self._function, self._name = function, name
+        self.function, self._name = function, name
 
     def prox(self, centre: Floats, weights: Floats, near: Floats) -> Floats:
-        return self._function.prox(self._name, centre, float(weights[0]))
+        return self.function.prox(self._name, centre, float(weights[0]))
 
 
 # An objective as it is opened for a fit: the variables that it names, and the terms that solvers see.

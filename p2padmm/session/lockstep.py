@@ -25,6 +25,8 @@ LONGEST = 1e100
 _LONGEST_HEARD = LONGEST**1.5
 # Up to this many numbers, Python finds a length sooner than numpy does.
 _SHORT = 50
+# So many bytes are far under the limit of a message.
+_SURELY_FITS = 2**20
 
 
 def length(vector: Floats) -> float:
@@ -99,6 +101,25 @@ class Lockstep:
             except PeerFault as fault:
                 raise PeerFault(fault.reason, peer) from None
         return heard
+
+    def exchange_payloads(self, payload: Any, quick: bool) -> Steps[list[Any]]:
+        """A round of any payloads, which the caller validates: one for all neighbours, or a dictionary by number."""
+        special = None
+        if type(payload) is dict:
+            special, payload = {j: wire.body(self.steps, "x", each) for j, each in payload.items()}, None
+        short = type(payload) is bytes and len(payload) < _SURELY_FITS
+        body = wire.iterate(self.steps, payload) if short else wire.body(self.steps, "x", payload)
+        self.bytes_sent += len(self._neighbours) * (wire.HEAD_BYTES + len(body))
+        if special:
+            self.bytes_sent += sum(len(each) - len(body) for each in special.values())
+        frames: list[wire.Frame] = yield Exchange(body, not quick, special)
+        self.steps += 1
+        payloads: list[Any] = []
+        for frame in frames:
+            if frame.kind != "x":
+                raise PeerFault("a message that is not the 'x' that was due", self._neighbours[len(payloads)])
+            payloads.append(frame.payload)
+        return payloads
 
     def all_gather(self, payload: bytes) -> Steps[list[bytes]]:
         """Send these bytes to every neighbour. Each must send as many."""

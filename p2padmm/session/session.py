@@ -66,6 +66,7 @@ class Session:
         self.listener, self.runner = listener or Listener(), runner
         self._lockstep = self._make_lockstep()
         self.exchange, self.exchange_each = self._lockstep.exchange, self._lockstep.exchange_each
+        self.exchange_payloads = self._lockstep.exchange_payloads
         self.begin()
 
     def _make_lockstep(self) -> Lockstep:

@@ -56,7 +56,7 @@ def given_keywords(command: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
         if not OPTIONS[name].option.python:
             raise BadInput(f"{flag(name)} is an option of the command line alone. Leave it out.")
         raise not_taken(name, command)
-    return given
+    return {name: known[name].given(value, command) for name, value in given.items()}
 
 
 F = TypeVar("F", bound=Callable[..., Any])

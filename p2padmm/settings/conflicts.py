@@ -11,6 +11,7 @@ from typing import Any
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_PROCESSES
 from p2padmm.base.notices import Advice
+from p2padmm.settings.own_method import OwnMethod
 
 DEFAULT_FOLDS = 10
 # Of two sites, each could subtract its own sums from the total and read the other's.
@@ -102,6 +103,26 @@ CONFLICTS = (
     Conflict(
         lambda method, penalty: method not in (None, "admm") and penalty != "auto",
         "--method {method} has no penalty. Leave out --penalty.",
+    ),
+    # A method of one's own. A job may set --drop and --directed for it, so those wait until a run has its `sites`.
+    Conflict(
+        lambda masked, method: masked and isinstance(method, OwnMethod),
+        "--method {method} sends its messages to neighbours, and --masked cannot hide those. Leave out --method.",
+        "unmask",
+    ),
+    Conflict(
+        lambda policy, method: policy and isinstance(method, OwnMethod),
+        "--method {method} does not go with --policy, which cannot tell what its messages reveal. Leave one out.",
+    ),
+    Conflict(
+        lambda drop, method, sites: drop and not isinstance(method, OwnMethod),
+        "--drop loses the messages of a method of your own, and the built-in methods need all of theirs. Add "
+        "--method FILE.py:FUNCTION, or leave it out.",
+    ),
+    Conflict(
+        lambda directed, method, sites: directed and not isinstance(method, OwnMethod),
+        "--directed is for a method of your own, and the built-in methods need links that go both ways. Add "
+        "--method FILE.py:FUNCTION, or leave it out.",
     ),
     # What else masks cannot hide.
     Conflict(

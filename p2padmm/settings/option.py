@@ -34,6 +34,7 @@ from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import either, fold, suggestion
+from p2padmm.settings.own_method import OwnMethod
 
 _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
@@ -213,6 +214,7 @@ class Option(_Described, frozen=True, kw_only=True):
     form: Form | None = None  # Where the type does not settle how a value is written.
     bare: str | None = None  # What the flag means with no value after it.
     python: bool = True  # False for what only a terminal has.
+    own_code: tuple[str, ...] = ()  # The commands to which it may also be given as a user's own function.
 
 
 def flag(name: str) -> str:
@@ -326,14 +328,24 @@ class Field(Struct, frozen=True):
         default = f"{self.default:g}" if isinstance(self.default, float) else self.default
         return f"{self.option.help} (default: {default})"
 
+    def given(self, value: object, command: str) -> object:
+        """A value that was given to a command, or to its Python function. No other way makes code of text."""
+        return (OwnMethod.of(value) if command in self.option.own_code else None) or value
+
     def read(self, value: object, called: str | None = None) -> Any:
         """The value as the field holds it. `called` begins the message about one that will not do."""
+        if isinstance(value, OwnMethod):
+            return value
         for form in self.forms:
             try:
                 return form.convert(plain(value))
             except (ValueError, OverflowError):
                 continue
         near = suggestion(value, self.choices) if isinstance(value, str) else ""
+        if self.option.own_code and OwnMethod.of(value):
+            near = f" A job or a request never names code: each site gives {flag(self.name)} FILE:FUNCTION itself."
+        elif self.option.own_code and not near:
+            near = " One of your own is given as FILE.py:FUNCTION."
         wanted = " or ".join(form.wanted for form in self.forms)
         if called:
             raise BadInput(f"{called} is {shown(value)}, but it must be {wanted}.{near}")

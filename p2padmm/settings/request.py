@@ -14,6 +14,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.settings.conflicts import Conflict, refuse_conflicts
 from p2padmm.settings.model import ModelOptions
 from p2padmm.settings.option import FITTING, Group, Option, fields, flag, require_number
+from p2padmm.settings.own_method import OwnMethod
 
 
 class SolverOptions(Group, frozen=True, kw_only=True):
@@ -33,13 +34,25 @@ class SolverOptions(Group, frozen=True, kw_only=True):
         Literal["admm", "newton", "dgd"] | None,
         Option(
             "",
-            "by default admm, but newton for a wide model and for most masked ones",
+            "by default admm, but newton for a wide model and for most masked ones; as a flag, also FILE.py:FUNCTION",
             example="admm",
+            own_code=("run", "simulate", "agent", "check", "observe"),
         ),
     ] = None
     masked: Annotated[
         bool, Option("", "hide each site's own numbers, so that only sums over all sites are ever seen")
     ] = False
+    drop: Annotated[
+        float, Option("P", "lose each message of a method of your own with this probability", example=0.3)
+    ] = 0.0
+    directed: Annotated[
+        bool, Option("", "send the messages of a method of your own only along the topology's arcs")
+    ] = False
+
+    @property
+    def own_method(self) -> OwnMethod | None:
+        method: object = self.method
+        return method if isinstance(method, OwnMethod) else None
 
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, str):
@@ -48,6 +61,10 @@ class SolverOptions(Group, frozen=True, kw_only=True):
         require_number("tolerance", self.tolerance)
         if not 0 < self.max_rounds < 2**31:
             raise BadInput(f"--max-rounds is {self.max_rounds}, but it must be from 1 to 2,147,483,647.")
+        if not 0 <= self.drop < 1:
+            raise BadInput(
+                f"--drop is {self.drop:g}, but it must be a probability of 0 or more, and under 1."
+            )
         refuse_conflicts(structs.asdict(self))
 
 

@@ -151,6 +151,10 @@ class _Requests(Lockstep):
         heard: list[T] = yield "exchange_each", parts
         return heard
 
+    def exchange_payloads(self, payload: Any, quick: bool) -> Steps[list[Any]]:
+        heard: list[Any] = yield "exchange_payloads", payload
+        return heard
+
     def reduce(self, own: T, kind: type[T], merge: Callable[[T, T, int], T]) -> Steps[T]:
         total: T = yield "reduce", own, merge
         return total
@@ -216,6 +220,17 @@ class _Network:
         ]
         self._count(1, wire.plain(next(iter(sent[0].values()), None)))
         return [[sent[j][i] for j in around] for i, around in enumerate(neighbours)]
+
+    def exchange_payloads(self, requests: list[Any]) -> list[Any]:
+        """A user's messages may differ in size, so each is counted."""
+        heard = [
+            [sent.get(i) if type(sent) is dict else sent for sent in (requests[j][1] for j in around)]
+            for i, around in enumerate(self._setting.graph.neighbours)
+        ]
+        bodies = (wire.body(self._root.steps, "x", payload) for payloads in heard for payload in payloads)
+        self._root.bytes_sent += self._links * wire.HEAD_BYTES + sum(map(len, bodies))
+        self._root.steps += 1
+        return heard
 
     def stack(self, requests: list[Any]) -> list[Any]:
         """`Loop.rounds` for all agents. The root's own method still says when a check is due."""

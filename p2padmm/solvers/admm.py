@@ -44,7 +44,8 @@ def algorithm_1(site: SiteView, penalty: float) -> Rounds:
 
 
 class Algorithm1(GeneratorMethod):
-    remedies = "Raise --max-rounds, or use --penalty auto.", None
+    def remedies(self) -> tuple[str, None]:
+        return "Raise --max-rounds, or use --penalty auto.", None
 
 
 def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:

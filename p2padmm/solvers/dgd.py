@@ -22,10 +22,11 @@ def dgd(site: SiteView) -> Rounds:
 
 
 class GradientDescent(GeneratorMethod):
-    remedies = (
-        "Gradient descent converges slowly: use --method admm.",
-        "Gradient descent diverged, since its steps are too long for these data: use --method admm.",
-    )
+    def remedies(self) -> tuple[str, str]:
+        return (
+            "Gradient descent converges slowly: use --method admm.",
+            "Gradient descent diverged, since its steps are too long for these data: use --method admm.",
+        )
 
 
 def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:

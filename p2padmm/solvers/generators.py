@@ -11,6 +11,9 @@ generator knows nothing of stopping: checks fall between its rounds, and leave t
 """
 
 import math
+import sys
+from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -18,16 +21,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.model import Model, Solution
+from p2padmm.models.local import Regulariser
+from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
-from p2padmm.solvers.check import LOOSEST_SEPARABLE
-from p2padmm.solvers.loop import Loop, NeighbourMethod, refuse_divergence, warm_point
+from p2padmm.solvers.check import LOOSEST_SEPARABLE, tolerance_for
+from p2padmm.solvers.loop import Loop, NeighbourMethod, warm_point
 from p2padmm.solvers.newton import RoundChecks
 from p2padmm.solvers.subproblem import Argmin
 
-# A fit that may have no optimum is checked at this round whatever its residuals. So is any fit once a
-# check has failed, and then at each doubling of the rounds.
+# A fit that may have no optimum is checked at this round whatever its residuals.
 _FIRST_ROUTINE_CHECK = 512
 
 
@@ -54,8 +57,8 @@ class SiteView:
     """
 
     def __init__(self, session: Session, model: Model, earlier: Solution | None = None) -> None:
-        self._session, self.model, self.quick = session, model, model.smooth.quick
-        self._share = model.regulariser * model.share
+        self._session, self.model = session, model
+        self.quick = Offer.HESSIAN in model.offers and model.smooth.quick
         self.neighbours = [session.graph.names[j] for j in session.neighbours]
         self.start = np.zeros(model.coordinates.size) if model.start is None else model.start
         self.state: dict[str, Any] = {}
@@ -66,18 +69,23 @@ class SiteView:
                 self.state = dict(earlier.memory.state)
 
     @cached_property
+    def share(self) -> Regulariser:
+        return self.model.regulariser * self.model.share
+
+    @cached_property
     def weights(self) -> dict[str, float]:
         """Metropolis's: w_ij = 1/(1 + max(d_i, d_j)) for each neighbour j, and the rest of 1 for the site itself."""
         session, graph = self._session, self._session.graph
         weights = {
             graph.names[j]: 1 / (1 + max(len(graph.neighbours[j]), len(session.neighbours)))
             for j in session.neighbours
+            if graph.names[j] in self.neighbours
         }
         return weights | {session.name: 1 - sum(weights.values())}
 
     def gradient(self, x: Floats) -> Floats:
         """∇f_i(x). Under L1 it is a subgradient."""
-        coordinates, share = self.model.coordinates, self._share
+        coordinates, share = self.model.coordinates, self.share
         inner = coordinates.to_inner(x)
         slope = self.model.smooth.gradient(inner) + share.l2 * inner + share.l1 * np.sign(inner)
         return coordinates.user_gradient(slope)
@@ -90,23 +98,26 @@ class SiteView:
 
 
 class GeneratorMethod(NeighbourMethod):
-    """Runs a generator's rounds. `remedies` say what to do if they run out, and if they have also diverged.
+    """Runs a generator's rounds.
 
     A check is due once the root's relative residual is under a threshold, which each failed check lowers.
-    The residual is only a hint: the check decides.
+    The residual is only a hint: the check decides. It is the largest of the last few, as many as the `window`.
     """
 
-    remedies: tuple[str, str | None]
-
-    def __init__(self, loop: Loop, site: SiteView, rounds: Rounds, tolerance: float) -> None:
+    def __init__(self, loop: Loop, site: SiteView, rounds: Rounds, tolerance: float, window: int = 1) -> None:
         model = site.model
-        super().__init__(loop, model.coordinates.names, site.start)
-        self.site, self._rounds, self._sends_iterate = site, rounds, True
-        self._heard = Heard(site.neighbours, self.rows)
-        self._checks = RoundChecks(loop, model, tolerance, self.coefficients)
-        self._checks.remedies = self.remedies
-        self._previous, self._residual, self._threshold = self.x, math.inf, self._checks.tolerance / 10
+        super().__init__(loop, model.coordinates.names, site.start.copy())
+        self.site, self._rounds, self.sends_iterate = site, rounds, True
+        self._heard = Heard([], self.rows[:0])
+        self.tolerance, self._residuals = tolerance_for(model, tolerance), deque([math.inf], window)
+        # The root's last move, relative to its iterate.
+        self.moved = math.inf
+        self._previous, self._threshold = self.x, self.tolerance / 10
         self._earliest, self._latest = 1, _FIRST_ROUTINE_CHECK if model.may_run_off else math.inf
+
+    @abstractmethod
+    def remedies(self) -> tuple[str, str | None]:
+        """What to do if the rounds run out, and if they have also diverged."""
 
     def propose(self) -> Floats:
         # The rows are nearly always the same array again, so the dictionary of its views still holds.
@@ -116,9 +127,7 @@ class GeneratorMethod(NeighbourMethod):
             self.x, message = self._rounds.send(self._heard)
         else:
             self.x, message = next(self._rounds)
-            self.quick, self._sends_iterate = self.site.quick, message is self.x
-        if message is not self.x:
-            refuse_divergence(self.x, self.loop.done)
+            self.quick = self.site.quick
         return message
 
     def coefficients(self) -> Floats:
@@ -127,6 +136,10 @@ class GeneratorMethod(NeighbourMethod):
     def memory(self) -> _Memory:
         return _Memory(tuple(self.loop.session.graph.names), self.site.state)
 
+    def neighbours_iterates(self) -> Floats:
+        """Those of the round before, where they are the messages."""
+        return self.rows
+
     def is_due(self) -> bool:
         """The residual is √(‖x − x_old‖² + mean of ‖(x_j − x)/2‖²) / ‖x‖: ADMM's dual and primal residuals together.
 
@@ -134,38 +147,47 @@ class GeneratorMethod(NeighbourMethod):
         """
         x, done = self.x, self.loop.done
         previous, self._previous = self._previous, x
-        # A method may give its start as its first iterate, which is no sign that it has come to rest.
-        if done < self._earliest or (done == 1 and x is previous):
+        # A first iterate may be the start itself, which is no sign of rest.
+        if done < self._earliest or (done == 1 and np.array_equal(x, previous)):
             return False
         # Long runs look less often, since the root's work holds every agent up.
         self._earliest = done + 1 + done // 64
-        moved, size = x - previous, float(x.dot(x))
-        squares = float(moved.dot(moved))
-        if self._sends_iterate and self.rows.size:
-            apart = (self.rows - x).ravel()
-            squares += float(apart.dot(apart)) / (4 * len(self.rows))
-        if size:
-            self._residual = math.sqrt(squares / size)
-        else:
-            self._residual = math.inf if squares else 0.0
-        return self._residual <= self._threshold or done >= self._latest
+        move, size = x - previous, float(x.dot(x)) or sys.float_info.min
+        squares = float(move.dot(move))
+        self.moved = math.sqrt(squares / size)
+        if self.sends_iterate and len(others := self.neighbours_iterates()):
+            apart = (others - x).ravel()
+            squares += float(apart.dot(apart)) / (4 * len(others))
+        self._residuals.append(math.sqrt(squares / size))
+        return max(self._residuals) <= self._threshold or done >= self._latest
 
     def check(self) -> Steps[Solution | None]:
-        checks, point = self._checks, (yield from self.point_to_check())
+        solution, error = yield from self.judge((yield from self.point_to_check()))
+        if not solution:
+            self._put_off(error)
+        return solution
+
+    @cached_property
+    def _checks(self) -> RoundChecks:
+        return RoundChecks(self.loop, self.site.model, self.tolerance, self.coefficients)
+
+    def judge(self, point: Floats) -> Steps[tuple[Solution | None, float]]:
+        """The solution if the fit ends at this point, and how far the agents are from the optimum."""
+        checks = self._checks
+        checks.remedies = self.remedies()
         verdict = yield from checks.after_rounds(checks.model.coordinates.to_inner(point))
-        if not verdict.solution:
-            if verdict.error > LOOSEST_SEPARABLE:
-                yield from checks.probe()
-            self._put_off(verdict.remaining)
-        return verdict.solution
+        if not verdict.solution and verdict.error > LOOSEST_SEPARABLE:
+            yield from checks.probe()
+        return verdict.solution, verdict.remaining
 
     def _put_off(self, error: float) -> None:
         """Under linear convergence the error is proportional to the residual. So aim at half the tolerance.
 
         Checks are also an eighth of the rounds apart, which bounds their cost; and double them if nothing moves at all.
         """
-        done = self.loop.done
-        if 0 < self._residual < math.inf:
-            self._threshold = self._residual * min(0.5, self._checks.tolerance / (2 * error))
-        self._previous, self._earliest = self.x, done + 1 + (done // 8 if self._residual else done)
-        self._latest = max(_FIRST_ROUTINE_CHECK, 2 * done)
+        done, residual = self.loop.done, max(self._residuals)
+        if 0 < residual < math.inf:
+            self._threshold = residual * min(0.5, self.tolerance / (2 * error))
+        self._previous, self._earliest = self.x, done + 1 + (done // 8 if residual else done)
+        # The residual may have been small by chance, and have left a threshold that is never met.
+        self._latest = 2 * done

@@ -75,6 +75,8 @@ _LACKING = {
 
 def candidates(options: SolverOptions) -> list[Solver]:
     """Those that the options allow, the preferred one first."""
+    if own := options.own_method:
+        return [Solver("own", own.name, Offer.SUM, Reveals.ITERATES)]
     return [
         solver
         for solver in SOLVERS
@@ -103,5 +105,5 @@ def choose_solver(offers: Offer, options: SolverOptions) -> Solver:
         )
     lacking = next(iter(allowed[0].needs & ~offers))
     able = [solver.method for solver in SOLVERS if solver.needs in offers]
-    asked = f"--method {options.method}" if options.method else "--penalty"
+    asked = f"--method {allowed[0].method}" if options.method else "--penalty"
     raise JointStop("bad_input", f"{asked} needs {_LACKING[lacking]}. Use --method {able[0]}.")

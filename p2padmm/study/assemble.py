@@ -18,10 +18,10 @@ from p2padmm.base.text import counted, fold
 from p2padmm.data.memory import generated
 from p2padmm.data.source import Database, Source, in_memory, origin_of
 from p2padmm.graphs.graph import Graph, spanning_tree
-from p2padmm.graphs.spec import build, fixed_size, seat
+from p2padmm.graphs.spec import as_directed, build, fixed_size, seat
 from p2padmm.job.names import usable_name
 from p2padmm.job.read import read_job
-from p2padmm.objectives.factory import Recipe
+from p2padmm.objectives.factory import Recipe, load_method
 from p2padmm.objectives.objective import Objective
 from p2padmm.settings import Agent, Job, ModelOptions, Reading, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.conflicts import refuse_conflicts
@@ -70,13 +70,22 @@ def fingerprint(site_input: SiteInput) -> str:
 def setting_of(job: Job, graph: Graph) -> Setting:
     network, solver = structs.asdict(job.network), structs.asdict(job.solver)
     refuse_conflicts(job.model.facts() | solver | network | {"sites": len(graph)})
-    return Setting(graph, spanning_tree(graph), job.model, job.solver)
+    options = job.solver
+    if own := options.own_method:
+        load_method(own)  # So that a file that cannot be used is named before any work.
+        options = structs.replace(options, method=structs.replace(own, seed=job.network.seed))
+    return Setting(graph, spanning_tree(graph), job.model, options)
 
 
 def job_graph(job: Job, given: Any = None) -> Graph:
     """The job's graph, with its agents seated on it."""
     spec = job.network.topology if given is None else given
-    return seat(build(spec, len(job.agents), seed=job.network.seed, folder=job.folder), list(job.agents))
+    graph = seat(build(spec, len(job.agents), seed=job.network.seed, folder=job.folder), list(job.agents))
+    return _as_used(graph, job)
+
+
+def _as_used(graph: Graph, job: Job) -> Graph:
+    return as_directed(graph) if job.solver.directed and job.solver.own_method else graph
 
 
 def job_input(job: Job, name: str, objective: str | None = None, data: Any = None) -> SiteInput:
@@ -248,7 +257,8 @@ def _seated(
 def _study(
     job: Job, graph: Graph, site_inputs: Sequence[SiteInput], optimum: list[float] | None = None
 ) -> Study:
-    graph = Graph(tuple(_distinct(graph.names)), graph.neighbours, graph.warnings)
+    graph = Graph(tuple(_distinct(graph.names)), graph.neighbours, graph.warnings, graph.arcs)
+    graph = _as_used(graph, job)
     job = structs.replace(job, agents=dict.fromkeys(graph.names, Agent()))
     return Study(job, setting_of(job, graph), tuple(site_inputs), optimum)
 

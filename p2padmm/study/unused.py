@@ -45,7 +45,7 @@ def _is_file(site_input: SiteInput) -> bool:
 
 def unused_by_sites(job: Job, options: Mapping[str, Any], site_inputs: Mapping[str, SiteInput]) -> list[str]:
     own_code = not any(isinstance(each, Source) for each in site_inputs.values())
-    refuse_conflicts({"policy": options.get("policy"), "own_code": own_code})
+    refuse_conflicts({"policy": options.get("policy"), "own_code": own_code, "method": job.solver.method})
     warnings = []
     if own_code:
         given = _in_force(options, "table", "file")
@@ -67,7 +67,7 @@ def unused_by_sites(job: Job, options: Mapping[str, Any], site_inputs: Mapping[s
 
 def unused_by_network(job: Job, options: Mapping[str, Any]) -> list[str]:
     warnings = []
-    if "seed" in options and not is_random(job.network.topology):
+    if "seed" in options and not (is_random(job.network.topology) or job.solver.drop):
         warnings += no_effect(["--seed"], "the topology is not a random one")
     if "key" in options and job.network.insecure:
         warnings += no_effect(["--key"], "an insecure job uses no keys")

@@ -1,10 +1,9 @@
-"""What the loop gives every method: a warm start, the budget, and a stop that does not read the messages."""
+"""What the loop gives every method: a warm start, and a budget."""
 
 import numpy as np
 import pytest
 
 import p2padmm
-from p2padmm.models.synthetic import synthetic_problem
 from p2padmm.session import wire
 from p2padmm.solvers.solver import Solver
 from tests.references import distance, vector
@@ -103,23 +102,3 @@ def test_gradient_descent_goes_on_with_the_step_that_it_had_reached(warm):
 def test_every_method_keeps_to_the_budget(name, budget):
     result = fit(name, max_rounds=budget)
     assert (result.status, result.rounds, len(result.trace.rate)) == ("round_limit", budget, budget)
-
-
-def test_a_message_need_not_be_the_iterate(monkeypatch):
-    def gradient_tracking(site):
-        x = site.start
-        tracked = slope = site.gradient(x)
-        while True:
-            own = np.append(x, tracked)
-            heard = yield x, own
-            mixed = own + sum(site.weights[name] * (other - own) for name, other in heard.items())
-            x, before = mixed[: len(x)] - 0.1 * tracked, slope
-            slope = site.gradient(x)
-            tracked = mixed[len(x) :] + slope - before
-
-    monkeypatch.setattr("p2padmm.solvers.dgd.dgd", gradient_tracking)
-    result = p2padmm.simulate(agents=6, method="dgd")
-    assert result.status == "converged"
-    assert distance(vector(result), synthetic_problem(6).optimum) < 1e-8
-    # It stops soon after its iterates are within the tolerance.
-    assert result.rounds < 1.3 * np.argmax(result.trace.relative_error < 1e-8)

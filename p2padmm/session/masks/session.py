@@ -95,7 +95,7 @@ class MaskedSession(Session):
         runner: Runner = "agent",
     ) -> None:
         super().__init__(graph, tree, me, listener, runner)
-        self.exchange = self.exchange_each = _shows_a_site  # type: ignore[assignment]
+        self.exchange = self.exchange_each = self.exchange_payloads = _shows_a_site  # type: ignore[assignment]
         self._pads = Pads(graph.names, me, secrets)
         self._adder = Adder(self._pads, self._reduce, self._lockstep.all_gather)
         self._all_meet = len(graph) <= _FEW and all(len(each) == len(graph) - 1 for each in graph.neighbours)

@@ -21,6 +21,7 @@ NAMES = (
     "prox_cases",
     "constrained",
     "engine",
+    "own_method",
     "dashboard",
     "alarms",
     "masks",

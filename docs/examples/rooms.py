@@ -18,7 +18,7 @@ THROUGH_WINDOW, THROUGH_WALL, HEATER = 0.1, 0.15, 4.0
 FUEL = 0.5
 
 
-def an_hour_later(own, beside, heat):  # noqa: ANN001, ANN201
+def an_hour_later(own, beside, heat):
     """It takes numbers, or CVXPY's expressions."""
     return own + THROUGH_WINDOW * (OUTSIDE - own) + THROUGH_WALL * sum(other - own for other in beside) + heat
 

@@ -3,6 +3,8 @@
 import asyncio
 import functools
 import itertools
+import json
+import re
 import runpy
 
 import networkx
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 
 import p2padmm
+from p2padmm.cli.main import main
 from p2padmm.graphs.spec import build
 from p2padmm.models.synthetic import synthetic_problem
 from tests.references import distance, least_squares, optimum, vector
@@ -419,3 +422,18 @@ def test_an_agent_gives_its_own_code_and_a_job_or_a_request_never_does(tmp_path,
     assert distance(vector(agent()), least_squares(ROWS, TARGET)) < 1e-8
     (tmp_path / "policy.toml").write_text("format = 1\n")
     assert "does not go with --policy" in agent(policy="policy.toml").message
+
+
+@pytest.mark.slow
+def test_the_manuals_method_and_its_table_of_examples_are_true(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "methods.md").read_text()
+    (tmp_path / "mine.py").write_text(page.split("```python\n")[1].split("```")[0])
+    result = p2padmm.simulate(method=f"{tmp_path}/mine.py:extra")
+    assert f"rate ρ̄_k = {result.rate:.4f} at round {result.rounds}" in page
+    monkeypatch.chdir(ROOT)
+    for file, rounds in re.findall(r"\(examples/(\w+\.py)\).*\| (\d+) \|", page):
+        words = re.search(r"p2padmm (simulate .*)", (EXAMPLES / file).read_text())[1].split()
+        assert main([*words, "--quiet", "--out", str(tmp_path)]) == 0
+        assert json.loads((tmp_path / "result.json").read_text())["rounds"] == pytest.approx(
+            int(rounds), rel=0.05
+        )

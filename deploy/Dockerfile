@@ -1,4 +1,4 @@
-# From the root of the checkout:  docker build -f deploy/Dockerfile -t p2padmm:0.1.0 .
+# From the root of the checkout:  docker build -f deploy/Dockerfile -t p2padmm:0.3.0 .
 # Add --build-arg EXTRAS=plots for the observer's dashboard, or EXTRAS=formats for Stata, SPSS, SAS and R.
 FROM python:3.12-slim AS build
 ARG EXTRAS=""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from p2padmm.objectives.objective import Objective
     from p2padmm.results.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "BadInput",
     "Objective",

@@ -5,6 +5,7 @@ import contextlib
 import io
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO, TypeVar
@@ -115,9 +116,10 @@ def replacing(path: Path, *, private: bool = False, durable: bool = True) -> Ite
                 os.fsync(file.fileno())
         os.replace(draft, path)
     except OSError as error:
-        raise BadInput(
-            f"{path} cannot be written: {error.strerror}. Choose a folder you can write to."
-        ) from None
+        remedy = "Choose a folder you can write to."
+        if sys.platform == "win32" and isinstance(error, PermissionError) and draft.exists():
+            remedy = "Close it in Excel or whichever program has it open, or see that it is not read-only."
+        raise BadInput(f"{path} cannot be written: {(error.strerror or '').rstrip('.')}. {remedy}") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -168,48 +170,64 @@ def decode_versioned(path: Path, text: str | bytes, kind: type[V], current: int,
 
 # --- One process at a time at a file that is replaced whole.
 
+_LOCK_RETRY_SECONDS = 0.01
+_SHARING_VIOLATION = 32
 
-def _wait_for_lock(descriptor: int) -> None:
+
+def try_lock(path: Path) -> BinaryIO | None:
+    """The lock file at `path`, open, or None while another process holds it. The lock dies with its holder."""
     if sys.platform == "win32":
-        import msvcrt
+        # Windows cannot remove a file that is open. So one that can be removed was left by a holder that died.
+        try:
+            path.unlink(missing_ok=True)
+        except PermissionError as error:
+            if error.winerror != _SHARING_VIOLATION:
+                raise
+            return None
+        try:
+            return open(path, "xb")
+        except FileExistsError:
+            return None
+    import fcntl
 
-        msvcrt.locking(descriptor, msvcrt.LK_LOCK, 1)
-    else:
-        import fcntl
+    lock = open(path, "ab")  # noqa: SIM115
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # The last holder removes the file, so the one just locked may no longer be the lock.
+        if os.path.samestat(os.fstat(lock.fileno()), path.stat()):
+            return lock
+    except (BlockingIOError, FileNotFoundError):
+        pass
+    except OSError:
+        return lock  # Some network file systems have no locks.
+    lock.close()
+    return None
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+def unlock(lock: BinaryIO) -> None:
+    """Give the lock up, and remove its file. Only Windows needs it closed first, and only there is that safe."""
+    if sys.platform == "win32":
+        lock.close()
+    with contextlib.suppress(OSError):
+        os.unlink(lock.name)
+    lock.close()
 
 
 @contextlib.contextmanager
 def alone_with(file: Path) -> Iterator[None]:
-    """Keep out others who ask for the same file, by whatever path. The lock dies with its holder."""
+    """Keep out others who ask for the same file, by whatever path."""
     real = file.resolve()
-    path = real.with_name(f".{real.name}.lock")
-    while True:
-        with contextlib.ExitStack() as stack:
-            try:
-                lock = stack.enter_context(open(path, "ab"))
-            except OSError as error:
-                raise _unchangeable(file, error) from None
-            try:
-                _wait_for_lock(lock.fileno())
-                # The last holder removes the file, so the one just locked may no longer be the lock.
-                if not os.path.samestat(os.fstat(lock.fileno()), path.stat()):
-                    continue
-            except FileNotFoundError:
-                continue
-            except OSError as error:
-                raise _unchangeable(file, error) from None
-            try:
-                yield
-            finally:
-                with contextlib.suppress(OSError):
-                    path.unlink()
-            return
-
-
-def _unchangeable(file: Path, error: OSError) -> BadInput:
-    return BadInput(f"{file} cannot be changed: {error.strerror}. Keep it in a folder of your own.")
+    try:
+        while not (lock := try_lock(real.with_name(f".{real.name}.lock"))):
+            time.sleep(_LOCK_RETRY_SECONDS)
+    except OSError as error:
+        raise BadInput(
+            f"{file} cannot be changed: {error.strerror}. Keep it in a folder of your own."
+        ) from None
+    try:
+        yield
+    finally:
+        unlock(lock)
 
 
 # --- Output that may lose its reader, as when a terminal closes or a disk fills.

@@ -1,6 +1,8 @@
 """Users' text, compared loosely and shown safely."""
 
 import re
+import shlex
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -55,6 +57,15 @@ def url_scheme(text: str) -> str | None:
 def without_logins(text: str) -> str:
     """The text without the user and the password of any URL in it."""
     return _PASSWORD.sub(r"\1***", _LOGIN.sub(r"\1***@", text))
+
+
+def command_line(*words: str) -> str:
+    """The words as this system's shell takes them, for a command that a person will paste."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    # cmd.exe keeps single quotes. It and PowerShell both take double ones, and two of them for one within.
+    plain = re.compile(r"[\w./:\\+-]+")
+    return " ".join(word if plain.fullmatch(word) else '"' + word.replace('"', '""') + '"' for word in words)
 
 
 def spreadsheet_text(text: str) -> str:

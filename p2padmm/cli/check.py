@@ -19,7 +19,7 @@ from p2padmm.network.background import run_loop
 from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_reachable
 from p2padmm.network.driver import Assignment
 from p2padmm.network.probe import LinkCheck, Probe, loopback_warning
-from p2padmm.network.proxy import parse_proxy
+from p2padmm.network.proxy import proxy_from
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag
@@ -203,8 +203,7 @@ def _node_terms(member: JobMember, written: Job) -> Terms | None:
 def _network_lines(member: JobMember, written: Job, wait: float) -> list[CheckLine]:
     subject = "proxy"
     try:
-        if member.site.proxy:
-            parse_proxy(member.site.proxy)
+        proxy_from(member.site.proxy, member.site.proxy_password_file)
         subject = "key"
         config = structs.replace(member.config(), node_terms=_node_terms(member, written))
     except BadInput as refusal:

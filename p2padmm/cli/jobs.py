@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +13,7 @@ from msgspec import structs
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import marked_encoding, unreadable, write_atomically
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
-from p2padmm.base.text import counted, listing
+from p2padmm.base.text import command_line, counted, listing
 from p2padmm.cli.options import add_data_argument, add_options, given_options
 from p2padmm.cli.output import Ticker, say, warn
 from p2padmm.data.source import Database, Source
@@ -27,7 +26,7 @@ from p2padmm.job.write import agent_heading, job_file_at, quoted, render_job
 from p2padmm.joining.guest import Caller, Guest
 from p2padmm.joining.invitation import DEFAULT_DAYS, MAX_TEXT, Invited, invite, read_invitation, spelled_time
 from p2padmm.joining.shared import fingerprint, with_sites
-from p2padmm.network.proxy import parse_proxy
+from p2padmm.network.proxy import proxy_from
 from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag, require_number
@@ -98,7 +97,7 @@ def _for_data(data: list[str], options: Mapping[str, Any], path: Path) -> tuple[
         )
     for warning in study.setting.graph.warnings:
         warn(warning)
-    typed = shlex.quote(str(path))
+    typed = command_line(str(path))
     steps = [f"try it here:        p2padmm run {typed}"] if all(here) else []
     return job, [
         *steps,
@@ -114,7 +113,7 @@ def _for_sites(sites: list[str], options: Mapping[str, Any], path: Path) -> tupl
         job = job.updated({"topology": "star"})  # Any other link would be a detour through its centre.
     for warning in job_graph(job).warnings:
         warn(warning)
-    return job, [f"next, at {host}:  p2padmm invite {shlex.join([str(path), host])}"]
+    return job, [f"next, at {host}:  p2padmm invite {command_line(str(path), host)}"]
 
 
 def execute_init(args: argparse.Namespace) -> int:
@@ -209,7 +208,7 @@ def _advise(invited: Invited, job_file: Path) -> None:
         )
     say(f"Send each site its own line, privately. Each serves once, until {spelled_time(first.expires)}.")
     data = " --data FILE" if invited.inviter in invited.job.agents else ""
-    say(f"They can join while this runs:  p2padmm node {shlex.join([str(job_file), invited.inviter])}{data}")
+    say(f"They can join while this runs:  p2padmm node {command_line(str(job_file), invited.inviter)}{data}")
 
 
 def execute_invite(args: argparse.Namespace) -> int:
@@ -240,6 +239,7 @@ def add_join(parser: argparse.ArgumentParser) -> None:
     )
     add("--address", metavar="HOST:PORT", help="where other sites can dial this one, if they can")
     add("--proxy", metavar="URL", help="dial through http://HOST:PORT or socks5://HOST:PORT")
+    add("--proxy-password-file", type=Path, metavar="FILE", help="holds the password of the user in --proxy")
     add(
         "--wait",
         type=float,
@@ -260,7 +260,7 @@ def _text(words: list[str]) -> str:
     if words != ["-"]:
         return " ".join(words)
     if sys.stdin.isatty():
-        say("Paste the invitation, and end with Ctrl-D on a line of its own.")
+        say("Paste the invitation, and end with Ctrl-D (on Windows, Ctrl-Z) on a line of its own.")
     raw = sys.stdin.buffer.read(MAX_TEXT)
     return raw.decode(marked_encoding(raw) or "utf-8", errors="ignore")
 
@@ -280,7 +280,7 @@ def execute_join(args: argparse.Namespace) -> int:
     shown = Ticker(quiet=args.quiet).note
     require_number("wait", args.wait, zero=True)
     address = None if args.address is None else _own_address(args.address)
-    proxy = None if args.proxy is None else parse_proxy(args.proxy)
+    proxy = proxy_from(args.proxy, args.proxy_password_file)
     invitation, path = read_invitation(_text(args.invitation)), job_file_at(args.out)
     name, job = Guest(invitation, path, address, Caller(invitation, proxy, args.wait, shown), shown).join()
     if args.json:
@@ -296,5 +296,7 @@ def execute_join(args: argparse.Namespace) -> int:
     flags = " --data FILE" if name in job.agents else ""
     if proxy:
         flags += " --proxy URL"
-    shown(f"next:  p2padmm node {shlex.join([str(path), name])}{flags}")
+    if args.proxy_password_file:
+        flags += f" --proxy-password-file {command_line(str(args.proxy_password_file))}"
+    shown(f"next:  p2padmm node {command_line(str(path), name)}{flags}")
     return 0

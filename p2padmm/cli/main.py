@@ -94,6 +94,15 @@ def parser_for(name: str) -> argparse.ArgumentParser:
     return parser
 
 
+def _expanded(word: str) -> list[str]:
+    """The files that a pattern such as `*.csv` names. Windows' shells leave that to the program."""
+    if os.path.lexists(word) or not {"*", "?"} & set(word):
+        return [word]
+    import glob
+
+    return sorted(glob.glob(word.replace("[", "[[]"))) or [word]
+
+
 def _dispatch(name: str, words: Sequence[str], started: float) -> int:
     if name not in COMMANDS:
         raise BadInput(f"There is no command {name!r}.{suggestion(name, COMMANDS)} See `p2padmm --help`.")
@@ -102,6 +111,8 @@ def _dispatch(name: str, words: Sequence[str], started: float) -> int:
         args, unknown = parser.parse_known_intermixed_args(words)
         if unknown:
             raise _not_understood(unknown[0], name, parser)
+        if isinstance(getattr(args, "data", None), list):
+            args.data = [file for word in args.data for file in _expanded(word)]
         args.started, args.fork_server = started, fork_server
         code: int = args.execute(args)
     return code
@@ -136,9 +147,12 @@ def _set_up_process(command: str) -> None:
         for variable, threads in ONE_BLAS_THREAD.items():
             os.environ.setdefault(variable, threads)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Windows writes to a file or a pipe in its legacy code page, which has no ρ and few users' names.
+    legacy = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(encoding="utf-8" if legacy else None, errors="backslashreplace")
     sys.stderr = forgiving(sys.stderr)
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

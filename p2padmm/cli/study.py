@@ -64,7 +64,11 @@ def _print_sites(answer: Answer, *, as_json: bool) -> None:
     width = max((len(site.name) for site in answer.sites), default=0)
     for site in answer.sites:
         detail = site.remark or ", ".join(site.columns or ["(no columns)"])
-        print(printable(f"{site.name:<{width}}  {'up' if site.up else 'down':<4}  {detail}"))
+        print(
+            printable(
+                f"{site.name:<{width}}  {'up' if site.up else 'down':<4}  {site.release or '':<5}  {detail}"
+            )
+        )
     print(printable(f"{result.status}: {result.message}"))
 
 

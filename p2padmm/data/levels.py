@@ -1,7 +1,6 @@
 """The levels of a categorical column: how they are spelled, compared and ordered, and when two are one thing."""
 
 import re
-import shlex
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -9,7 +8,7 @@ from functools import lru_cache
 from itertools import combinations
 from typing import TypeAlias
 
-from p2padmm.base.text import fold, listing
+from p2padmm.base.text import command_line, fold, listing
 
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 # Decimal, not float, so that long codes which differ in their last digit stay apart.
@@ -176,7 +175,7 @@ def two_codings(
         where = f" at {'sites' if len(sites) > 1 else 'site'} {listing(sites)}" if sites else ""
         return listing([*map(repr, side)]) + where
 
-    recode = shlex.quote(f"{column}:" + ",".join(f"{old}={new}" for old, new in sorted(rules.items())))
+    recode = command_line(f"{column}:" + ",".join(f"{old}={new}" for old, new in sorted(rules.items())))
     return (
         f"Column {column!r} seems to be coded in two ways: {shown(sides[0], sides[1])}, but "
         f"{shown(sides[1], sides[0])}. All are fitted as they stand. To make them one, add --recode {recode}"

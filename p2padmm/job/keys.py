@@ -1,5 +1,6 @@
 """CURVE key pairs, and the file that holds one."""
 
+import contextlib
 import os
 import stat
 import struct
@@ -13,6 +14,8 @@ from p2padmm.settings import Job
 
 KEY_FORMAT = 1
 KEY_CHARACTERS = 40
+_MOUNTS = Path("/proc/self/mountinfo")
+_HOSTS_FILE_SYSTEMS = ("9p", "drvfs", "fakeowner", "fuse.grpcfuse", "virtiofs")
 
 
 class KeyPair(Confidential, frozen=True):
@@ -46,8 +49,20 @@ def key_path(job: Job, name: str) -> Path:
     return job.folder / "keys" / f"{name}.key"
 
 
+def _is_from_windows(status: os.stat_result) -> bool:
+    """Whether the file is a Windows host's, mounted into Docker Desktop or WSL. All such files show mode 777."""
+    if stat.S_IMODE(status.st_mode) != 0o777:
+        return False
+    device = f"{os.major(status.st_dev)}:{os.minor(status.st_dev)}"
+    with contextlib.suppress(OSError):
+        for mount in _MOUNTS.read_text(errors="replace").splitlines():
+            if mount.split()[2] == device:
+                return mount.partition(" - ")[2].split()[0] in _HOSTS_FILE_SYSTEMS
+    return False
+
+
 def _open_to_others(status: os.stat_result) -> bool:
-    if os.name == "nt":
+    if os.name == "nt" or _is_from_windows(status):
         return False  # Windows has access lists, and its mode bits say nothing.
     # Kubernetes and systemd hand a secret over as root's file, with the group's read bit set: the one
     # for the pod's own group, the other as the mask of an access list.

@@ -1,7 +1,7 @@
 """A process that has the agents' imports loaded, and forks them on request.
 
 `multiprocessing`'s own fork server would import the user's script again in every child, which fails
-unless the script guards its `__main__`. Where there is no fork, each child is a fresh interpreter.
+unless the script guards its `__main__`. On Windows and macOS, each child is a fresh interpreter.
 However the launcher ends, its connection closes, and the fork server then ends every child.
 
 This module imports little, so that the fork server can start while the launcher is still loading.
@@ -16,8 +16,9 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
-from multiprocessing.connection import Client, Connection, Listener, Pipe
+from multiprocessing.connection import Client, Connection, Listener, Pipe, wait
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -32,6 +33,11 @@ _SECRET = "P2PADMM_LAUNCHER_SECRET"
 _LONGEST_SOCKET_FOLDER = 70
 # The most open files that macOS lets a process ask for.
 _WANTED_FILES = 10_240
+# macOS has fork, but its system libraries, numpy's BLAS among them, may crash in a child that was forked after they loaded.
+_FORKS = sys.platform not in ("win32", "darwin")
+# Windows waits on 64 handles at most, and Python needs a few of those itself.
+_MOST_AT_ONCE = 60 if sys.platform == "win32" else sys.maxsize
+_TURN_SECONDS = 0.01
 
 
 def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]":
@@ -96,6 +102,16 @@ class ForkServer:
         with contextlib.suppress(OSError):
             self._listener.close()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def readable(connections: list[Any], seconds: float) -> list[Any]:
+    """Those that have something to read, as soon as one has or the time is up. There may be any number."""
+    if len(connections) <= _MOST_AT_ONCE:
+        return wait(connections, seconds)
+    until = time.monotonic() + seconds
+    while not (ready := [each for each in connections if wait([each], 0)]) and time.monotonic() < until:
+        time.sleep(_TURN_SECONDS)
+    return ready
 
 
 def _allow_many_files() -> float:
@@ -184,7 +200,7 @@ def serve(address: str, folder: str) -> None:
                 # The collector would write to every object's page, and so unshare it.
                 gc.freeze()
                 for key in order[1]:
-                    if hasattr(os, "fork"):
+                    if _FORKS:
                         children[key] = _Forked(lambda: forked(key))  # noqa: B023
                     else:
                         children[key] = _start("child", address, str(key), secret=os.environ[_SECRET])

@@ -5,12 +5,12 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection
 from typing import Any
 
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.notices import Notice
-from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer
+from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer, readable
 from p2padmm.launcher.tasks import Tasks
 from p2padmm.links.endings import is_verdict
 from p2padmm.network.config import OBSERVER
@@ -158,7 +158,7 @@ class Supervisor:
 
     def _poll(self) -> None:
         members = {connection: member for member, connection in self._connections.items()}
-        ready: list[Any] = wait([self._fork_server.wake, *members], 0.05 if self._restarts else 0.25)
+        ready = readable([self._fork_server.wake, *members], 0.05 if self._restarts else 0.25)
         for connection in ready:
             try:
                 message = connection.recv() if connection in members else connection.recv_bytes()

@@ -90,8 +90,8 @@ def doubled(me: str, peer: str) -> Stop:
 
 def other_version(me: str, peer: str, version: int) -> Stop:
     return BadInput(
-        f"Agent {peer} speaks protocol version {version}, but {me} speaks version {wire.VERSION}. Install the same "
-        "release of p2padmm at every site."
+        f"Agent {peer} runs {wire.release(version)}, but {me} runs {wire.release()}. Install the same "
+        "release at every site."
     )
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import queue
+import select
 import signal
 import sys
 import threading
@@ -12,6 +13,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# How soon a thread that watches a socket notices that it is no longer wanted.
+_WATCH_SECONDS = 0.2
 
 
 def _deliver(loop: asyncio.AbstractEventLoop, task: Callable[[], T], then: Callable[[T], object]) -> None:
@@ -95,8 +99,43 @@ class Alarm:
         self._woken.clear()
 
 
+def watch(descriptor: int, readable: Callable[[], object]) -> Callable[[], object]:
+    """Have the running loop call `readable` whenever the socket is. It gives what stops that."""
+    loop = asyncio.get_running_loop()
+    try:
+        loop.add_reader(descriptor, readable)
+    except NotImplementedError:
+        return _watch_from_thread(loop, descriptor, readable)
+    return partial(loop.remove_reader, descriptor)
+
+
+def _watch_from_thread(
+    loop: asyncio.AbstractEventLoop, descriptor: int, readable: Callable[[], object]
+) -> Callable[[], object]:
+    """For Windows' default loop, which has no `add_reader`. A user's own program may run on that one."""
+    stopped, served = threading.Event(), threading.Event()
+
+    def serve() -> None:
+        try:
+            if not stopped.is_set():
+                readable()
+        finally:
+            served.set()
+
+    def wait() -> None:
+        with contextlib.suppress(OSError, RuntimeError):  # The socket or the loop has closed.
+            served.set()
+            while not stopped.is_set():
+                if served.wait(_WATCH_SECONDS) and select.select([descriptor], [], [], _WATCH_SECONDS)[0]:
+                    served.clear()
+                    loop.call_soon_threadsafe(serve)
+
+    threading.Thread(target=wait, daemon=True).start()
+    return stopped.set
+
+
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
-    """Run on uvloop, or on Windows on the selector loop, since the default one there has no `add_reader`."""
+    """Run on uvloop, or on Windows on the selector loop, which needs no thread to watch a socket."""
     if sys.platform == "win32":
         factory = asyncio.SelectorEventLoop
     else:

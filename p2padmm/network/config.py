@@ -13,7 +13,7 @@ from p2padmm.job.address import Address, parse_address
 from p2padmm.job.keys import KeyPair, key_path, read_keys
 from p2padmm.job.names import members
 from p2padmm.job.terms import Terms, job_terms
-from p2padmm.network.proxy import Proxy, parse_proxy
+from p2padmm.network.proxy import Proxy, proxy_from
 from p2padmm.network.state import DEFAULT_FOLDER, StateFolder
 from p2padmm.routing.mesh import dials_first, mesh_of
 from p2padmm.session.masks.secrets import Identity
@@ -187,5 +187,5 @@ def member_config(
         terms=job_terms(job, graph),
         runner="node" if standing else "agent",
         state=None if standing else StateFolder(site.state or job.folder / DEFAULT_FOLDER / name),
-        proxy=parse_proxy(site.proxy) if site.proxy else None,
+        proxy=proxy_from(site.proxy, site.proxy_password_file),
     )

@@ -121,9 +121,7 @@ class Observer:
 
     def _take(self, agent: int, frame: wire.Frame, now: float) -> None:
         if frame.version != wire.VERSION or len(frame.run) != wire.RUN_BYTES:
-            raise PeerFault(
-                f"it speaks protocol version {frame.version}, and the observer version {wire.VERSION}"
-            )
+            raise PeerFault(f"it runs {wire.release(frame.version)}, and the observer {wire.release()}")
         feed, again = self._feeds.get(agent), False
         if frame.kind == "pulse":
             beacon = wire.typed(frame.payload, Beacon)

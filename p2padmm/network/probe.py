@@ -179,7 +179,7 @@ class Prober(Struct, frozen=True):
             if frame.version != wire.VERSION:
                 return Probe(
                     "different_job",
-                    f"it speaks protocol version {frame.version}, but this site speaks version {wire.VERSION}. Install "
+                    f"it runs {wire.release(frame.version)}, but this site runs {wire.release()}. Install "
                     "the same release.",
                 )
             said = wire.typed(frame.payload, ProbeReply)

@@ -5,9 +5,11 @@ import contextlib
 import socket
 import threading
 import time
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.files import read_text
 from p2padmm.base.notices import Confidential
 from p2padmm.job.address import Address, parse_address
 
@@ -39,7 +41,7 @@ class Proxy(Confidential, frozen=True):
             return self._http(target, seconds) if self.kind == "HTTP" else self._socks(target, seconds)
         except PermissionError:
             raise ProxyTrouble(
-                f"{self} refuses to connect to {target}. Check the user and password in --proxy, and that the "
+                f"{self} refuses to connect to {target}. Check the user and password, and that the "
                 "proxy allows that host and port."
             ) from None
         except ValueError:
@@ -106,6 +108,21 @@ def parse_proxy(url: str) -> Proxy:
         "--proxy must be http://HOST:PORT or socks5://HOST:PORT, with USER:PASSWORD@ before the host if the proxy "
         "asks for them. In a password, write / as %2F, # as %23, ? as %3F and % as %25."
     )
+
+
+def proxy_from(url: str | None, password_file: Path | None) -> Proxy | None:
+    """A password in a file stays out of the process list, where every user of the machine can read a command line."""
+    proxy = parse_proxy(url) if url else None
+    if password_file is None:
+        return proxy
+    if not (proxy and proxy.user) or proxy.password:
+        raise BadInput(
+            "--proxy-password-file needs a --proxy with a user and no password, as in http://USER@HOST:PORT."
+        )
+    lines = read_text(password_file, "file of the proxy's password").strip("\n").split("\n")
+    if len(lines) != 1 or not lines[0]:
+        raise BadInput(f"{password_file} must hold the proxy's password on one line, and nothing else.")
+    return Proxy(proxy.kind, proxy.address, proxy.user, lines[0])
 
 
 def _pump(source: socket.socket, sink: socket.socket) -> None:

@@ -1,6 +1,5 @@
 """How every ZeroMQ socket is set up and addressed, and who may connect to it."""
 
-import asyncio
 import errno
 import ipaddress
 import os
@@ -14,6 +13,7 @@ from zmq.utils import z85
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
+from p2padmm.network.background import watch
 from p2padmm.routing.packets import MAX_FRAME_BYTES
 
 Socket: TypeAlias = zmq.Socket[bytes]
@@ -131,10 +131,9 @@ class Gate:
         server.set(zmq.CURVE_SERVER, 1)
         server.set(zmq.ZAP_DOMAIN, b"p2padmm")
         self._knows, self._warn = knows, warn
-        self._loop = asyncio.get_running_loop()
         self._socket = server.context.socket(zmq.REP)
         self._socket.bind("inproc://zeromq.zap.01")
-        self._loop.add_reader(self._socket.fileno(), self._answer)
+        self._unwatch = watch(self._socket.fileno(), self._answer)
         self._answer()
 
     def _answer(self) -> None:
@@ -150,5 +149,5 @@ class Gate:
             self._socket.send_multipart([version, request, status, b"", user, b""])
 
     def close(self) -> None:
-        self._loop.remove_reader(self._socket.fileno())
+        self._unwatch()
         self._socket.close(0)

@@ -4,18 +4,18 @@ import bisect
 import contextlib
 import os
 import struct
-import sys
 import tempfile
 import time
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, BinaryIO
 
 import msgpack
 import msgspec
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import write_atomically
+from p2padmm.base.files import sync_folder, try_lock, unlock, write_atomically
 from p2padmm.links.host import STATE_FORMAT, SavedState
 from p2padmm.results.result import from_keys
 from p2padmm.settings import NetworkOptions
@@ -107,7 +107,7 @@ class FileJournal:
 
 
 DEFAULT_FOLDER = ".p2padmm-state"
-_STATE, _JOURNAL, _PINS = "state.json", "steps", "pins"
+_STATE, _JOURNAL, _PINS, _LOCK = "state.json", "steps", "pins", "lock"
 # Beyond this, the other sites may well have new data, and a new run is likelier than a restart.
 _RESULT_KEPT_SECONDS = 600
 # A pin is a step's key, and then its SHA-256.
@@ -128,8 +128,6 @@ def _still_going(kept: SavedState, age: float, data: str, network: NetworkOption
     """Neighbours wait for so long and no longer, so an older state belongs to a run that is over."""
     if kept.result:
         return age < 2 * network.timeout + _RESULT_KEPT_SECONDS and bool(data) and kept.data == data
-    if not kept.secret:
-        return False  # Its run speaks another version of the protocol.
     # The file is touched twice in a beat, so it may be that much older than the crash: hence the margin.
     if kept.begun:
         return age < 1.25 * network.timeout + 1
@@ -141,7 +139,8 @@ class StateFolder:
 
     def __init__(self, folder: Path, *, throwaway: bool = False) -> None:
         self.folder, self._file, self._throwaway = folder, folder / _STATE, throwaway
-        self._lock: int | None = None
+        self._lock: BinaryIO | None = None
+        self._journal: FileJournal | None = None
         self._pins: IO[bytes] | None = None
         # Those of earlier processes. This one never makes a step twice.
         self._pinned: dict[bytes, bytes] = {}
@@ -150,29 +149,20 @@ class StateFolder:
         """Make the folder, and hold it against a second process until `close`."""
         try:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if sys.platform != "win32" and self._lock is None:
-                self._lock = os.open(self.folder, os.O_RDONLY)
-                self._hold(self._lock)
+            self._lock = self._lock or try_lock(self.folder / _LOCK)
         except OSError as error:
             raise BadInput(
                 f"The state folder {self.folder} cannot be made: {error.strerror}. Choose another with --state."
             ) from None
-
-    def _hold(self, descriptor: int) -> None:
-        import fcntl
-
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self.close()
+        if not self._lock:
             raise BadInput(
                 f"Another process already runs as this agent: it holds the state folder {self.folder}. Let it run, "
                 "or stop it first. Each agent needs a --state of its own."
-            ) from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+            )
 
-    def recall(self, job: str, data: str, network: NetworkOptions) -> SavedState:
+    def recall(
+        self, job: str, data: str, network: NetworkOptions, warn: Callable[[str], None] = lambda _: None
+    ) -> SavedState:
         """The state that a crash left, if it belongs to a run that may still be going. Else a new run's.
 
         Either is on the disk when this returns.
@@ -181,7 +171,14 @@ class StateFolder:
         with contextlib.suppress(OSError, msgspec.DecodeError, BadInput):
             age = time.time() - self._file.stat().st_mtime
             kept = read_state(self._file.read_bytes())
-            if kept.format <= STATE_FORMAT and kept.job == job and _still_going(kept, age, data, network):
+            if (
+                kept.format < STATE_FORMAT and not kept.result
+            ):  # Its run spoke another version of the protocol.
+                warn(
+                    f"{self.folder} held an unfinished run of an older release, which this one cannot take up. "
+                    "It is dropped, and a new run begins: start every agent again, with one release."
+                )
+            elif kept.format <= STATE_FORMAT and kept.job == job and _still_going(kept, age, data, network):
                 self.touch()
                 return msgspec.structs.replace(kept, format=STATE_FORMAT)
         fresh = SavedState.fresh(job, data, os.urandom)
@@ -196,7 +193,7 @@ class StateFolder:
         write_atomically(self._file, msgspec.json.encode(state), private=True, durable=durable)
 
     def journal(self, *, saved: bool = False) -> FileJournal:
-        journal = FileJournal(self.folder, _JOURNAL)
+        journal = self._journal = FileJournal(self.folder, _JOURNAL)
         if saved:
             journal.reopen()
         return journal
@@ -223,9 +220,8 @@ class StateFolder:
         return file
 
     def _sync_folder(self) -> None:
-        if self._lock is not None and not self._throwaway:
-            with contextlib.suppress(OSError):
-                os.fsync(self._lock)
+        if not self._throwaway:
+            sync_folder(self.folder)
 
     def touch(self) -> None:
         """Mark the run as still going."""
@@ -237,24 +233,32 @@ class StateFolder:
             with contextlib.suppress(OSError):
                 (self.folder / name).unlink()
 
+    def _close_files(self) -> None:
+        for file in (self._pins, self._journal):
+            if file is not None:
+                with contextlib.suppress(OSError):
+                    file.close()
+        self._pins, self._journal, self._pinned = None, None, {}
+
     def close(self) -> None:
-        if self._pins:
-            with contextlib.suppress(OSError):
-                self._pins.close()
-        if self._lock is not None:
-            os.close(self._lock)
-        self._lock, self._pins, self._pinned = None, None, {}
+        self._close_files()
+        if self._lock:
+            unlock(self._lock)
+        self._lock = None
 
     def clear(self) -> None:
         """Remove the state, and the folders that it leaves empty."""
         self._remove(_STATE)
         self._sync_folder()
+        self._close_files()  # Windows cannot remove a file that is open.
         self._remove(_JOURNAL, _PINS)
+        with contextlib.suppress(OSError):  # An agent that was killed has left the lock's file.
+            self._lock = self._lock or try_lock(self.folder / _LOCK)
+        self.close()
         with contextlib.suppress(OSError):
             self.folder.rmdir()
             if self.folder.parent.name == DEFAULT_FOLDER:
                 self.folder.parent.rmdir()
-        self.close()
 
 
 class NoState:
@@ -265,7 +269,7 @@ class NoState:
 
     folder = None
 
-    def recall(self, job: str, data: str, network: NetworkOptions) -> SavedState:
+    def recall(self, job: str, data: str, *_: object) -> SavedState:
         return SavedState.fresh(job, data, os.urandom)
 
     def journal(self, *, saved: bool = False) -> FileJournal:

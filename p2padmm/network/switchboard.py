@@ -21,7 +21,7 @@ from msgspec import Struct
 from p2padmm.job.address import Address
 from p2padmm.job.keys import KeyPair
 from p2padmm.network import sockets
-from p2padmm.network.background import in_background, off_loop
+from p2padmm.network.background import in_background, off_loop, watch
 from p2padmm.network.config import Peer
 from p2padmm.network.proxy import Proxy, Tunnel
 from p2padmm.network.sockets import NOBLOCK, POLLIN, SNDMORE, Gate, Socket
@@ -91,6 +91,7 @@ class Switchboard:
         self._introduced: dict[bytes, Line] = {}
         self._dialled: dict[Socket, Line] = {}
         # The sockets that may hold a frame, with the event to poll them for.
+        self._unwatch: dict[Socket, Callable[[], object]] = {}
         self._unread: dict[Socket, int] = {}
         self.awaited: Callable[[], Iterable[int]] = tuple
         # Whether `_drain` is running or about to.
@@ -175,11 +176,12 @@ class Switchboard:
 
     def _watch(self, sock: Socket) -> None:
         sock.set(zmq.RCVTIMEO, int(1000 * min(_WAIT_SECONDS, self._timeout / 50)))
-        self._loop.add_reader(sock.fileno(), self._readable, sock)
+        self._unwatch[sock] = watch(sock.fileno(), partial(self._readable, sock))
         self._loop.call_soon(self._readable, sock)
 
     def _drop(self, sock: Socket, linger: int) -> None:
-        self._loop.remove_reader(sock.fileno())
+        if unwatch := self._unwatch.pop(sock, None):
+            unwatch()
         self._unread.pop(sock, None)
         self._dialled.pop(sock, None)
         sock.close(linger)

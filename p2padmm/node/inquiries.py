@@ -87,7 +87,7 @@ class Inquiries:
     def _end(self, nonce: bytes, absent: Mapping[str, str]) -> None:
         inquiry = self._open.pop(nonce)
         states = [
-            SiteState(site, True, profile.columns, profile.remark)
+            SiteState(site, True, profile.columns, profile.remark, profile.release)
             if (profile := inquiry.profiles.get(site))
             else SiteState(
                 site, site not in absent, None, f"It {absent.get(site, 'is still reading its data')}."

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, Struct, structs
 
+from p2padmm import __version__
 from p2padmm.base.arrays import Count
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.text import printable
@@ -117,6 +118,7 @@ class Profile(Struct, frozen=True):
     id: Nonce
     columns: list[str] | None
     remark: str | None = None
+    release: Annotated[str, Meta(max_length=40)] = __version__
 
 
 class Ask(Struct, frozen=True):
@@ -139,6 +141,7 @@ class SiteState(Struct, frozen=True):
     up: bool
     columns: list[str] | None = None
     remark: str | None = None
+    release: str | None = None
 
 
 class Answer(Struct, frozen=True):
@@ -165,7 +168,9 @@ def pack(message: Message) -> bytes:
 
 def unpack(data: bytes) -> Message:
     frame = wire.parse(data)
-    if frame.version != wire.VERSION or frame.kind not in _KINDS:
+    if frame.version != wire.VERSION:
+        raise PeerFault(f"a message from {wire.release(frame.version)}, where {wire.release()} runs")
+    if frame.kind not in _KINDS:
         raise PeerFault("a message of another release of p2padmm")
     message: Message = wire.typed(frame.payload, _KINDS[frame.kind])
     return message

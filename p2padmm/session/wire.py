@@ -10,11 +10,14 @@ import msgpack
 import msgspec
 import numpy as np
 
+from p2padmm import __version__
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.limits import MAX_MESSAGE_BYTES, MAX_SIMULATED_AGENTS, MAX_WIDE_COLUMNS
 
 VERSION = 3
+# The releases that spoke each protocol. The first two gave themselves the same number.
+_RELEASES = {1: "0.1.0", 2: "0.1.0", VERSION: __version__}
 RUN_BYTES = 8
 NO_RUN = bytes(RUN_BYTES)
 
@@ -44,6 +47,12 @@ class _Simple(Frame, gc=False):
 
 _decode_simple = msgspec.msgpack.Decoder(_Simple).decode
 _encode = msgspec.msgpack.Encoder().encode
+
+
+def release(version: int = VERSION) -> str:
+    """The release that speaks this protocol, for a message about two that differ."""
+    known = f"p2padmm {_RELEASES[version]}" if version in _RELEASES else "a newer p2padmm"
+    return f"{known} (protocol version {version})"
 
 
 def head(run: bytes) -> bytes:

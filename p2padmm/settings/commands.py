@@ -72,6 +72,9 @@ class SiteOptions(Group, frozen=True, kw_only=True):
         str | None,
         Option("URL", "dial through http://HOST:PORT or socks5://HOST:PORT", commands=AT_A_SITE),
     ] = None
+    proxy_password_file: Annotated[
+        Path | None, Option("FILE", "holds the password of the user in --proxy", commands=AT_A_SITE)
+    ] = None
 
     def __post_init__(self) -> None:
         require_number("min_rows", self.min_rows, zero=True)

@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -41,6 +42,18 @@ def test_a_key_file_is_private_whatever_the_umask_and_is_never_overwritten(tmp_p
 def test_a_key_open_to_others_is_refused(tmp_path, mode):
     with pytest.raises(BadInput, match=f"mode {mode:o}.*chmod 600"):
         read_keys(key_file(tmp_path, mode=mode))
+
+
+@pytest.mark.parametrize(
+    ("kind", "mode", "taken"), [("9p", 0o777, True), ("9p", 0o644, False), ("ext4", 0o777, False)]
+)
+def test_mode_777_means_nothing_on_a_windows_hosts_mount(tmp_path, monkeypatch, kind, mode, taken):
+    path = key_file(tmp_path, mode=mode)
+    device = path.stat().st_dev
+    (tmp_path / "mounts").write_text(f"9 1 {os.major(device)}:{os.minor(device)} / /keys ro - {kind} C: rw\n")
+    monkeypatch.setattr("p2padmm.job.keys._MOUNTS", tmp_path / "mounts")
+    with contextlib.nullcontext() if taken else pytest.raises(BadInput, match="open to other users"):
+        assert read_keys(path).secret == SECRET
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can make a file that root owns")

@@ -18,7 +18,7 @@ from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
 from p2padmm.network.driver import Driver, Hooks
 from p2padmm.network.member import Member
-from p2padmm.network.proxy import ProxyTrouble, parse_proxy
+from p2padmm.network.proxy import ProxyTrouble, parse_proxy, proxy_from
 from p2padmm.results.result import add_inference
 from p2padmm.settings import NetworkOptions
 from tests.agents import timeless, until
@@ -119,11 +119,30 @@ def test_a_site_dials_through_its_proxy_and_never_prints_the_password(tmp_path, 
         assert (refused.returncode, "Check the user and password" in refused.stdout) == (2, True)
         checked = cli("check", study.path, "b", "--proxy", url)
         assert f"Route: direct, through the {scheme.upper()} proxy at 127.0.0.1" in checked.stdout
-        walled = start("agent", study.path, "b", "--proxy", url, "--out", tmp_path / "out")
+        (tmp_path / "password").write_text(f"{PASSWORD}\r\n", encoding="utf-8-sig")
+        login = ("--proxy", url.replace(f":{PASSWORD}", ""), "--proxy-password-file", tmp_path / "password")
+        walled = start("agent", study.path, "b", *login, "--out", tmp_path / "out")
         study.assert_pooled([open_site.result(), walled.result()])
     saved = [file.read_text(errors="replace") for file in (tmp_path / "out").iterdir()]
     said = [refused.stdout, refused.stderr, checked.stdout, checked.stderr, walled.said]
     assert not any(PASSWORD in text for text in said + saved)
+
+
+@pytest.mark.parametrize(
+    ("url", "text", "words"),
+    [
+        (None, "sesame", "needs a --proxy with a user"),
+        ("http://h:1", "sesame", "needs a --proxy with a user"),
+        ("http://u:sesame@h:1", "sesame", "no password"),
+        ("http://u@h:1", "u\nsesame\n", "on one line"),
+        ("http://u@h:1", "", "on one line"),
+    ],
+)
+def test_a_password_file_that_cannot_be_used_is_not_quoted(tmp_path, url, text, words):
+    (tmp_path / "password").write_text(text)
+    with pytest.raises(BadInput, match=words) as refusal:
+        proxy_from(url, tmp_path / "password")
+    assert "sesame" not in refusal.value.message
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
 def test_another_protocol_version_is_named(pair):
     agent, other, _ = pair
     other.send("hello", None, version=1)
-    assert "b speaks protocol version 1, but a speaks version 3" in agent.result()["message"]
+    assert "b runs p2padmm 0.1.0 (protocol version 1), but a runs p2padmm 0.3.0" in agent.result()["message"]
 
 
 def test_the_sender_is_whoever_holds_the_key(tmp_path, start):

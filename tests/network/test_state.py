@@ -110,3 +110,13 @@ async def test_a_result_that_the_first_release_stored_is_printed_and_not_fitted_
     assert "comes from the state folder" in caplog.text
     assert result.coefficients == pytest.approx({"intercept": 1.5, "x": 0.8})
     assert result.p_values["x"] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_releases_unfinished_run_is_dropped_and_said_to_be(tmp_path, version):
+    kept = StateFolder(tmp_path).recall("job", "rows", NetworkOptions())
+    (tmp_path / "old").mkdir()
+    state, said = StateFolder(tmp_path / "old"), []
+    state.keep(structs.replace(kept, format=version))
+    assert state.recall("job", "rows", NetworkOptions(), said.append).nonce != kept.nonce
+    assert ["an older release" in line for line in said] == [True]

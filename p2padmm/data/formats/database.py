@@ -97,7 +97,9 @@ def _connect(path: Path) -> sqlite3.Connection:
     with stored(path) as file:
         if file.read(6) == b"SQLite":
             _require_whole_pages(file.seek(0, os.SEEK_END), file, path)
-            return connect(f"{path.resolve().as_uri()}?mode=ro")
+            # SQLite takes no host in a URI. The server of a Windows share goes in the path, after an empty host.
+            place = path.resolve().as_uri().removeprefix("file:")
+            return connect(f"file:{place if place.startswith('///') else '//' + place}?mode=ro")
     with unpacked(path) as file:
         content = bytearray(file.read())
     _require_whole_pages(len(content), io.BytesIO(content[:_HEADER_BYTES]), path)

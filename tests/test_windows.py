@@ -17,7 +17,7 @@ from tests.node.nodes import JOB, nodes_in
 from tests.support import ROOT
 
 PYTHON = os.environ.get("P2PADMM_WINDOWS_PYTHON", "")
-WINDOWS = [PYTHON, "-m", "p2padmm"]
+COMMAND = ("-m", "p2padmm")
 ENV = {name: value for name, value in os.environ.items() if name != "PYTHONIOENCODING"} | {
     "PYTHONPATH": f"Z:{ROOT}"
 }
@@ -27,22 +27,24 @@ MODEL = ("--formula", "heating_kwh ~ floor_m2 + factor(kind)")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not PYTHON, reason="P2PADMM_WINDOWS_PYTHON is not set")]
 
 
+def in_background(folder, *words):
+    """Wine 8 can give Python a pipe as its output, but not a file."""
+    pipe = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return started([PYTHON, *map(str, words)], cwd=folder, env=ENV, **pipe)
+
+
 def python(folder, *words):
-    """What it printed, as the bytes of UTF-8 that a redirection gets. Wine's own processes would hold a pipe open."""
-    printed = folder / "printed"
-    command = [PYTHON, *map(str, words)]
-    with (
-        printed.open("wb") as file,
-        started(command, cwd=folder, env=ENV, stdout=file, stderr=file) as process,
-    ):
+    """What it printed, which must be UTF-8. Wine's own processes may hold the pipe open long after."""
+    with in_background(folder, *words) as process, process.stdout:
         process.wait(200)
-    text = printed.read_text(encoding="utf-8")
+        os.set_blocking(process.stdout.fileno(), False)
+        text = (process.stdout.read() or b"").decode()
     assert "Traceback" not in text, text
     return text
 
 
 def windows(folder, *words):
-    return python(folder, *WINDOWS[1:], *words)
+    return python(folder, *COMMAND, *words)
 
 
 def test_the_readmes_masked_fit_with_a_pattern_that_no_shell_expanded(tmp_path):
@@ -67,15 +69,14 @@ def test_a_killed_agent_comes_back_to_the_same_bits(tmp_path):
 
 
 def test_a_study_of_windows_and_linux_nodes(tmp_path):
-    with nodes_in(tmp_path) as nodes, (tmp_path / "faro.log").open("wb") as log:
+    with nodes_in(tmp_path) as nodes:
         nodes.start("porto"), nodes.start("braga")
-        command = [*WINDOWS, "node", JOB, "faro", "--data", "data.csv"]
-        with started(command, cwd=tmp_path / "faro", env=ENV, stdout=log, stderr=log):
-            from_linux = nodes.when_up().fit("porto", target="y", subset="a > -9")
+        with in_background(tmp_path / "faro", *COMMAND, "node", JOB, "faro", "--data", "data.csv"):
+            from_linux = nodes.fit("porto", target="y", subset="a > -9")
             windows(tmp_path / "faro", "ask", JOB, "faro", "--target", "y", "--out", "out")
         from_windows = json.loads((tmp_path / "faro" / "out" / "result.json").read_text())
         for found in (from_linux.coefficients, from_windows["coefficients"]):
-            assert found == pytest.approx(nodes.study.pooled, rel=1e-7), nodes.said("faro")
+            assert found == pytest.approx(nodes.study.pooled, rel=1e-7)
     assert [*tmp_path.rglob("*.lock")] == []
 
 
@@ -98,8 +99,7 @@ def test_masked_agents_run_on_the_default_loop_and_leave_no_file(tmp_path):
 
 def test_two_agents_cannot_share_a_state_folder(tmp_path):
     make_study(tmp_path, list("abc"), network=NetworkOptions(start_timeout=200))
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with started([*WINDOWS, "agent", "study.toml", "a", "--state", "both"], cwd=tmp_path, env=ENV, **quiet):
+    with in_background(tmp_path, *COMMAND, "agent", "study.toml", "a", "--state", "both"):
         until((tmp_path / "both" / "state.json").exists, 120)
         assert "holds the state folder" in windows(tmp_path, "agent", "study.toml", "b", "--state", "both")
 

@@ -148,7 +148,7 @@ class Driver:
             data = (
                 "launched" if config.launched else await off_loop(partial(fingerprint, assignment.site_input))
             )
-        saved = self._state.recall(job, data, config.network)
+        saved = self._state.recall(job, data, config.network, self.warn)
         if saved.result:
             self.warn("This result was fitted before a restart, and comes from the state folder.")
         if observer := config.peers.get(OBSERVER):

@@ -25,6 +25,7 @@ from p2padmm.cli import terminal
 COMMANDS = {
     "run": "fit a model with one process per agent on this machine",
     "simulate": "the same fit in one process, with no sockets",
+    "compare": "simulate several methods on one problem: rounds, bytes, rates and plots",
     "init": "write a job file, for a standing study or to hand round",
     "invite": "print a one-time invitation for each site that has not joined",
     "join": "join a study by invitation: make this site's key, and get the job",
@@ -45,7 +46,7 @@ _MODULES = {
     **dict.fromkeys(("init", "keygen", "invite", "join"), "jobs"),
     **dict.fromkeys(("node", "ask"), "study"),
 }
-_FITTING_COMMANDS = ("run", "simulate", "agent", "observe", "node", "ask")
+_FITTING_COMMANDS = ("run", "simulate", "compare", "agent", "observe", "node", "ask")
 _OBJECTS_BETWEEN_COLLECTIONS = 30_000
 
 

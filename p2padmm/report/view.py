@@ -115,10 +115,12 @@ def _findings(result: Result) -> dict[str, Any]:
     footer = list(notes_of(result))
     if result.penalty is not None:
         footer.append(f"penalty c = {result.penalty:.4g}")
+    if result.exchanges:
+        footer.append(counted(result.exchanges, "exchange"))
     return {
-        "tables": [_table(table) for table in tables.values()],
+        "tables": [_table(table) for table in tables.values() if table.is_shown],
         "figures": [_figure(figure) for figure in figures_of(result)],
-        "footer": " · ".join([*footer, counted(result.exchanges, "exchange")]),
+        "footer": " · ".join(footer),
     }
 
 

@@ -14,7 +14,7 @@ from p2padmm.results.exhibits import Column, Figure, Tabulation
 
 def as_text(tables: Iterable[Tabulation], footer: Iterable[str]) -> str:
     lines = []
-    for table in tables:
+    for table in (each for each in tables if each.is_shown):
         rows = [[printable(cell) for cell in row] for row in table.shown()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for name, *cells in rows:
@@ -33,7 +33,7 @@ def as_html(
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     parts = [f"<p><strong>{html.escape(status)}</strong>: {html.escape(message)}</p>"]
-    for table in tables:
+    for table in (each for each in tables if each.is_shown):
         header, *rows = table.shown()
         body = "".join(row(cells, "td") for cells in rows)
         parts.append(f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>")
@@ -45,13 +45,13 @@ def as_html(
 
 
 def as_csv(table: Tabulation) -> str:
-    """With the mark by which spreadsheets know UTF-8, and no text that one would take for a formula."""
+    """With no text that a spreadsheet would take for a formula, and the mark by which one knows UTF-8 if it must."""
     rows = zip(*([name, *column.values] for name, column in table.data()), strict=True)
     text = io.StringIO()
     csv.writer(text).writerows(
         [spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
     )
-    return "\ufeff" + text.getvalue()
+    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 
 
 def as_frame(table: Tabulation) -> Any:

@@ -56,6 +56,7 @@ class Tabulation(Struct, frozen=True):
     subtitle: str = ""
     note: str = ""
     # The rows that people are shown, where there are too many to read. CSV and data frames have all.
+    # With none listed, it is for those alone.
     listed: Sequence[int] | None = None
     sketch: Sketch | None = None
     csv: bool = True
@@ -67,6 +68,10 @@ class Tabulation(Struct, frozen=True):
         """From the header and then the rows."""
         columns = [Column(str(heading), values) for heading, *values in zip(*table, strict=True)]
         return cls(name, title, columns, **rest)
+
+    @property
+    def is_shown(self) -> bool:
+        return self.listed != ()
 
     def shown(self) -> list[list[str]]:
         """The header and then the rows, as people read them."""

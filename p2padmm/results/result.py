@@ -19,7 +19,7 @@ from p2padmm.results.exhibits import Column, Figure, Tabulation
 from p2padmm.settings.request import declared
 
 if TYPE_CHECKING:
-    from p2padmm.base.arrays import Floats
+    from p2padmm.base.arrays import Floats, Integers
 
 
 RESULT_FORMAT = 1
@@ -34,6 +34,7 @@ _COMMON = (
     "model.GoodnessOfFit",
     "model.LassoPath",
     "problem.ProblemFindings",
+    "comparison.Comparison",
 )
 
 
@@ -128,11 +129,15 @@ class SiteReport(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Trace:
-    """Rounds 1, 2, ...: ‖x^k − x*‖ / ‖x⁰ − x*‖ and ρ̄_k. `estimated` when x* never became known."""
+    """Rounds 1, 2, ...: ‖x^k − x*‖ / ‖x⁰ − x*‖ and ρ̄_k. `estimated` when x* never became known.
+
+    The simulator also has the `bytes_sent` by the end of each.
+    """
 
     relative_error: "Floats"
     rate: "Floats"
     estimated: bool
+    bytes_sent: "Integers | None" = None
 
 
 class _WithEveryKey(StructMeta):

@@ -34,8 +34,14 @@ def _delivered(graph: Graph, sent: list[Exchange]) -> list[list[wire.Frame]]:
     return [[special.get((j, i), plain[j]) for j in around] for i, around in enumerate(graph.neighbours)]
 
 
-def run_together(graph: Graph, programs: Sequence[Steps[T]]) -> list[T]:
-    """What each agent's steps return. Raises `Stop` where a site does."""
+def _bytes(exchange: Exchange, neighbours: Sequence[int]) -> int:
+    special = exchange.special or {}
+    plain = (len(neighbours) - len(special)) * len(exchange.body)
+    return len(neighbours) * wire.HEAD_BYTES + plain + sum(map(len, special.values()))
+
+
+def run_together(graph: Graph, programs: Sequence[Steps[T]], record: Record | None = None) -> list[T]:
+    """What each agent's steps return. Raises `Stop` where a site does. A `record` is told of the bytes."""
     frames: Sequence[list[wire.Frame] | None] = [None] * len(programs)
     returned: list[T] = []
     with np.errstate(all="ignore"):
@@ -50,6 +56,8 @@ def run_together(graph: Graph, programs: Sequence[Steps[T]]) -> list[T]:
                 assert not sent, "the agents' programs went different ways"
                 return returned
             frames = _delivered(graph, sent)
+            if record:
+                record.sent += sum(map(_bytes, sent, graph.neighbours))
 
 
 def run_lockstep(
@@ -61,7 +69,7 @@ def run_lockstep(
         program_on(open_session(setting, i, listener), setting, site_input, guard)
         for i, site_input in enumerate(inputs)
     ]
-    results = run_together(graph, [program.steps for program in programs])
+    results = run_together(graph, [program.steps for program in programs], record)
     result = with_every_variable(results[setting.tree.root], results)
     return with_notices(result, [notice for program in programs for notice in program.notices()])
 

@@ -3,6 +3,7 @@
 Σ_i ‖x_i − x*‖² is the agents' scatter about their mean plus L·‖mean − x*‖², so x* can wait for the end.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -25,6 +26,9 @@ class Record:
         self._on_round = on_round
         self._means: list[Floats] = []
         self._scatters: list[float] = []
+        # The bytes over all links, where they are counted: so far, and by the end of each round.
+        self.sent = 0
+        self._sent: list[int] = []
         self._steps: list[float] = []
         self._last: Floats | None = None
 
@@ -39,6 +43,7 @@ class Record:
         step = iterates if self._last is None else iterates - self._last
         self._steps.append(float(np.vdot(step, step)) / len(gaps))
         self._last = iterates.copy()
+        self._sent.append(self.sent)
         if self._on_round:
             self._on_round(len(self._means), iterates)
 
@@ -59,7 +64,8 @@ class Record:
         # These are means over the agents, so they count as one agent's.
         lengths = rates.distances(np.array(self._means), 0.0 if optimum is None else optimum)
         rates.stack(lengths, np.sqrt(self._scatters))
-        return rates.trace_of(lengths, np.sqrt(self._steps), optimum, 1, estimated=estimated)
+        trace = rates.trace_of(lengths, np.sqrt(self._steps), optimum, 1, estimated=estimated)
+        return dataclasses.replace(trace, bytes_sent=np.array(self._sent)) if self.sent else trace
 
 
 class Collector(Listener):

@@ -84,7 +84,7 @@ def test_a_problem_with_constraints(options, status):
     assert_true_rate(sites, lsq_linear(X, y, (-1, 0.4), "bvls", 1e-15).x, status, 1.3, **options)
 
 
-@pytest.mark.parametrize("perform", [p2padmm.simulate, p2padmm.run])
+@pytest.mark.parametrize("perform", [p2padmm.simulate, pytest.param(p2padmm.run, marks=pytest.mark.slow)])
 def test_a_slow_runs_files_agree(perform, tmp_path):
     job = ROOT / "topologies" / "example.toml"
     result = perform(job, penalty=0.5, max_rounds=100, out=tmp_path)

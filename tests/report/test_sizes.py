@@ -58,6 +58,7 @@ def overlap(a, b):
     return across > 1 and min(a["bottom"], b["bottom"]) - max(a["top"], b["top"]) > 2
 
 
+@pytest.mark.slow
 def test_all_can_be_read(page, medium):
     assert page.evaluate("document.documentElement.scrollWidth <= document.documentElement.clientWidth")
     texts = page.evaluate(TEXTS, ".figure text")

@@ -113,3 +113,12 @@ def test_the_agents_finish_while_the_observer_is_frozen():
         run.observer().suspend()
         result = run.result()
     assert (result["status"], result["rounds"]) == ("round_limit", 3000)
+
+
+@pytest.mark.slow
+def test_a_blocked_link_shows_as_a_link(page):
+    with Launched(*ENDLESS, "--topology", "line", "--block", "1,2@5") as run:
+        page.open(run.url)
+        page.until(lambda: page.text("#status") == "link blocked")
+        assert "1–2" in page.text("#headline")
+        assert set(page.states().values()) == {"running"}

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import p2padmm
+from p2padmm.report.save import save
 from tests.models.wide.problems import dense
 
 NAMES = ["=1+1", "<b>x</b>"]
@@ -76,7 +77,9 @@ def test_a_fit_with_no_intervals_has_neither(page, reported):
 
 @pytest.mark.slow
 def test_the_report_plots_the_curve_and_marks_the_choice(page, tmp_path):
-    result = p2padmm.simulate(dense(60, 600, used=3), l1="cv", folds=3, agents=2, out=tmp_path)
+    result = p2padmm.simulate(dense(60, 600, used=3), l1="cv", folds=3, agents=2)
+    result._attach(None)  # As an agent's result has no trace.
+    save(tmp_path, result)
     page.open((tmp_path / "report.html").as_uri())
     dots = "[...document.querySelectorAll('[data-name=path] .series circle')]"
     *tried, chosen = page.evaluate(f"{dots}.map(dot => [dot.cx.baseVal.value, dot.cy.baseVal.value])")

@@ -14,6 +14,7 @@ from p2padmm.base.notices import Notice
 from p2padmm.data.grid import ColumnRequest, Expected, Grid, GridView, Part
 from p2padmm.data.notation import Column, Notation, Selection
 from p2padmm.data.source import Columns, Source
+from p2padmm.data.storage import mounted_from
 
 # A larger table is streamed for each fit. One of this size takes some hundreds of megabytes.
 MOST_CELLS, MOST_BYTES = 2**24, 2**28
@@ -100,6 +101,10 @@ class TableCache:
         self._key: object = None
         self._grid: Grid | None = None
 
+    def __reduce__(self) -> tuple[type["TableCache"], tuple[()]]:
+        """Another process begins with an empty one."""
+        return TableCache, ()
+
     def open(self, path: Path, expected: Expected, afresh: Callable[[Expected], Grid]) -> Grid:
         with self._lock:
             stamp = _stamp(path)
@@ -119,16 +124,25 @@ class CachedSource(Source):
 
     Its header is found by what the site has `expected`, and never by the names in a model. So one reading serves
     every model, and no model can have a row of data taken for the header.
+
+    `mount` is what `mounted_from` said of the file at first. With no `cache`, nothing is kept.
     """
 
     expected: Expected = field(default_factory=Expected)
-    cache: TableCache = field(default_factory=TableCache, compare=False)
+    mount: str | None = None
+    cache: TableCache | None = field(default_factory=TableCache, compare=False)
 
     def open(self, expected: Expected) -> Grid:
         own = structs.replace(self.expected, columns=self.expected.columns or expected.columns)
         if not isinstance(self.origin, Path):
             return super().open(own)
-        return self.cache.open(self.origin, own, super().open)
+        if self.mount and (self.mount.endswith("//deleted") or mounted_from(self.origin) != self.mount):
+            raise BadInput(
+                f"{self.origin} has been replaced, moved or deleted since this node started. The node's container or "
+                "unit mounts that one file, and so still sees the old rows. Restart it. To avoid that, write over "
+                "the file, as cp does, or mount its folder."
+            )
+        return self.cache.open(self.origin, own, super().open) if self.cache else super().open(own)
 
     def fingerprint(self) -> str:
         """None is needed where no fit outlives its process, and making one would read the file."""

@@ -113,6 +113,20 @@ def is_large(path: Path) -> bool:
         return False
 
 
+def mounted_from(path: Path) -> str | None:
+    """For a file that is mounted by itself, as in a container or a systemd unit: where it lies on its own file system.
+
+    The mount holds on to the file that was there at first. Linux shows where that is now, or that it is deleted.
+    """
+    # The table writes a space, a tab, a line's end and a backslash in octal.
+    wanted = re.sub(rb"[ \t\n\\]", lambda found: b"\\%03o" % found[0][0], os.fsencode(os.path.realpath(path)))
+    try:
+        mounts = [line.split(b" ") for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n") if line]
+    except OSError:
+        return None
+    return next((os.fsdecode(fields[3]) for fields in reversed(mounts) if fields[4] == wanted), None)
+
+
 def version_of(path: Path) -> tuple[int, int]:
     """What changes when the file is written to."""
     try:

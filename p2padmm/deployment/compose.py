@@ -66,7 +66,7 @@ def bundle(plan: Deployment) -> Bundle:
     )
     files = {"compose.yaml": compose, _JOB: plan.container_job()}
     docker = ["docker", "compose", "--file", str(plan.folder / "compose.yaml")]
-    warnings = plan.missing_files() + plan.shared_files()
+    warnings = plan.missing_files() + plan.shared_files() + plan.logged_databases()
     if _owner() is None:
         theirs = [plan.folder / "sites", *(each.key for each in plan.processes if each.key)]
         warnings.append(

@@ -167,7 +167,7 @@ def bundle(plan: Deployment) -> Bundle:
         secrets="\n".join(f'{shlex.join(words)} "$@"' for words in secrets),
         loads=_loading(loads),
     )
-    warnings = plan.missing_files() + plan.shared_files()
+    warnings = plan.missing_files() + plan.shared_files() + plan.logged_databases()
     if plan.job.network.timeout < _SAFE_TIMEOUT and not plan.nodes:
         warnings.append(
             f"Kubernetes may take longer to replace a lost pod than the job's timeout of "

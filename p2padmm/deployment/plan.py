@@ -179,6 +179,20 @@ class Deployment:
         missing = [str(file) for file in dict.fromkeys(files) if not os.path.isfile(file)]
         return [f"Not here yet, but needed before the start: {listing(missing)}."] if missing else []
 
+    def logged_databases(self) -> list[str]:
+        """A warning, for engines that mount or copy a data file without its folder."""
+        from p2padmm.data.formats.database import LOG_REMEDY, keeps_a_log
+
+        files = dict.fromkeys(
+            each.data for each in self.processes if each.data and os.access(each.data, os.R_OK)
+        )
+        return [
+            f"{file} is a SQLite database in WAL mode, whose latest rows are in a log that its site would not be given. "
+            f"{LOG_REMEDY}"
+            for file in files
+            if file.is_file() and keeps_a_log(file)
+        ]
+
     def shared_files(self) -> list[str]:
         """A warning where an agent is handed more rows than its own."""
         sharing = [name for name, agent in self.job.agents.items() if agent.block or agent.where]

@@ -198,7 +198,10 @@ def bundle(plan: Deployment) -> Bundle:
     return Bundle(
         files={f"{each.service}.service": _unit(plan, each) for each in plan.processes},
         next_step=_start_command(plan),
-        warnings=_unreadable_files(plan) + plan.shared_files() + plan.missing_files() * plan.nodes,
+        warnings=_unreadable_files(plan)
+        + plan.shared_files()
+        + plan.logged_databases()
+        + plan.missing_files() * plan.nodes,
         asking=next(
             (
                 shlex.join(["p2padmm", "ask", str(plan.job_file), each.name])

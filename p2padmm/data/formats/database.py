@@ -15,7 +15,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.grid import Expected, Slab, TypedGrid, chosen_table, column_of
 from p2padmm.data.notation import Coded, Column, column_name
-from p2padmm.data.storage import Seen, damaged, stored, unpacked
+from p2padmm.data.storage import Seen, damaged, mounted_from, stored, unpacked
 from p2padmm.settings import Reading
 
 # What SQLite and PostgreSQL share: safe names, and the check that a table holds still.
@@ -91,6 +91,32 @@ def _require_whole_pages(size: int, file: BinaryIO, path: Path) -> None:
         raise damaged(path, "a SQLite database")
 
 
+LOG_REMEDY = "Give a copy that is made by VACUUM INTO 'copy.db', or mount the database's whole folder."
+
+
+def keeps_a_log(path: Path) -> bool:
+    """Whether this is a SQLite file in WAL mode, whose latest rows may be in the file PATH-wal alone."""
+    with stored(path) as file:
+        header = file.read(_HEADER_BYTES)
+    return header.startswith(b"SQLite") and b"\2" in header[_JOURNAL]
+
+
+def _mode(path: Path) -> str:
+    """How to open a file for reading, if all its rows can be seen."""
+    if not keeps_a_log(path):
+        return "mode=ro"
+    if mounted_from(path):
+        raise BadInput(
+            f"{path} is a SQLite database in WAL mode, and is mounted without its folder. So its latest rows, which "
+            f"are in a log beside it, are out of sight. {LOG_REMEDY}"
+        )
+    # Even a reader makes the log, which it cannot in a read-only folder. But with no log, the file has every row.
+    real = path.resolve()
+    if not (os.path.exists(f"{real}-wal") or os.access(real.parent, os.W_OK)):
+        return "mode=ro&immutable=1"
+    return "mode=ro"
+
+
 def _connect(path: Path) -> sqlite3.Connection:
     # A pass may be begun on one thread, and dropped on another.
     connect = partial(sqlite3.connect, uri=True, timeout=_LOCK_SECONDS, check_same_thread=False)
@@ -99,7 +125,7 @@ def _connect(path: Path) -> sqlite3.Connection:
             _require_whole_pages(file.seek(0, os.SEEK_END), file, path)
             # SQLite takes no host in a URI. The server of a Windows share goes in the path, after an empty host.
             place = path.resolve().as_uri().removeprefix("file:")
-            return connect(f"file:{place if place.startswith('///') else '//' + place}?mode=ro")
+            return connect(f"file:{place if place.startswith('///') else '//' + place}?{_mode(path)}")
     with unpacked(path) as file:
         content = bytearray(file.read())
     _require_whole_pages(len(content), io.BytesIO(content[:_HEADER_BYTES]), path)

@@ -1,5 +1,6 @@
 """Every agent's program in one process, with the messages passed by hand."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -24,20 +25,18 @@ T = TypeVar("T")
 _HEAD = wire.head(wire.NO_RUN)
 
 
-def _delivered(graph: Graph, sent: list[Exchange]) -> list[list[wire.Frame]]:
-    plain = [wire.parse(_HEAD + exchange.body) for exchange in sent]
-    special = {
-        (i, j): wire.parse(_HEAD + body)
-        for i, each in enumerate(sent)
-        for j, body in (each.special or {}).items()
-    }
-    return [[special.get((j, i), plain[j]) for j in around] for i, around in enumerate(graph.neighbours)]
-
-
-def _bytes(exchange: Exchange, neighbours: Sequence[int]) -> int:
-    special = exchange.special or {}
-    plain = (len(neighbours) - len(special)) * len(exchange.body)
-    return len(neighbours) * wire.HEAD_BYTES + plain + sum(map(len, special.values()))
+def _delivered(graph: Graph, sent: list[Exchange]) -> tuple[list[list[wire.Frame]], int]:
+    """Each agent's frames, and the bytes of them all. A message for all neighbours is parsed once."""
+    plain, size = [], 0
+    for exchange, around in zip(sent, graph.neighbours, strict=True):
+        plain.append(wire.parse(data := _HEAD + exchange.body))
+        size += len(data) * len(around)
+    frames = [[plain[j] for j in around] for around in graph.neighbours]
+    for j, exchange in enumerate(sent):
+        for i, body in exchange.special.items() if exchange.special else ():
+            frames[i][bisect_left(graph.neighbours[i], j)] = wire.parse(_HEAD + body)
+            size += len(body) - len(exchange.body)
+    return frames, size
 
 
 def run_together(graph: Graph, programs: Sequence[Steps[T]], record: Record | None = None) -> list[T]:
@@ -55,9 +54,9 @@ def run_together(graph: Graph, programs: Sequence[Steps[T]], record: Record | No
             if returned:
                 assert not sent, "the agents' programs went different ways"
                 return returned
-            frames = _delivered(graph, sent)
+            frames, size = _delivered(graph, sent)
             if record:
-                record.sent += sum(map(_bytes, sent, graph.neighbours))
+                record.sent += size
 
 
 def run_lockstep(

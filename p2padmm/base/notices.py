@@ -18,27 +18,36 @@ from p2padmm.base.text import without_logins
 #   refusal   The request breaks a rule, whatever the rows are. They read the public part and the site's name.
 Kind: TypeAlias = Literal["warning", "fault", "breach", "refusal"]
 
-# How the agents were started: each by its own site, all by one person (`run` and `simulate`), or by nodes.
-Runner: TypeAlias = Literal["agent", "run", "node"]
+# How the agents were started: each by its own site, all by one person (`run` and `simulate`), by nodes, or
+# once for many solves (`Network` and `Agent`).
+Runner: TypeAlias = Literal["agent", "run", "node", "solve"]
 
 # Remedies that depend on the runner.
 Advice: TypeAlias = Literal["restart", "retry", "mask", "unmask"]
 ADVICE: dict[Advice, dict[Runner, str]] = {
-    "restart": {"agent": "Start every agent again.", "run": "Run it again.", "node": "Ask again."},
+    "restart": {
+        "agent": "Start every agent again.",
+        "run": "Run it again.",
+        "node": "Ask again.",
+        "solve": "Solve again.",
+    },
     "retry": {
         "agent": "Then start every agent again.",
         "run": "Then run it again.",
         "node": "Then ask again.",
+        "solve": "Then solve again.",
     },
     "mask": {
         "agent": "Set masked = true in the job, at every site.",
         "run": "Add --masked, or set masked = true in the job.",
         "node": "Ask without --unmasked.",
+        "solve": "Give every site masked=True.",
     },
     "unmask": {
         "agent": "Or leave out --masked, at every site.",
         "run": "Or leave out --masked.",
         "node": "Or ask with --unmasked, if every site's policy allows that.",
+        "solve": "Or leave out masked=True, at every site.",
     },
 }
 

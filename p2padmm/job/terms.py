@@ -66,6 +66,11 @@ def job_terms(job: Job, graph: Graph) -> Terms:
     return terms
 
 
+def call_terms(rounds: int | None, shift: int) -> Terms:
+    """What the sites' calls of `solve` must agree on. No option's name ends as these do."""
+    return {"rounds=": _spelled(rounds), "shift=": _spelled(shift)}
+
+
 @cache
 def _default_terms() -> Terms:
     return _fit_terms(Job())
@@ -80,19 +85,23 @@ def terms_digest(terms: Terms) -> str:
 
 def differences(me: str, ours: Terms, peer: str, theirs: Terms) -> str | None:
     """What differs between two agents' jobs, as a sentence."""
-    found = []
+    found, calls = [], []
     for key in sorted(ours.keys() | theirs.keys()):
         mine, other = ours.get(key, ""), theirs.get(key, "")
         if mine == other or fold(mine) == fold(other):
             continue
-        if key in ("agents", "topology"):
+        if key in ("rounds=", "shift="):
+            calls.append(f"{key}{mine[:80] or None} at {me} but {key}{other[:80] or None} at {peer}")
+        elif key in ("agents", "topology"):
             found.append("the list of agents differs" if key == "agents" else "the topology's edges differ")
         else:
             found.append(
                 f"{key[:40]} is {mine[:80] or 'unset'} at {me} but {other[:80] or 'unset'} at {peer}"
             )
-    return (
-        f"Agents {me} and {peer} run different jobs: {listing(found)}. Hand every site the same job file."
-        if found
-        else None
-    )
+    if found:
+        return (
+            f"Agents {me} and {peer} run different jobs: {listing(found)}. Hand every site the same job file."
+        )
+    if calls:
+        return f"The sites' calls of solve() differ: {listing(calls)}. Give every site the same rounds and shift."
+    return None

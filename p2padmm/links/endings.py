@@ -40,7 +40,7 @@ def peer_lost(cause: str, lost: Sequence[str], config: RunConfig, *, majority: b
     remedy = ADVICE["restart"][config.runner]
     if config.network.on_loss == "continue":
         remedy = f"The agents still connected are no majority, so they cannot go on. {remedy}"
-    elif majority and not config.masked and config.runner != "node":  # Masks and nodes need every site.
+    elif majority and not config.masked and config.runner in ("agent", "run"):  # The rest need every site.
         option = "--on-loss continue" if config.runner == "run" else 'on_loss = "continue"'
         remedy += f" With {option}, a majority goes on without the rest."
     return Result(status="peer_lost", message=f"{cause} {remedy}", missing_agents=list(lost))

@@ -49,6 +49,8 @@ class Event(Enum):
     # An agent is lost, and the job or their number does not let the rest go on.
     LOST_RUN = auto()
     INTERRUPTED = auto()
+    # Its driver has other means to tell the neighbours, or they are past needing it.
+    ABANDONED = auto()
     # Every agent has ended, or has been waited for long enough.
     RELEASED = auto()
 
@@ -59,6 +61,7 @@ class Action(Enum):
     FALL_BACK = auto()
     NEW_EPOCH = auto()
     RELEASE = auto()
+    LEAVE = auto()
 
 
 TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
@@ -70,6 +73,7 @@ TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
         Event.NEIGHBOUR_STOPPED: (Action.END, State.STOPPED),
         Event.LOST_RUN: (Action.END, State.STOPPED),
         Event.INTERRUPTED: (Action.END, State.STOPPED),
+        Event.ABANDONED: (Action.LEAVE, State.CLOSED),
     },
     State.FINISHING: {
         Event.PROGRAM_RETURNED: (Action.END, State.SERVING),
@@ -79,14 +83,17 @@ TRANSITIONS: dict[State, dict[Event, tuple[Action, State]]] = {
         Event.LOST_MINORITY: (Action.FALL_BACK, State.SERVING),
         Event.LOST_RUN: (Action.FALL_BACK, State.SERVING),
         Event.INTERRUPTED: (Action.END, State.STOPPED),
+        Event.ABANDONED: (Action.LEAVE, State.CLOSED),
     },
     State.SERVING: {
         Event.RELEASED: (Action.RELEASE, State.CLOSED),
         Event.INTERRUPTED: (Action.RELEASE, State.CLOSED),
+        Event.ABANDONED: (Action.LEAVE, State.CLOSED),
     },
     State.STOPPED: {
         Event.RELEASED: (Action.RELEASE, State.CLOSED),
         Event.INTERRUPTED: (Action.RELEASE, State.CLOSED),
+        Event.ABANDONED: (Action.LEAVE, State.CLOSED),
     },
     State.CLOSED: {},
 }
@@ -198,6 +205,29 @@ class Participant:
             Event.INTERRUPTED, Result(status="interrupted", message=f"Agent {self.name} was interrupted.")
         )
 
+    def abandon(self) -> None:
+        """Stop at once, and without a word."""
+        self._fire(Event.ABANDONED)
+
+    def has_joined(self, peer: int) -> bool:
+        """Whether this neighbour has been seen to run its program in this epoch."""
+        return peer in self.epoch.streams and self.epoch.streams[peer].run is not None
+
+    def silent(self, since: float) -> list[str]:
+        """The neighbours that have not come, or whose next step is lacking and who were last heard before then."""
+        return [
+            each.name
+            for peer, each in self.neighbours.items()
+            if not self.has_joined(peer) or (each.heard_at < since and not self.epoch.streams[peer].inbox)
+        ]
+
+    def greet_silent(self, since: float, now: float) -> None:
+        """Ask those who were last heard before then for a hello, which a neighbour that only waits gives at once."""
+        self._messenger.now = now
+        for peer, neighbour in self.neighbours.items():
+            if neighbour.heard_at < since:
+                self._messenger.call(peer)
+
     def fail(self, stop: Stop) -> None:
         stop.amend(runner=self._config.runner)
         if self.state is State.RUNNING:
@@ -248,6 +278,12 @@ class Participant:
         self._proceed()
 
     def _release(self, *_: object) -> None:
+        self._host.released()
+
+    def _leave(self) -> None:
+        self.result = self.result or Result(status="interrupted", message=f"Agent {self.name} left the run.")
+        self.epoch.halt()
+        self.neighbours.clear()  # Whatever still reaches it is then ignored.
         self._host.released()
 
     # The program.
@@ -444,4 +480,5 @@ _ACTIONS: dict[Action, Callable[..., None]] = {
     Action.FALL_BACK: Participant._fall_back,
     Action.NEW_EPOCH: Participant._begin_epoch,
     Action.RELEASE: Participant._release,
+    Action.LEAVE: Participant._leave,
 }

@@ -33,6 +33,10 @@ def length(vector: Floats) -> float:
     return math.hypot(*vector.tolist()) if len(vector) < _SHORT else math.sqrt(vector.dot(vector))
 
 
+class Veto(Exception):
+    """Raised by steps under `unless_vetoed`, before their first exchange: this site cannot go ahead with them."""
+
+
 class Lockstep:
     """Agent `me`'s messages. `steps` and `bytes_sent` count them."""
 
@@ -167,3 +171,33 @@ class Lockstep:
             if level + 1 == self._level and self._parent is not None:
                 payload = heard[self._parent]
         return wire.typed(payload, kind)
+
+    def unless_vetoed(self, steps: Steps[T], veto: bool) -> Steps[T | None]:
+        """What the steps return, or None at every agent if any has a `veto`. Without one, asking costs no exchange.
+
+        A veto takes the place of a step's message, and each agent that is sent one drops its steps and passes it on.
+        No two agents are more than twice the tree's depth apart, so all have it after that many exchanges. Steps that
+        return sooner wait for those. An agent with a veto does take the first step, but does not send it.
+        """
+        step = first = self.steps
+        last, frames, returned = first + 2 * self._depth - 1, None, None
+        while True:
+            exchange = None
+            if returned is None and (step == first or not veto):
+                try:
+                    exchange = steps.send(frames)
+                except StopIteration as end:
+                    returned = end.value
+                except Veto:
+                    veto = True
+            if veto or exchange is None:
+                self.steps = step
+                if step > last:
+                    steps.close()
+                    return None if veto else returned
+                exchange = Exchange(wire.body(step, "veto" if veto else "wait", None), False)
+                self.bytes_sent += len(self._neighbours) * (wire.HEAD_BYTES + len(exchange.body))
+            exchange.slow |= step == last  # Set-up may follow.
+            frames = yield exchange
+            veto = veto or (step <= last and any(frame.kind == "veto" for frame in frames))
+            step += 1

@@ -67,6 +67,7 @@ class Session:
         self._lockstep = self._make_lockstep()
         self.exchange, self.exchange_each = self._lockstep.exchange, self._lockstep.exchange_each
         self.exchange_payloads = self._lockstep.exchange_payloads
+        self.unless_vetoed = self._lockstep.unless_vetoed
         self.begin()
 
     def _make_lockstep(self) -> Lockstep:
@@ -83,6 +84,16 @@ class Session:
     @property
     def exchanges(self) -> int:
         return self._lockstep.steps - self._first_step
+
+    @property
+    def steps(self) -> int:
+        """The exchanges of all its fits."""
+        return self._lockstep.steps
+
+    @property
+    def own_bytes(self) -> int:
+        """What this site has sent in this fit."""
+        return self._lockstep.bytes_sent
 
     def read(self, rows: int, *, counting: bool) -> None:
         """This site has read so many complete rows. `counting` says that some of them have a weight in the fit."""

@@ -183,7 +183,7 @@ def test_no_process_is_left_behind(start, ending):
 
 @pytest.mark.parametrize(
     "broken",
-    ["network.transport.Transport.update", "network.driver.Driver.program", "launcher.tasks.Tasks.modules"],
+    ["network.member.Member.update", "network.driver.Driver.program", "launcher.tasks.Tasks.modules"],
 )
 @pytest.mark.slow
 def test_a_bug_outside_the_program_is_named_and_hangs_nothing(tmp_path, broken):

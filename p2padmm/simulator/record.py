@@ -14,6 +14,9 @@ from p2padmm.observer.reference import Reference, best_optimum, in_order, mismat
 from p2padmm.results.result import Result, Trace
 from p2padmm.session.steps import Listener
 
+# Rounds are summed up in batches of about this many numbers, since numpy's calls cost more than small rounds do.
+_BATCH = 2**14
+
 
 class Record:
     def __init__(
@@ -31,27 +34,37 @@ class Record:
         self._sent: list[int] = []
         self._steps: list[float] = []
         self._last: Floats | None = None
+        self._batch: list[Floats] = []
 
     def add(self, iterates: Floats) -> None:
-        """The next round's x_i, a row for each agent."""
-        # Measured from one agent's, the scatter keeps its digits as the agents come to agree.
-        gaps = iterates - iterates[0]
-        mean = np.add.reduce(gaps) / len(gaps)
-        gaps -= mean
-        self._means.append(iterates[0] + mean)
-        self._scatters.append(float(np.vdot(gaps, gaps)) / len(gaps))
-        step = iterates if self._last is None else iterates - self._last
-        self._steps.append(float(np.vdot(step, step)) / len(gaps))
-        self._last = iterates.copy()
+        """The next round's x_i, a row for each agent. The array must not change afterwards."""
+        self._batch.append(iterates)
         self._sent.append(self.sent)
+        if len(self._batch) * iterates.size >= _BATCH:
+            self._sum_up()
         if self._on_round:
-            self._on_round(len(self._means), iterates)
+            self._on_round(len(self._sent), iterates)
+
+    def _sum_up(self) -> None:
+        rounds, self._batch = np.array(self._batch), []
+        agents = rounds.shape[1]
+        # Measured from one agent's, the scatter keeps its digits as the agents come to agree.
+        gaps = rounds - rounds[:, :1]
+        means = gaps.mean(axis=1)
+        gaps -= means[:, None]
+        steps = np.diff(rounds, axis=0, prepend=0.0 if self._last is None else self._last)
+        self._means.extend(rounds[:, 0] + means)
+        self._scatters.extend(np.einsum("kij,kij->k", gaps, gaps) / agents)
+        self._steps.extend(np.einsum("kij,kij->k", steps, steps) / agents)
+        self._last = rounds[-1:]
 
     def trace(self, result: Result, reference: Reference | None) -> Trace | None:
         """Against the reference if it fits, else against the best x* that the result knows.
 
         A misfit joins the result's warnings.
         """
+        if self._batch:
+            self._sum_up()
         if not self._means:
             return None
         if reference is not None and (objection := mismatch(reference, self.names)):

@@ -90,9 +90,9 @@ class SiteView:
         slope = self.model.smooth.gradient(inner) + share.l2 * inner + share.l1 * np.sign(inner)
         return coordinates.user_gradient(slope)
 
-    def minimiser(self, quadratic: float) -> Callable[[Floats], Floats]:
-        """The function p ↦ argmin f_i(x) + pᵀx + quadratic·‖x‖². It keeps its factorisation from call to call."""
-        local = Argmin(self.model, quadratic)
+    def minimiser(self, quadratic: float, factor: float = 1.0) -> Callable[[Floats], Floats]:
+        """The function p ↦ argmin f_i(x) + factor·pᵀx + quadratic·‖x‖². It keeps its factorisation from call to call."""
+        local = Argmin(self.model, quadratic, factor)
         self.quick = local.quick
         return local.argmin
 

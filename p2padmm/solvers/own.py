@@ -97,8 +97,8 @@ class OwnSite(SiteView):
         if (argmin := self._minimisers.get(rho)) is None:
             if len(self._minimisers) == _MOST_RHOS:
                 self._minimisers.clear()
-            argmin = self._minimisers[rho] = self.minimiser(self._weight(rho) / 2)
-        return argmin(self._point(v, "prox") * -rho)
+            argmin = self._minimisers[rho] = self.minimiser(self._weight(rho) / 2, -rho)
+        return argmin(self._point(v, "prox"))
 
 
 class _ProxSite(OwnSite):
@@ -166,7 +166,7 @@ def _packed(message: object) -> Any:
 def _unpacked(payload: Any, peer: int) -> Any:
     try:
         if type(payload) is bytes:
-            return np.frombuffer(payload, wire.FLOAT).copy()
+            return np.frombuffer(bytearray(payload), wire.FLOAT)
         data, name, shape = payload
         return np.frombuffer(data, _TYPES[name]).reshape(shape).copy()
     except (ValueError, TypeError, KeyError):

@@ -88,6 +88,8 @@ class Notice(Struct, frozen=True):
     kind: Kind = "warning"
     at: Location | None = None
     advice: Advice | None = None
+    # What others read of a warning under masks, where they must know more than that some site has one.
+    unnamed: str | None = None
 
     # The layers that the notice passes through fill these in.
     site: str | None = None
@@ -103,7 +105,7 @@ class Notice(Struct, frozen=True):
 
     def public_words(self) -> str:
         if self.masked and self.kind == "warning":
-            return HIDDEN_WARNINGS
+            return self.unnamed or HIDDEN_WARNINGS
         if self.masked and self.kind == "fault":
             return f"{_HIDDEN_FAULT} {ADVICE['retry'][self.runner]}"
         # A named site's fault is for that site to mend, so all that the others can do is try again.

@@ -32,6 +32,10 @@ def without(result: Result, lost: Sequence[str]) -> Result:
             f"The run lost {listing(lost)}. This is the optimum of the other {result.agents:,} agents' data alone, "
             "and each of them holds it."
         )
+    else:
+        result.message = (
+            f"The run lost {listing(lost)}, and went on with the other sites' data alone. {result.message}"
+        )
     return result
 
 

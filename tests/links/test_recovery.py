@@ -79,6 +79,16 @@ def test_data_that_changed_across_a_restart_stop_the_run():
         )
 
 
+def test_a_run_that_lost_a_site_says_so_however_it_ends():
+    world = world_of(agents=5, topology="ring", on_loss="continue", penalty=30.0, max_rounds=40)
+    world.triggers[2, 40] = partial(world.crash, 2, None)
+    for result in endings(world):
+        assert (result.status, result.missing_agents) == ("round_limit", ["2"])
+        assert result.message.startswith(
+            "The run lost 2, and went on with the other sites' data alone. Not converged"
+        )
+
+
 def test_a_latecomer_is_refused_and_a_minority_does_not_go_on():
     world = world_of(agents=5, topology="ring", on_loss="continue", penalty=30.0, delay=0.1)
     world.triggers[2, 40] = partial(world.crash, 2, 14.0)

@@ -23,7 +23,7 @@ from tests.references import algorithm_1
 LONG = SolverOptions(penalty=1e5, max_rounds=3000)
 GATE = """
 import os, time
-from p2padmm.solvers.argmin import Argmin
+from p2padmm.solvers.subproblem import Argmin
 
 solve = Argmin.argmin
 

@@ -18,7 +18,7 @@ needed = tomllib.load(open(sys.argv[1], "rb"))["project"]["dependencies"]
 # pip reads markers as this machine's, so what is not for Windows is left out here.
 print(*(each for each in needed if "!= 'win32'" not in each), sep="\n")
 PYTHON
-python3 -m pip install --quiet --disable-pip-version-check --no-compile --target "$home/Lib/site-packages" \
+python3 -m pip install --quiet --disable-pip-version-check --target "$home/Lib/site-packages" \
     --platform win_amd64 --python-version 3.11 --only-binary :all: --requirement "$folder/requirements.txt"
 
 # numpy needs the ucrtbase.dll that comes with this Python, and not Wine's.

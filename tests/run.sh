@@ -15,6 +15,8 @@ for argument do
 done
 
 cd "$root"
+# The tests start hundreds of processes, and each would compile the package again.
+unset PYTHONDONTWRITEBYTECODE
 # The workers fill the cores already.
 export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 PATH="$root/.venv/bin:$PATH"
 exec python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m "$marks" "$@"

@@ -108,7 +108,6 @@ DESKTOP = r"""
 import subprocess, sys
 from multiprocessing import Pipe
 from p2padmm.base.text import command_line
-from p2padmm.cli.main import main
 from p2padmm.launcher.fork_server import readable
 
 words = ["my job.toml", "kind:a b=c&d,(e)=f", 'say "no"', "it's"]
@@ -119,10 +118,11 @@ pipes = [Pipe(duplex=False) for _ in range(100)]
 pipes[80][1].send(None)
 print(readable([end for end, _ in pipes], 5) == [pipes[80][0]])
 
-fit = ["simulate", sys.argv[1], "--target", "y", "--quiet", "--out", "out"]
-print(main(fit), flush=True)
+fit = [sys.executable, "-m", "p2padmm", "simulate", sys.argv[1], "--target", "y", "--quiet", "--out", "out"]
+sys.stdout.flush()
+subprocess.call(fit)
 with open("out/trace.csv"):
-    main(fit)
+    subprocess.call(fit)
 """
 
 

@@ -1,8 +1,10 @@
 """Asking a standing study, as both `ask` and `connect` do."""
 
+import contextlib
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,12 +12,15 @@ from msgspec import structs
 
 from p2padmm.api.outcome import Outcome, log_note, log_warning, prepare
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.text import counted
+from p2padmm.base.files import Watched
+from p2padmm.base.text import counted, listing
+from p2padmm.graphs.graph import Graph
 from p2padmm.job.names import member_name
 from p2padmm.job.read import read_job
 from p2padmm.network.config import own_keys
+from p2padmm.node.absence import graph_of
 from p2padmm.node.local import Client, local_endpoint, require_keys
-from p2padmm.node.messages import MAX_ROUNDS, Answer, Update, encode
+from p2padmm.node.messages import MAX_ROUNDS, Answer, Ask, Update, decode_all, encode
 from p2padmm.results.result import Result, Trace, add_inference
 from p2padmm.session import wire
 from p2padmm.settings import Job, SolverOptions
@@ -28,6 +33,8 @@ from p2padmm.study.assemble import job_graph, setting_of
 
 # Each of these says by itself which columns are meant, so it takes the place of a job's own model.
 _WHOLE_MODELS = ("formula", *(kind.called() for kind in declared() if kind.stands_alone))
+# A request that makes a node crash must not do so for ever.
+_MOST_REPEATS = 3
 
 
 def names_a_model(options: Mapping[str, Any]) -> bool:
@@ -38,57 +45,114 @@ class Asker:
     """Someone at a site who can read its key. Raises `BadInput` for a job, a name or a key that will not do."""
 
     def __init__(self, job: Path, name: str, key: Path | None) -> None:
-        self._job = read_job(job)
-        require_keys(self._job)
-        if (name := member_name(self._job, name)) not in self._job.agents:
+        self._file = Watched(job, read_job)
+        self._last = self._file()
+        require_keys(self._last)
+        if (name := member_name(self._last, name)) not in self._last.agents:
             raise BadInput(f"{name} has no data, and takes no requests. Ask at a site of the study.")
-        keys = own_keys(self._job, name, key, [])
+        keys = own_keys(self._last, name, key, [])
         assert keys
-        self._graph = job_graph(self._job)
-        self._client = Client(name, local_endpoint(self._job, keys), keys, self._job.network.timeout)
+        job_graph(self._last)
+        self._name = name
+        self._client = Client(name, lambda: local_endpoint(self._job, keys), keys, self._last.network.timeout)
+
+    @property
+    def _job(self) -> Job:
+        """As it is now, since the members may change."""
+        with contextlib.suppress(BadInput):
+            self._last = self._file()
+        return self._last
 
     def close(self) -> None:
         self._client.close()
 
     def inquire(self, options: Mapping[str, Any], on_update: Callable[[Update], None]) -> Answer:
         wait = AskOptions.among(options).wait
-        return self._client.call(None, INQUIRY_WAIT_SECONDS if wait is None else wait, on_update)
+        return self._call(partial(Ask, None), INQUIRY_WAIT_SECONDS if wait is None else wait, on_update)
+
+    def approval(
+        self, plan: Mapping[str, Mapping[str, Any]], wait: float | None, on_update: Callable[[Update], None]
+    ) -> Result | None:
+        """Put a plan's analyses, each with its options, for one approval. None says that every site has given it.
+
+        Raises `Stop` for options that will not do.
+        """
+        texts = {name: self._request(options, on_update)[0] for name, options in plan.items()}
+        decode_all(texts)
+        answer = self._call(
+            partial(Ask, None, plan=texts), FIT_WAIT_SECONDS if wait is None else wait, on_update
+        )
+        return None if answer.result.status == "ok" else answer.result
 
     def fit(self, options: Mapping[str, Any], started: float, on_update: Callable[[Update], None]) -> Outcome:
         """Raises `Stop` for an unusable `out`."""
         out = prepare(options)
         try:
-            job, wait = self._job_for(options, on_update), AskOptions.among(options).wait
-            request = encode(job.model, job.solver)
-            answer = self._client.call(request, FIT_WAIT_SECONDS if wait is None else wait, on_update)
+            (request, job, graph), wait = self._request(options, on_update), AskOptions.among(options).wait
+            answer = self._call(partial(Ask, request), FIT_WAIT_SECONDS if wait is None else wait, on_update)
+            if self._job.agents.keys() != job.agents.keys():
+                _, job, graph = self._request(options, lambda _: None)
         except Stop as stop:
             return Outcome.of(stop.amend(runner="node"), out)
         except KeyboardInterrupt:
             return Outcome.of(
                 Stop("interrupted", "Interrupted. The request is withdrawn, and the nodes stay up."), out
             )
-        return Outcome(_completed(answer, started), out, job, self._graph)
+        return Outcome(_completed(answer, started), out, job, graph)
 
-    def _job_for(self, options: Mapping[str, Any], on_update: Callable[[Update], None]) -> Job:
-        job, masked = self._job, self._masked(options)
+    def _call(self, ask: Callable[[float], Ask], wait: float, on_update: Callable[[Update], None]) -> Answer:
+        """A request that a node's restart cuts short is put anew, under another id and so with other masks.
+
+        So is one whose rows turn out to need approval: it then waits for that.
+        """
+        answer = self._client.call(ask, wait, on_update)
+        for _ in range(_MOST_REPEATS if wait else 0):
+            if not answer.again:
+                break
+            if answer.result.status == "peer_lost":
+                lost = listing(answer.result.missing_agents) or "a site"
+                on_update(Update([f"The request lost {lost}. It runs again once every node is up."]))
+            answer = self._client.call(ask, wait, on_update)
+        return answer
+
+    def _request(
+        self, options: Mapping[str, Any], on_update: Callable[[Update], None]
+    ) -> tuple[bytes, Job, Graph]:
+        """The request's text, with the job and the graph that it comes to."""
+        job, sites = self._job, self._sites(AskOptions.among(options).sites)
+        graph = graph_of(job_graph(job), sites)
+        masked = self._masked(options, graph, sites)
         if any(name in options for name in _WHOLE_MODELS):
             job = structs.replace(job, model=ModelSection(columns=job.model.columns))
         job = job.updated({**options, "masked": masked, "on_loss": "stop"})
         if job.solver.max_rounds > MAX_ROUNDS:
             on_update(Update([f"warning: A node makes {MAX_ROUNDS:,} rounds at most, so that is the limit."]))
             job = job.updated({"max_rounds": MAX_ROUNDS})
-        setting_of(job, self._graph)
-        return job
+        setting_of(job, graph)
+        return encode(job.model, job.solver, sites), job, graph
 
-    def _masked(self, options: Mapping[str, Any]) -> bool:
+    def _sites(self, typed: Sequence[str]) -> list[str] | None:
+        """In the job's spelling and order, or None for all."""
+        job = self._job
+        named = {member_name(job, each) for each in typed}
+        if dataless := sorted(named - job.agents.keys()):
+            raise BadInput(f"--sites names {listing(dataless)}, which has no data. Leave it out.")
+        if named and self._name not in named:
+            raise BadInput(
+                f"--sites leaves out {self._name}, which asks. Add it, or ask at one of those sites."
+            )
+        return [site for site in job.agents if site in named] if 0 < len(named) < len(job.agents) else None
+
+    def _masked(self, options: Mapping[str, Any], graph: Graph, sites: list[str] | None) -> bool:
         masked = SolverOptions.among(options).masked if "masked" in options else None
         unmasked = AskOptions.among(options).unmasked
         refuse_conflicts({"masked": masked, "unmasked": unmasked})
         if unmasked or masked is False:
             return False
-        if len(self._graph) < FEWEST_MASKED:
+        if len(graph) < FEWEST_MASKED:
+            having = "--sites names" if sites else "this study has"
             raise BadInput(
-                f"A request is masked, which takes three sites, and this study has {counted(len(self._graph), 'site')}. "
+                f"A request is masked, which takes three sites, and {having} {counted(len(graph), 'site')}. "
                 "If the sites may see each other's sums, each starts its node with a --policy file that has "
                 "masked = false. Then ask with --unmasked."
             )

@@ -1,36 +1,50 @@
 """From a job and a site's own options to its node."""
 
+import asyncio
 import contextlib
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from msgspec import structs
+
 from p2padmm.api.agent import refuse_at_relay
 from p2padmm.base.errors import BadInput, Stop
+from p2padmm.base.files import Watched
 from p2padmm.base.text import listing
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.grid import Expected
 from p2padmm.data.source import Source
 from p2padmm.data.storage import stored
-from p2padmm.graphs.graph import Graph
+from p2padmm.joining.changes import Changes, sites_of
+from p2padmm.joining.council import Delegate
 from p2padmm.joining.reception import Reception
+from p2padmm.joining.shared import MAX_SITES, fingerprint
 from p2padmm.network.background import on_interrupt
-from p2padmm.network.config import member_config
+from p2padmm.network.config import MemberConfig, member_config
 from p2padmm.network.driver import Hooks, Relay
 from p2padmm.network.member import Member
-from p2padmm.node import audit
+from p2padmm.node.absence import Standings
+from p2padmm.node.audit import DEFAULT_AUDIT, AuditLog
 from p2padmm.node.local import require_keys
 from p2padmm.node.node import Node
 from p2padmm.node.part import NodeConfig
+from p2padmm.node.steward import Steward
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.settings.commands import NodeOptions
-from p2padmm.study.assemble import job_graph, job_input
+from p2padmm.study.assemble import job_graph, job_input, read_job_with
 from p2padmm.study.guarding import policy_guard
 from p2padmm.study.unused import unused_by_network
 
+# How soon a change of members takes effect.
+_FOLLOW_SECONDS = 0.2
+
 
 def _node_config(
-    job: Job, graph: Graph, name: str, data: str | None, options: Mapping[str, Any]
+    job: Job, name: str, data: str | None, options: Mapping[str, Any], steward: Steward, former: Sequence[str]
 ) -> NodeConfig:
     source, own = job_input(job, name, None, data), NodeOptions.among(options)
     assert isinstance(source, Source)
@@ -38,14 +52,17 @@ def _node_config(
         with stored(source.origin):
             pass  # A mistyped name is refused now. Later, the node outlives its file.
     expected = Expected(tuple(source.reading.rename), job.model.columns)
-    log = own.audit or job.folder / audit.DEFAULT_AUDIT
+    folder = steward.log.path.parent
+    if (standings := Standings(folder, name)).is_new and steward.log.has_answered():
+        standings.answering(job.agents)  # Under an earlier release, whose every answer took all the sites.
     return NodeConfig(
         job=job,
-        graph=graph,
+        graph=job_graph(job),
         name=name,
         source=CachedSource(source.origin, source.reading, source.block, source.where, expected),
-        guard=policy_guard(job, name, options, log.parent),
-        audit=log,
+        guard=policy_guard(job, name, options, folder, former),
+        steward=steward,
+        standings=standings,
         max_seconds=own.max_seconds,
     )
 
@@ -58,11 +75,9 @@ def _look_over(config: NodeConfig, say: Callable[[str], None]) -> None:
     except Stop as stop:
         say(f"warning: {stop.message}")
     try:
-        audit.append(config.audit, b"")
-    except OSError as error:
-        say(
-            f"warning: Requests are refused while the audit log cannot be written. {audit.unwritable(config.audit, error)}"
-        )
+        config.steward.log.require_writable()
+    except Stop as stop:
+        say(f"warning: Requests are refused while the audit log cannot be written. {stop.message}")
 
 
 def _unused(job: Job, options: Mapping[str, Any]) -> list[str]:
@@ -74,34 +89,125 @@ def _unused(job: Job, options: Mapping[str, Any]) -> list[str]:
     return warnings
 
 
+class _Standing:
+    """A member's node. When its job file gets other members or keys, it makes its links anew, with no restart.
+
+    That drops every connection of a key that is gone. What it has read of its table, and its steward, stay.
+    """
+
+    def __init__(
+        self, job: Job, name: str, data: str | None, options: Mapping[str, Any], say: Callable[[str], None]
+    ) -> None:
+        require_keys(job)
+        if name in job.relays:
+            refuse_at_relay(options, data, "columns", *NodeOptions.__struct_fields__)
+        elif name not in job.agents:
+            raise BadInput("The observer has no node. Name a site of the job.")
+        assert job.path
+        self._name, self._options, self._say = name, options, say
+        self._job, self._links = job, self._links_of(job)
+        self._file = Watched(job.path, partial(read_job_with, options=options))
+        self._changes = Changes(job.path, name)
+        assert self._links.keys
+        log = AuditLog(NodeOptions.among(options).audit or job.folder / DEFAULT_AUDIT, name, self._links.keys)
+        self.steward = Steward(log, self._changes, say)
+        former = self._changes.file.read().former
+        self._config = (
+            _node_config(job, name, data, options, self.steward, former) if name in job.agents else None
+        )
+        self._part: Node | Relay | None = None
+        self._stopped, self._is_first = False, True
+
+    def _links_of(self, job: Job) -> MemberConfig:
+        return member_config(job, job_graph(job), self._name, SiteOptions.among(self._options), standing=True)
+
+    def stop(self) -> None:
+        self._stopped = True
+        if self._part:
+            self._part.interrupt()
+
+    async def run(self) -> Member:
+        while True:
+            member = await self._serve()
+            if self._stopped:
+                return member
+
+    async def _serve(self) -> Member:
+        """Until it is stopped, or the members change."""
+        job, say = self._job, self._say
+        async with contextlib.AsyncExitStack() as stack:
+            member = await stack.enter_async_context(
+                Member(self._links, lambda line: say(f"warning: {line}"), alone=True)
+            )
+            delegate = Delegate(self._changes, member, say)
+            part: Node | Relay = Relay(member, Hooks(), lasting=True)
+            if self._config:
+                config = replace(
+                    self._config, job=job, graph=job_graph(job), suspended=delegate.council.suspended
+                )
+                part = await stack.enter_async_context(Node(config, member, say))
+            member.listen()
+            if self._is_first:
+                self._greet(member)
+            Reception(self._changes.job_file, member, say)
+            self._part = part
+            stack.callback(asyncio.create_task(self._follow(member, delegate)).cancel)
+            if not self._stopped:
+                await part.run()
+        return member
+
+    def _greet(self, member: Member) -> None:
+        self._is_first = False
+        for warning in _unused(self._job, self._options):
+            member.warn(warning)
+        if self._config:
+            _look_over(self._config, self._say)
+        self._say(self._links.described())
+
+    async def _follow(self, member: Member, delegate: Delegate) -> None:
+        seen = self._job
+        while True:
+            await asyncio.sleep(min(member.router.beat / 2, _FOLLOW_SECONDS))
+            delegate.tick(time.monotonic())
+            if delegate.council.has_left:
+                self._say("This site has left the study.")
+                self.stop()
+                return
+            try:
+                if (job := self._file()) is seen:
+                    continue
+                seen = job
+                # All else that the file says takes a restart, as the policy does.
+                job = structs.replace(self._job, agents=job.agents, relays=job.relays)
+                if self._name not in sites_of(job) or (self._name in job.agents) != bool(self._config):
+                    raise BadInput("It no longer has this site, or has it in another role.")
+                links = self._links_of(job)
+            except BadInput as stop:
+                member.warn(f"The job has changed, and the node goes on as before. {stop.message}")
+                continue
+            if _members(links) != _members(member.config):
+                self._take(job, links)
+                return
+
+    def _take(self, job: Job, links: MemberConfig) -> None:
+        assert self._part and links.keys
+        self._job, self._links = job, links
+        self._say(f"the members have changed, and are {listing(list(sites_of(job)), MAX_SITES)}")
+        self.steward.log.sign_with(links.keys)
+        with contextlib.suppress(Stop):  # Requests are refused until the log can be written.
+            request = {"members": list(sites_of(job)), "fingerprint": fingerprint(job)}
+            self.steward.log.write("members", request=request)
+        self._part.interrupt()
+
+
+def _members(links: MemberConfig) -> object:
+    return links.mesh, links.peers, links.keys, links.listen
+
+
 async def stand(
     job: Job, name: str, data: str | None, options: Mapping[str, Any], say: Callable[[str], None]
 ) -> Member:
-    """Be that member's node until Ctrl-C or SIGTERM. It gives the member, which has left."""
-    require_keys(job)
-    graph, config = job_graph(job), None
-    if name in job.relays:
-        refuse_at_relay(options, data, "columns", *NodeOptions.__struct_fields__)
-    elif name in job.agents:
-        config = _node_config(job, graph, name, data, options)
-    else:
-        raise BadInput("The observer has no node. Name a site of the job.")
-    links = member_config(job, graph, name, SiteOptions.among(options), standing=True)
-    async with contextlib.AsyncExitStack() as stack:
-        member = await stack.enter_async_context(
-            Member(links, lambda line: say(f"warning: {line}"), alone=True)
-        )
-        part: Node | Relay = Relay(member, Hooks(), lasting=True)
-        if config:
-            part = await stack.enter_async_context(Node(config, member, say))
-        member.listen()
-        for warning in _unused(job, options):
-            member.warn(warning)
-        if config:
-            _look_over(config, say)
-        say(links.described())
-        if job.path:
-            Reception(job.path, member, say)
-        on_interrupt(part.interrupt)
-        await part.run()
-    return member
+    """Be that member's node until Ctrl-C or SIGTERM, or until it has left the study. It gives the member."""
+    standing = _Standing(job, name, data, options, say)
+    on_interrupt(standing.stop)
+    return await standing.run()

@@ -18,6 +18,7 @@ Status: TypeAlias = Literal[
     "peer_lost",
     "partial",
     "refused",
+    "pending",
     "interrupted",
 ]
 
@@ -31,6 +32,7 @@ EXIT_CODES: dict[Status, int] = {
     "peer_lost": 4,
     "partial": 5,
     "refused": 6,
+    "pending": 7,
     "interrupted": 130,
 }
 

@@ -6,9 +6,9 @@ import io
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO, TypeVar
+from typing import Any, BinaryIO, Generic, TextIO, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -228,6 +228,54 @@ def alone_with(file: Path) -> Iterator[None]:
         yield
     finally:
         unlock(lock)
+
+
+# --- Files that one process reads while another may change them.
+
+T = TypeVar("T")
+
+
+class Watched(Generic[T]):
+    """What `read` makes of a file. It is read again only once it has changed, so that a call costs little."""
+
+    def __init__(self, path: Path, read: Callable[[Path], T]) -> None:
+        self.path, self._read = path, read
+        self._last: tuple[object, T] | None = None
+
+    def __call__(self) -> T:
+        try:
+            status = os.stat(self.path)
+            stamp = (status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size)
+        except OSError:
+            stamp = None
+        if not (last := self._last) or last[0] != stamp:
+            last = self._last = stamp, self._read(self.path)
+        return last[1]
+
+    def forget(self) -> None:
+        self._last = None
+
+
+class Stored(Generic[V]):
+    """A record in a private JSON file. With no file it is `empty`, which also gives its type and its format."""
+
+    def __init__(self, path: Path, empty: V, if_damaged: str) -> None:
+        self.path, self._empty, self._if_damaged = path, empty, if_damaged
+        self.read = Watched(path, self._load)
+
+    def _load(self, path: Path) -> V:
+        text = read_text(path, "file") if os.path.lexists(path) else msgspec.json.encode(self._empty)
+        return decode_versioned(path, text, type(self._empty), self._empty.format, self._if_damaged)
+
+    @contextlib.contextmanager
+    def changed(self) -> Iterator[V]:
+        """The record, to change in place while all others are kept out. An exception leaves the file as it was."""
+        with alone_with(self.path):
+            record = self._load(self.path)
+            yield record
+            text = msgspec.json.format(msgspec.json.encode(record))
+            write_atomically(self.path, text + b"\n", private=True)
+            self.read.forget()
 
 
 # --- Output that may lose its reader, as when a terminal closes or a disk fills.

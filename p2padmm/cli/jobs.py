@@ -23,8 +23,10 @@ from p2padmm.job.address import parse_address
 from p2padmm.job.amend import enrol
 from p2padmm.job.names import OBSERVER
 from p2padmm.job.write import agent_heading, job_file_at, quoted, render_job
+from p2padmm.joining.changes import Changes
 from p2padmm.joining.guest import Caller, Guest
-from p2padmm.joining.invitation import DEFAULT_DAYS, MAX_TEXT, Invited, invite, read_invitation, spelled_time
+from p2padmm.joining.invitation import DEFAULT_DAYS, MAX_TEXT, read_invitation, spelled_time
+from p2padmm.joining.proposal import Change, Invited, invite
 from p2padmm.joining.shared import fingerprint, with_sites
 from p2padmm.network.proxy import proxy_from
 from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, SyntheticOptions
@@ -179,7 +181,7 @@ def execute_keygen(args: argparse.Namespace) -> int:
 def add_invite(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("job", type=Path, metavar="JOB")
-    add("name", metavar="NAME", help="this site's name in the job; it must have an address")
+    add("name", metavar="NAME", help="this site's name in the job; to invite, it must have an address")
     add(
         "--days",
         type=float,
@@ -194,6 +196,25 @@ def add_invite(parser: argparse.ArgumentParser) -> None:
         metavar="SITE",
         help="withdraw this site's invitation, and its key if it has joined, and invite it anew",
     )
+    each: dict[str, Any] = {"action": "append", "default": []}
+    add("--add", **each, metavar="SITE[=HOST:PORT]", help="propose a new member, and invite it")
+    add("--remove", **each, metavar="SITE", help="propose that this member goes; it may be this site itself")
+    add(
+        "--address",
+        **each,
+        metavar="[SITE=]HOST:PORT",
+        help="propose that this site, or that one, relays at this address",
+    )
+    add(
+        "--replace",
+        action="store_true",
+        help="this site's key is lost: make a new one, and print a line for each other site",
+    )
+    add(
+        "--direct",
+        action="store_true",
+        help="where the nodes cannot reach one another: change the job here, and print a line for each other site",
+    )
     add("--json", action="store_true", help='print {"invitations": {NAME: TEXT}}')
 
 
@@ -203,19 +224,26 @@ def _advise(invited: Invited, job_file: Path) -> None:
         warn(f"{first.address} is a loopback address, so no other machine can join.")
     if invited.dropped:
         warn(
-            f"The key of {listing(invited.dropped)} is out of the job. Restart this site's node now. Every other "
-            "site must give its own `p2padmm join` again, and then restart its node."
+            f"The key of {listing(invited.dropped)} is out of the job, and this site's node admits it no more."
         )
-    say(f"Send each site its own line, privately. Each serves once, until {spelled_time(first.expires)}.")
+    if invited.recalled:
+        say(
+            f"{listing(invited.recalled)} each give their line in the folder of their job, and approve the change with "
+            f"`p2padmm review`. Tell them the new job fingerprint by telephone, say: {fingerprint(invited.job)}"
+        )
+    if fresh := [each.expires for site, each in invited.invitations.items() if site not in invited.recalled]:
+        say(f"Send each site its own line, privately. Each serves once, until {spelled_time(min(fresh))}.")
     data = " --data FILE" if invited.inviter in invited.job.agents else ""
     say(f"They can join while this runs:  p2padmm node {command_line(str(job_file), invited.inviter)}{data}")
 
 
 def execute_invite(args: argparse.Namespace) -> int:
     """Print a one-time invitation for each site that has not joined, and make the inviter's key if it has none. Given
-    again, it prints the same ones for as long as they can serve.
+    again, it prints the same ones for as long as they can serve. It also proposes a change of members, which takes effect
+    once every other member has approved it.
     """
-    invited = invite(args.job, args.name, args.renew, args.days)
+    change = Change(args.add, args.remove, args.renew, args.address, args.replace, args.direct)
+    invited = invite(args.job, args.name, change, args.days)
     lines = {site: invitation.line() for site, invitation in invited.invitations.items()}
     if args.json:
         print(json.dumps({"invitations": lines}))
@@ -224,7 +252,16 @@ def execute_invite(args: argparse.Namespace) -> int:
             print(f"{site}:  p2padmm join {line}", flush=True)
     if lines:
         _advise(invited, args.job)
-    else:
+    if motion := invited.motion:
+        review = f"p2padmm review {command_line(str(args.job), invited.inviter)}"
+        if invited.unapproved:
+            say(
+                f"The change takes effect once {listing(invited.unapproved)} has approved it, by `p2padmm review`."
+            )
+        say(f"This site's node must be up for that. To withdraw the change:  {review} --decline {motion.id}")
+        if not motion.keyless():
+            say(f"new job fingerprint: {fingerprint(invited.job)}")
+    elif not lines:
         say(f"Every site has joined. job fingerprint: {fingerprint(invited.job)}")
     return 0
 
@@ -288,6 +325,10 @@ def execute_join(args: argparse.Namespace) -> int:
         print(json.dumps(facts))
     else:
         print(f"job fingerprint: {fingerprint(job)}", flush=True)
+    if waiting := Changes(path, name).waiting():
+        review = f"p2padmm review {command_line(str(path), name)} --approve {waiting[0].id}"
+        say(f"{waiting[0].why}\nThe job in {path} stays as it is until you approve that:  {review}")
+        return 0
     shown(
         f"All sites have joined, and the job is in {path}. Compare its fingerprint with theirs, by telephone, say."
     )

@@ -27,13 +27,15 @@ COMMANDS = {
     "simulate": "the same fit in one process, with no sockets",
     "compare": "simulate several methods on one problem: rounds, bytes, rates and plots",
     "init": "write a job file, for a standing study or to hand round",
-    "invite": "print a one-time invitation for each site that has not joined",
+    "invite": "invite the sites that have not joined, or propose a change of members",
     "join": "join a study by invitation: make this site's key, and get the job",
     "keygen": "make keys for a job's agents and observer",
     "check": "test a job, this site's data and key, and its links",
     "agent": "run one agent of a job",
     "node": "stay up as one site of a study, and answer its requests",
     "ask": "put a request to a study, through this site's node",
+    "review": "approve or decline what waits at this site",
+    "audit": "check this site's audit log, and sum it up",
     "observe": "watch a job's run: the rate, the trace, the dashboard",
     "deploy": "write files for Compose, Kubernetes, systemd or Slurm",
     "graph": "measure, draw or convert a topology",
@@ -45,6 +47,7 @@ _MODULES = {
     **dict.fromkeys(("run", "simulate"), "fitting"),
     **dict.fromkeys(("init", "keygen", "invite", "join"), "jobs"),
     **dict.fromkeys(("node", "ask"), "study"),
+    **dict.fromkeys(("review", "audit"), "steward"),
 }
 _FITTING_COMMANDS = ("run", "simulate", "compare", "agent", "observe", "node", "ask")
 _OBJECTS_BETWEEN_COLLECTIONS = 30_000

@@ -83,7 +83,7 @@ def execute_ask(args: argparse.Namespace) -> int:
             outcome = asker.fit(options, args.started, partial(_show, ticker))
             ticker.close()
             return finish(args, outcome)
-        refuse([name for name in ("out", "unmasked") if name in options], "`ask` with no model")
+        refuse([name for name in ("out", "unmasked", "sites") if name in options], "`ask` with no model")
         answer = asker.inquire(options, partial(_show, ticker))
     _print_sites(answer, as_json=args.json)
     return answer.result.exit_code

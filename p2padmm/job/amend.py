@@ -1,4 +1,4 @@
-"""Changing members' keys and addresses in a job file, with all else left as its owner wrote it."""
+"""Changing the members, their keys and their addresses in a job file, with all else left as its owner wrote it."""
 
 import contextlib
 import os
@@ -18,15 +18,15 @@ from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys
 from p2padmm.job.names import OBSERVER, member_name, members
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import Job
+from p2padmm.settings import Agent, Job
 
-# By member, then by setting. None takes the setting out.
-Amendments: TypeAlias = Mapping[str, Mapping[str, str | None]]
+# By member, then by setting. None takes a setting out, or a whole member. A member that the job lacks is added.
+Amendments: TypeAlias = Mapping[str, Mapping[str, Any] | None]
 
 
-def _set(entry: Any, setting: str, value: str | None) -> None:
+def _set(entry: Any, setting: str, value: object) -> None:
     """A new setting goes above the comments that introduce the next section."""
-    if value is None:
+    if value is None or value is False:
         entry.pop(setting, None)
     elif setting in entry or not isinstance(entry, Table):
         entry[setting] = value
@@ -41,19 +41,30 @@ def _set(entry: Any, setting: str, value: str | None) -> None:
 
 def amended_text(job: Job, path: Path, amendments: Amendments) -> str:
     """The text of the job's file with these changes. Raises `BadInput` if they cannot be made."""
-    wanted = {name: replace(each, **amendments.get(name, {})) for name, each in members(job).items()}
+    known = members(job)
+    wanted = {
+        name: replace(known.get(name, Agent()), **changes)
+        for name in {**known, **amendments}
+        if (changes := amendments.get(name, {})) is not None
+    }
     old = read_text(path, "job file")
     with contextlib.suppress(TOMLKitError, BadInput):
         document: Any = tomlkit.parse(old.removesuffix("\n") + "\n")
         for name, changes in amendments.items():
+            if changes is None:
+                del document["agents"][name]
+                continue
+            if name not in known:
+                document["agents"][name] = tomlkit.table()
             for setting, value in changes.items():
                 _set(document[OBSERVER] if name == OBSERVER else document["agents"][name], setting, value)
         text = tomlkit.dumps(document)
-        if list(members(new := job_from_text(text, path)).items()) == list(wanted.items()):
+        new = job_from_text(text, path)
+        if members(new) == wanted and list(new.agents) == [name for name in wanted if name in new.agents]:
             # A file that nobody has edited stays in the form that every site writes, byte for byte.
             return render_job(new) if old == render_job(job) else text
     raise BadInput(
-        f"{path} is laid out in a way that keys cannot be written into. "
+        f"{path} is laid out in a way that its members cannot be changed in. "
         "Give each agent a section of its own, [agents.NAME]."
     )
 
@@ -89,7 +100,7 @@ def _refuse_other_key(job: Job, name: str, found: KeyPair | None) -> BadInput:
     cause = f"it is not the one in {path}" if found else f"its secret half is not in {path}"
     return BadInput(
         f"The job already has a public key for {name!r}, and {cause}. Put the right key file there. "
-        "If that key is lost or wrong, add --replace, and send the new line to every other site."
+        "If that key is lost or wrong, add --replace, and send what it prints to every other site."
     )
 
 

@@ -11,18 +11,28 @@ from msgspec import structs
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.files import alone_with, write_atomically
 from p2padmm.base.text import listing
-from p2padmm.job.amend import amended_text, rewrite
+from p2padmm.job.amend import rewrite
 from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys
 from p2padmm.job.names import name_problem
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
 from p2padmm.joining import messages
+from p2padmm.joining.changes import (
+    Changes,
+    Motion,
+    Seats,
+    base_of,
+    changed_job,
+    changed_text,
+    seats_of,
+    sites_of,
+)
 from p2padmm.joining.invitation import Invitation, spelled_time
 from p2padmm.joining.messages import Claim, JoinCall, Reply, proof
-from p2padmm.joining.shared import require_shareable, shared_job
+from p2padmm.joining.shared import fingerprint, require_shareable, shared_job
 from p2padmm.network.probe import Prober
 from p2padmm.network.proxy import Proxy
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import Job
 from p2padmm.study.assemble import job_graph
 
 # One call may cross a proxy, and the inviter writes its job before it answers.
@@ -81,10 +91,6 @@ class Caller:
             ) from None
 
 
-def _sites(job: Job) -> dict[str, Agent]:
-    return job.agents | job.relays
-
-
 @dataclass(frozen=True)
 class Guest:
     """`path` is where the job goes, with the key in `keys/` beside it. `address` is where others may dial this site."""
@@ -97,7 +103,7 @@ class Guest:
 
     def join(self) -> tuple[str, Job]:
         """This site's name, and the job as it stands here once all have joined."""
-        self._job_here(None)
+        self._job_here()
         # A site that has joined may come back for the job at any time, so only the inviter can tell.
         if self.invitation.expires <= time.time() and not any(self.path.parent.glob("keys/*.key")):
             raise self._expired()
@@ -107,8 +113,12 @@ class Guest:
         claim, shown = Claim(keys.public.decode(), evidence, self.address), None
         while True:
             job = self._received(reply := self.call(claim), name, claim)
-            if not (awaited := [site for site, entry in _sites(job).items() if not entry.key]):
-                return name, self._keep(job)
+            if not (awaited := [site for site, entry in sites_of(job).items() if not entry.key]):
+                if not reply.unapproved:
+                    return name, self._keep(job, name)
+                awaited = [
+                    f"approval at {listing(reply.unapproved)}, of the job fingerprint {fingerprint(job)}"
+                ]
             if reply.lapsed:
                 raise Stop(
                     "peer_lost",
@@ -143,7 +153,7 @@ class Guest:
             raise self._unusable("this site's name cannot be a file's.")
         path = key_path(Job(path=self.path), reply.site)
         if reply.state == "open":
-            self._job_here(self._received(reply, reply.site, None))
+            self._require_same_study(self._received(reply, reply.site, None), reply.site)
             path.parent.parent.mkdir(parents=True, exist_ok=True)
             with alone_with(self.path):
                 if not os.path.lexists(path):
@@ -165,7 +175,7 @@ class Guest:
             job_graph(job)
         except BadInput as stop:
             raise self._unusable(stop.message) from None
-        sites = _sites(job)
+        sites = sites_of(job)
         if not self._has_inviter(job) or name not in sites:
             raise self._unusable("it lacks the inviter or this site.")
         if claim and (sites[name].key != claim.key or claim.address not in (None, sites[name].address)):
@@ -173,35 +183,55 @@ class Guest:
         return job
 
     def _has_inviter(self, job: Job) -> bool:
-        return any(entry.key == self.invitation.inviter.decode() for entry in _sites(job).values())
+        return any(entry.key == self.invitation.inviter.decode() for entry in sites_of(job).values())
 
-    def _job_here(self, received: Job | None) -> Job | None:
-        """The job that is at `path` already, which must be this study's."""
-        if not os.path.lexists(self.path):
-            return None
-        occupied = BadInput(
+    def _occupied(self) -> BadInput:
+        return BadInput(
             f"{self.path} exists already, and is not this study's job. Join from another folder, or pass --out."
         )
+
+    def _job_here(self) -> Job | None:
         try:
-            here = read_job(self.path)
+            return read_job(self.path) if os.path.lexists(self.path) else None
         except BadInput:
-            raise occupied from None
-        if not self._has_inviter(here) or (received and list(_sites(here)) != list(_sites(received))):
-            raise occupied
+            raise self._occupied() from None
+
+    def _require_same_study(self, job: Job, name: str) -> Job | None:
+        """The job that is at `path` already. It has the inviter's key, or else this site's and another member's name."""
+        if here := self._job_here():
+            ours, theirs = seats_of(here), seats_of(job)
+            has_own_key = name in ours and ours[name].key and ours[name].key == theirs[name].key
+            if not (self._has_inviter(here) or has_own_key) or len(ours.keys() & theirs.keys()) < 2:
+                raise self._occupied()
         return here
 
-    def _keep(self, job: Job) -> Job:
-        """A job that is here already takes the keys and addresses, and keeps whatever else this site has put in."""
+    def _keep(self, job: Job, name: str) -> Job:
+        """A job that is here already takes the members, and keeps whatever else this site has put in."""
         with alone_with(self.path):
-            if not (here := self._job_here(job)):
+            if not (here := self._require_same_study(job, name)):
                 write_atomically(self.path, render_job(job))
-            else:
-                changes = {
-                    name: {"key": entry.key, "address": entry.address}
-                    for (name, entry), old in zip(_sites(job).items(), _sites(here).values(), strict=True)
-                    if (entry.key, entry.address) != (old.key, old.address)
-                }
-                if changes:
-                    rewrite(self.path, amended_text(here, self.path, changes))
-                    self.say(f"warning: {self.path} has a new key or address for {listing(list(changes))}.")
+                return read_job(self.path)
+            ours, theirs = seats_of(here), seats_of(job)
+            seats: Seats = {
+                site: theirs.get(site) for site in ours | theirs if ours.get(site) != theirs.get(site)
+            }
+            # A site that comes back under a new key has no say in the job that it left.
+            is_member = name in ours and ours[name].key == theirs[name].key
+            if is_member and seats and (ours.keys() != theirs.keys() or not self._has_inviter(here)):
+                self._put_to_steward(here, job, name, seats)
+                return changed_job(here, seats)
+            if seats:
+                rewrite(self.path, changed_text(here, self.path, seats))
+                self.say(f"warning: {self.path} has a new key or address for {listing(list(seats))}.")
             return read_job(self.path)
+
+    def _put_to_steward(self, here: Job, job: Job, name: str, seats: Seats) -> None:
+        """Other members, or an inviter whose key is new here: anyone could have sent such a line."""
+        inviter = next(
+            site for site, entry in sites_of(job).items() if entry.key == self.invitation.inviter.decode()
+        )
+        # It has no serial of its proposer's, and must outrank none.
+        motion = Motion(inviter, 0, base_of(here, seats), seats, "carried")
+        changed_job(here, seats)
+        with Changes(self.path, name).file.changed() as record:
+            record.take(motion)

@@ -1,16 +1,13 @@
-"""Invitations: the one line that carries each through e-mail, the inviter's book of them, and `invite`."""
+"""Invitations: the one line that carries each through e-mail, and the inviter's book of them."""
 
 import base64
 import contextlib
 import hashlib
 import hmac
-import math
 import os
 import re
 import struct
-import time
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -22,20 +19,13 @@ from msgspec import Meta, Struct
 from zmq.utils import z85
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import Versioned, alone_with, decode_versioned, read_text, write_atomically
+from p2padmm.base.files import Versioned, decode_versioned, read_text, write_atomically
 from p2padmm.job.address import Address, parse_address
-from p2padmm.job.amend import amended_text, enrol, rewrite
-from p2padmm.job.keys import KeyPair, read_keys
-from p2padmm.job.names import OBSERVER, member_name
-from p2padmm.job.read import read_job
-from p2padmm.joining.shared import require_shareable
-from p2padmm.settings import Job
-from p2padmm.study.assemble import job_graph
+from p2padmm.job.keys import KeyPair
 
 INVITATION_FORMAT = 1
 BOOK_FORMAT = 1
-DEFAULT_DAYS, _MOST_DAYS = 14.0, 365
-_DAY_SECONDS = 86_400
+DEFAULT_DAYS = 14.0
 SECRET_BYTES = 16
 # Room for a whole e-mail.
 MAX_TEXT = 2**18
@@ -164,58 +154,3 @@ def write_book(path: Path, stubs: dict[str, Stub]) -> None:
     write_atomically(
         path, msgspec.json.format(msgspec.json.encode(_Book(BOOK_FORMAT, stubs))) + b"\n", private=True
     )
-
-
-@dataclass(frozen=True)
-class Invited:
-    """`dropped` are the sites whose keys were taken out of the job, for them to join anew."""
-
-    job: Job
-    inviter: str
-    invitations: dict[str, Invitation]
-    dropped: list[str]
-
-
-def _site(job: Job, typed: str) -> str:
-    if (name := member_name(job, typed)) == OBSERVER:
-        raise BadInput("The observer neither invites nor is invited. Name a site of the job.")
-    return name
-
-
-def _require_host(job: Job, name: str) -> None:
-    sites = job.agents | job.relays
-    if not sites[name].address:
-        host = next((other for other, entry in sites.items() if entry.address), None)
-        remedy = f"Let {host} invite, at its own site" if host else 'Give it address = "HOST:PORT" in the job'
-        raise BadInput(f"{name} has no address, so nobody could answer its invitation. {remedy}.")
-
-
-def invite(path: Path, typed: str, renew: Sequence[str] = (), days: float = DEFAULT_DAYS) -> Invited:
-    """An invitation that can still serve is given again as it was, unless its site is among `renew`."""
-    if not 0 < days <= _MOST_DAYS:
-        raise BadInput(f"--days is {days:g}, but it must be above 0 and at most {_MOST_DAYS}.")
-    job = read_job(path)
-    name, renewed = _site(job, typed), {_site(job, each) for each in renew}
-    require_shareable(job)
-    job_graph(job)
-    _require_host(job, name)
-    if name in renewed:
-        raise BadInput(f"--renew names {name}, which is the inviter. Name the site that is to join anew.")
-    (own,) = enrol(path, [name])
-    assert own.path
-    keys, now = read_keys(own.path), time.time()
-    with alone_with(path):
-        job, stubs = read_job(path), read_book(book_path(path))
-        sites = job.agents | job.relays
-        dropped = [site for site in sites if site in renewed and sites[site].key]
-        text = amended_text(job, path, {site: {"key": None} for site in dropped})
-        awaited = [site for site in sites if site in renewed or not sites[site].key]
-        for site in awaited:
-            if site in renewed or site not in stubs or stubs[site].used_by or stubs[site].expires <= now:
-                stubs[site] = new_stub(math.ceil(now + days * _DAY_SECONDS))
-        if awaited:
-            write_book(book_path(path), {site: stubs[site] for site in sites if site in stubs})
-        if dropped:
-            rewrite(path, text)
-    address = parse_address(sites[name].address or "")
-    return Invited(job, name, {site: stubs[site].invitation(keys, address) for site in awaited}, dropped)

@@ -35,13 +35,15 @@ class JoinCall(Struct, frozen=True, forbid_unknown_fields=True):
 class Reply(Struct, frozen=True, forbid_unknown_fields=True):
     """`site` is whom the invitation is for. `job` comes only with `open` and `joined`, and `reason` with `declined`.
 
-    `lapsed` are the sites that have not joined and have no invitation that could still serve.
+    `lapsed` are the sites that have not joined and have no invitation that could still serve. `unapproved` are the
+    members that have yet to approve a site that is added.
     """
 
     state: Literal["open", "joined", "used", "expired", "declined"]
     site: _Short = ""
     job: str = ""
     lapsed: list[_Short] = []
+    unapproved: list[_Short] = []
     reason: _Short = ""
 
 

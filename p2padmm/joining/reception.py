@@ -1,16 +1,14 @@
 """Admitting invited sites at a member's open port, beside its links."""
 
 import hmac
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Generic, TypeVar
 
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, PeerFault
-from p2padmm.base.files import alone_with
+from p2padmm.base.files import Watched, alone_with
 from p2padmm.base.text import listing
 from p2padmm.job.address import Address, parse_address
 from p2padmm.job.amend import amended_text, rewrite
@@ -19,45 +17,23 @@ from p2padmm.job.names import members
 from p2padmm.job.read import check_distinct, read_job
 from p2padmm.job.write import render_job
 from p2padmm.joining import messages
+from p2padmm.joining.changes import Changes, Motion, changed_job, sites_of, voters
 from p2padmm.joining.invitation import Stub, book_path, read_book, write_book
 from p2padmm.joining.messages import MAX_CALL_BYTES, Claim, JoinCall, Reply, proof
 from p2padmm.joining.shared import fingerprint, shared_job
 from p2padmm.network.member import Member
 from p2padmm.settings import Job
 
-T = TypeVar("T")
-
-
-class _Watched(Generic[T]):
-    """What `read` makes of a file. It is read again only once it has changed, so that a call costs little."""
-
-    def __init__(self, path: Path, read: Callable[[Path], T]) -> None:
-        self.path, self._read = path, read
-        self._last: tuple[object, T] | None = None
-
-    def __call__(self) -> T:
-        try:
-            status = os.stat(self.path)
-            stamp = (status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size)
-        except OSError:
-            stamp = None
-        if not self._last or self._last[0] != stamp:
-            self._last = stamp, self._read(self.path)
-        return self._last[1]
-
-    def forget(self) -> None:
-        self._last = None
-
 
 class Register:
-    """The inviter's answer to a guest. All that it knows is in the book and the job, so a restart loses nothing.
+    """The inviter's answer to a guest. All that it knows is in files, so a restart loses nothing.
 
     Its methods raise `BadInput` for a fault in this site's files, and `PeerFault` for one in a claim."""
 
-    def __init__(self, path: Path, keys: KeyPair) -> None:
-        self._keys = keys
-        self.job = _Watched(path, read_job)
-        self._guests = _Watched(book_path(path), self._by_guest)
+    def __init__(self, path: Path, name: str, keys: KeyPair) -> None:
+        self._keys, self._record = keys, Changes(path, name).file
+        self.job = Watched(path, read_job)
+        self._guests = Watched(book_path(path), self._by_guest)
 
     def _by_guest(self, path: Path) -> dict[str, tuple[str, Stub]]:
         anywhere = Address("", 0)  # A guest's key does not depend on it.
@@ -82,6 +58,19 @@ class Register:
                 self._forget()
         return self._standing(guest, claim, now)
 
+    def _job_for(self, site: str) -> Job:
+        """A site that is being added is shown the job that it will make. No other is, before all have approved."""
+        job, motion = self.job(), self._motion_for(site)
+        return changed_job(job, motion.seats) if motion and site not in members(job) else job
+
+    def _motion_for(self, site: str) -> Motion | None:
+        record = self._record.read()
+        underway = (
+            record.own if record.own and record.own.state == "open" else None,
+            None if record.applied else record.carried,
+        )
+        return next((motion for motion in underway if motion and motion.seats.get(site)), None)
+
     def _forget(self) -> None:
         self.job.forget()
         self._guests.forget()
@@ -89,11 +78,15 @@ class Register:
     def _standing(self, guest: str, claim: Claim | None, now: float) -> Reply:
         if claim and not hmac.compare_digest(claim.proof, proof(self._keys, claim.key, guest)):
             raise PeerFault("a claim to a key that the guest does not hold")
-        job, guests = self.job(), self._guests()
-        sites = job.agents | job.relays
+        guests = self._guests()
         site, stub = guests.get(guest, ("", None))
+        sites = sites_of(job := self._job_for(site))
         if not stub or site not in sites:
-            return Reply("declined", site, reason="the invitation has been withdrawn. Ask for a new one.")
+            return Reply(
+                "declined",
+                site,
+                reason="the invitation has been withdrawn, or a member declined it. Ask for a new one.",
+            )
         holder = sites[site].key or stub.used_by
         if holder and not (claim and claim.key == holder):
             return Reply("used", site)
@@ -101,10 +94,18 @@ class Register:
             return Reply("expired", site)
         invited = {name for name, each in guests.values() if each.expires > now}
         lapsed = [name for name, entry in sites.items() if not entry.key and name not in invited]
-        return Reply("joined" if sites[site].key else "open", site, render_job(shared_job(job)), lapsed)
+        unapproved = []
+        if (motion := self._motion_for(site)) and site not in members(self.job()):
+            approvals = self._record.read().approvals
+            unapproved = [each for each in voters(self.job(), motion) if each not in approvals] or [
+                motion.proposer
+            ]
+        return Reply(
+            "joined" if sites[site].key else "open", site, render_job(shared_job(job)), lapsed, unapproved
+        )
 
     def _changes(self, site: str, claim: Claim) -> dict[str, str]:
-        entry, changes = members(self.job())[site], {"key": claim.key}
+        entry, changes = members(self._job_for(site))[site], {"key": claim.key}
         if claim.address:
             try:
                 address = parse_address(claim.address)
@@ -117,14 +118,22 @@ class Register:
 
     def _enter(self, site: str, claim: Claim) -> str | None:
         """Write the site in, or say why not. The book goes first, so that a crash leaves the invitation spent."""
-        job, changes = self.job(), self._changes(site, claim)
+        job, changes = self._job_for(site), self._changes(site, claim)
         if "address" in changes and all(entry.key for entry in (job.agents | job.relays).values()):
             return "all sites have joined, so an address can no longer change. Leave out --address."
         if objection := _clash(job, site, changes):
             return objection
-        text, stubs = amended_text(job, self.job.path, {site: changes}), read_book(self._guests.path)
+        text = amended_text(job, self.job.path, {site: changes}) if site in members(self.job()) else None
+        stubs = read_book(self._guests.path)
         write_book(self._guests.path, stubs | {site: structs.replace(stubs[site], used_by=claim.key)})
-        rewrite(self.job.path, text)
+        if self._motion_for(site):
+            with self._record.changed() as record:
+                if (own := record.own) and (seat := own.seats.get(site)):
+                    record.own = structs.replace(
+                        own, seats=own.seats | {site: structs.replace(seat, **changes)}
+                    )
+        if text:
+            rewrite(self.job.path, text)
         return None
 
 
@@ -152,7 +161,7 @@ class Reception:
     def __init__(self, job_file: Path, member: Member, say: Callable[[str], None]) -> None:
         assert member.config.keys
         self._member, self._say = member, say
-        self._register = Register(job_file, member.config.keys)
+        self._register = Register(job_file, member.config.name, member.config.keys)
         self._others = member.board.on_call
         member.board.on_call, member.board.is_guest = self._on_call, self._is_guest
         self._report()

@@ -59,10 +59,10 @@ def fingerprint(job: Job) -> str:
     return "-".join(letters[i : i + _GROUP] for i in range(0, len(letters), _GROUP))
 
 
-def _site(item: str) -> tuple[str, Agent]:
+def site_entry(item: str, option: str = "--sites") -> tuple[str, Agent]:
     name, has_address, typed = (part.strip() for part in item.partition("="))
     if problem := name_problem(name):
-        raise BadInput(f"In --sites, the name {name!r} {problem}. Write NAME or NAME=HOST:PORT, {_EXAMPLE}.")
+        raise BadInput(f"In {option}, the name {name!r} {problem}. Write NAME or NAME=HOST:PORT, {_EXAMPLE}.")
     if not has_address:
         return name, Agent()
     if (address := parse_address(typed)).is_wildcard:
@@ -73,7 +73,7 @@ def _site(item: str) -> tuple[str, Agent]:
 def with_sites(job: Job, typed: Sequence[str]) -> Job:
     """The job with the sites that each `--sites` lists. One with an address is a relay."""
     agents: dict[str, Agent] = {}
-    for name, entry in (_site(item) for listed in typed for item in listed.split(",") if item.strip()):
+    for name, entry in (site_entry(item) for listed in typed for item in listed.split(",") if item.strip()):
         if fold(name) in map(fold, agents):
             raise BadInput(f"--sites names {name!r} twice. Give each site a name of its own.")
         agents[name] = entry

@@ -1,5 +1,6 @@
 """From a job to what one member needs for its sockets: addresses, keys, and who dials whom."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from msgspec import Struct, structs
@@ -76,12 +77,12 @@ class MemberConfig(Struct, frozen=True):
             facts.append("NOT encrypted")
         return f"{self.runner if self.me < self.sites else 'relay'} {self.name}: {', '.join(facts)}"
 
-    def identity(self) -> Identity | None:
-        """The job's keys, as masks use them. None where there is nobody to authenticate."""
+    def identity(self, sites: Sequence[int]) -> Identity | None:
+        """These sites' keys, as masks use them. None where there is nobody to authenticate."""
         if self.launched or not self.keys:
             return None
-        names = self.mesh.names[: self.sites]
-        keys = [self.keys.public if i == self.me else self.peers[i].key for i in range(self.sites)]
+        names = [self.mesh.names[i] for i in sites]
+        keys = [self.keys.public if i == self.me else self.peers[i].key for i in sites]
         if lacking := [name for name, key in zip(names, keys, strict=True) if not key]:
             raise BadInput(
                 f"The job has no public key for {listing(lacking)}. Under --masked each site needs every other's, and "

@@ -26,6 +26,7 @@ from p2padmm.network.state import NoState
 from p2padmm.observer.news import Pulse
 from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
+from p2padmm.routing.router import Recipient
 from p2padmm.session import wire
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.steps import Exchange, Program, Steps
@@ -91,6 +92,25 @@ def part_for(member: Member, assignment: Assignment | None, hooks: Hooks) -> "Dr
     return Driver(member, assignment, hooks) if assignment else Relay(member, hooks)
 
 
+class _Seating:
+    """A fit that leaves out some of the mesh's sites numbers the rest anew. This stands between the two numberings."""
+
+    def __init__(self, participant: Participant, members: list[int]) -> None:
+        self._participant, self._seats = participant, {member: seat for seat, member in enumerate(members)}
+
+    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
+        if peer in self._seats:
+            self._participant.on_datagram(self._seats[peer], data, now)
+
+    def on_route(self, peer: int, detoured: bool, now: float) -> None:
+        if peer in self._seats:
+            self._participant.on_route(self._seats[peer], detoured, now)
+
+    def on_piece(self, peer: int, now: float) -> None:
+        if peer in self._seats:
+            self._participant.on_piece(self._seats[peer], now)
+
+
 class Driver:
     """One fit on a member that listens. Fits that share a member have different `tag`s.
 
@@ -109,12 +129,16 @@ class Driver:
         self._config, self._router, self._loop = member.config, member.router, asyncio.get_running_loop()
         self._terms, self._state = terms or member.config.terms, member.config.state or NoState()
         self._setting = structs.replace(assignment.setting, runner=member.config.runner)
-        self._masked = self._setting.solver.masked
+        self._masked, sites = self._setting.solver.masked, set(self._setting.graph.names)
         self._meter = Meter(assignment.started, self._masked, hooks.reports, hooks.on_round)
         self._reporter: Reporter | None = None
         self._alarm, self._interrupted = Alarm(), False
         self._warned = Warner(hooks.warned)
-        self.send: Callable[[int, bytes], None] = member.router.send
+        # Each site's number in the mesh.
+        self._members = [i for i in range(self._config.sites) if self._config.mesh.names[i] in sites]
+        self._has_all = len(self._members) == self._config.sites
+        self.send: Callable[[int, bytes], None] = member.router.send if self._has_all else self._send_to_seat
+        self._recipient: Recipient | None = None
         self.participant: Participant | None = None
 
     async def run(self) -> Result:
@@ -158,17 +182,25 @@ class Driver:
             self._meter.reports = self._reporter.fresh
         graph = self._setting.graph
         run = RunConfig(
-            graph, config.network, self._terms, config.me, data, self._tag, config.runner, self._masked
+            graph,
+            config.network,
+            self._terms,
+            self._members.index(config.me),
+            data,
+            self._tag,
+            config.runner,
+            self._masked,
         )
         participant = self.participant = Participant(run, saved, self, self._state, time.monotonic())
-        self._router.recipients.append(participant)
-        if self._member.alone:
+        self._recipient = participant if self._has_all else _Seating(participant, self._members)
+        self._router.recipients.append(self._recipient)
+        if self._member.alone and self._has_all:
             self._member.board.awaited = self._awaited
         self._member.start()
         participant.start()
         for peer in participant.neighbours:
-            self._router.want(peer)
-            if route := self._router.route(peer):
+            self._router.want(self._members[peer])
+            if route := self._router.route(self._members[peer]):
                 participant.on_route(peer, len(route) > 2, time.monotonic())
         if self._interrupted:
             self.interrupt()
@@ -201,10 +233,12 @@ class Driver:
     def _heed_diagnosis(self, participant: Participant, now: float) -> None:
         diagnosis = self._member.diagnosis
         for peer, neighbour in participant.neighbours.items():
-            neighbour.trouble = "" if neighbour.met else diagnosis.troubles.get(peer, "")
+            neighbour.trouble = "" if neighbour.met else diagnosis.troubles.get(self._members[peer], "")
         for peer, why in diagnosis.hopeless(now).items():
             # A relay that cannot be reached ends the run only where nothing else can be.
-            if peer in participant.neighbours or not any(link.met for link in self._router.links.values()):
+            if peer in (self._members[each] for each in participant.neighbours) or not any(
+                link.met for link in self._router.links.values()
+            ):
                 participant.fail(why)
 
     async def _flush_reports(self) -> None:
@@ -218,8 +252,9 @@ class Driver:
     def _close(self) -> None:
         if self._member.board.awaited == self._awaited:
             self._member.board.awaited = tuple
+        if self._recipient:
+            self._router.recipients.remove(self._recipient)
         if self.participant:
-            self._router.recipients.remove(self.participant)
             self.participant.close()
         if self._reporter:
             self._reporter.close()
@@ -248,6 +283,9 @@ class Driver:
 
     # What the participant calls.
 
+    def _send_to_seat(self, peer: int, frame: bytes) -> None:
+        self._router.send(self._members[peer], frame)
+
     def warn(self, line: str) -> None:
         self._member.warn(line)
         self._warned(line)
@@ -266,7 +304,9 @@ class Driver:
 
         config, assignment = self._config, self._assignment
         guard = structs.replace(assignment.guard, warn=None if config.launched else warn)
-        secrets = Secrets(secret, terms_digest(self._terms), config.identity() if self._masked else None)
+        secrets = Secrets(
+            secret, terms_digest(self._terms), config.identity(self._members) if self._masked else None
+        )
         listener = self._meter.begin(lost)
         program = program_for(self._setting, graph, me, assignment.site_input, guard, listener, secrets)
         if self._setting.solver.own_method:

@@ -1,12 +1,14 @@
 """One order for all sites' requests. Bulletins and time go in, and bulletins and orders to the node come out.
 
-1. A node shows its next request as a `wish`. The first site `call`s one wish, taking the sites in rotation.
-2. Each node that is free says that it is `ready` for the call.
-3. Once all are, the asker puts the request to them as its `turn`, and they fit. It does so once, or never.
-4. The asker's fit ends, and the turn is `over`. Once every node is `done`, and has logged it, the asker answers.
+1. A node shows its next request as a `wish`, with a ticket above all that it has seen, once that request's sites are up.
+2. Each of those sites, when it is free, says that it is `ready` for the wish with the lowest ticket. It stays so until
+   that wish is gone. If a lower ticket comes meanwhile it says `contested`, and the asker frees it by renaming the wish.
+   So the lowest ticket always gets all its sites, and no two requests wait for each other.
+3. Once all are ready, the asker puts the request to them as its `turn`, and they fit. It does so once, or never.
+4. The asker's fit ends, and the turn is `over`. Once each site is `done`, and has logged it, the asker answers.
 
-A fit needs every site, so nothing is lost by letting one of them order. That one keeps nothing that a restart
-could lose, and never sees a request before the others do: each has it from the asker itself.
+No site orders the others, so a request needs only those that take part, and requests with no site in common run side
+by side. A node keeps nothing that a restart could lose.
 """
 
 import itertools
@@ -19,12 +21,15 @@ from typing import Protocol
 from msgspec import structs
 
 from p2padmm.base.text import listing
-from p2padmm.node.messages import Bulletin, Objection, Turn
+from p2padmm.node.messages import Bulletin, Objection, Turn, Wish, lost
 from p2padmm.results.result import Result
 from p2padmm.routing.mesh import DOWN_AFTER
 
 # Of a node's earlier processes, whose bulletins may still be on their way.
 _BOOTS_KEPT = 4
+_FOR_ASKERS = ("ready", "contested", "fitting", "done", "objection")
+# However high another node counts, this one's tickets still fit into a message.
+_LAST_TICKET = 2**61
 
 
 @dataclass
@@ -44,7 +49,7 @@ class Attendance:
     def __init__(self, others: Iterable[str], study: str, beat: float, timeout: float) -> None:
         self.joined: Callable[[str], bool] = lambda name: True
         self._heard = {name: _Heard() for name in others}
-        self._study, self._beat, self._timeout = study, beat, timeout
+        self.study, self._beat, self._timeout = study, beat, timeout
         self.silence = (DOWN_AFTER + 1) * beat
         self._ticked_at = math.inf
 
@@ -75,7 +80,7 @@ class Attendance:
     def bulletins(self) -> dict[str, Bulletin]:
         """The latest of each node that runs this study, however old."""
         latest = ((name, heard.bulletin) for name, heard in self._heard.items())
-        return {name: bulletin for name, bulletin in latest if bulletin and bulletin.study == self._study}
+        return {name: bulletin for name, bulletin in latest if bulletin and bulletin.study == self.study}
 
     def absent(self, now: float) -> dict[str, str]:
         """The nodes that cannot take a request now, each with what follows its name in a sentence."""
@@ -83,8 +88,8 @@ class Attendance:
         for name, heard in self._heard.items():
             if not heard.bulletin or heard.bulletin.leaving or now - heard.at > self.silence:
                 absent[name] = "is not up" if self.joined(name) else "has not joined the study yet"
-            elif heard.bulletin.study != self._study:
-                absent[name] = "runs a job with other sites or another topology"
+            elif heard.bulletin.study != self.study:
+                absent[name] = "runs a job with other sites, keys or topology"
         return absent
 
     def loss(self, name: str, boot: bytes | None, now: float) -> str | None:
@@ -113,11 +118,15 @@ class AgendaHost(Protocol):
         """The request of this id is over. Without a `failure`, the fit's own result says how."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Request:
+    """`since` is when it was last seen to be held up by no fault: by its turn, or by another's fit."""
+
     text: bytes
-    since: float
+    sites: list[str]
     wait: float
+    since: float
+    hindered: bool = False
 
 
 class Agenda:
@@ -144,19 +153,28 @@ class Agenda:
         self._taken: dict[str, bytes] = {}
         self._busy = False
         self._failure: Result | None = None
-        self._called = 0
-        self._beaten_at = self._fitted_at = float("-inf")
+        # The request behind this node's wish, and the highest ticket that it has seen.
+        self._wished: bytes | None = None
+        self._ticket = 0
+        self._beaten_at = self._fitted_at = -math.inf
 
-    def submit(self, request: bytes, text: bytes, wait: float, now: float) -> None:
-        """`request` is a fresh id. It fails after `wait` seconds in which a node is down."""
-        self._queue[request] = _Request(text, now, wait)
+    def submit(self, request: bytes, text: bytes, wait: float, now: float, sites: Sequence[str] = ()) -> None:
+        """`request` is a fresh id. It fails after `wait` seconds in which a node of its `sites` is down."""
+        self._queue[request] = _Request(text, list(sites or self._sites), wait, now)
         self._settle(now)
+
+    def show(self, **facts: object) -> None:
+        """Fields of the bulletin that are no business of the agenda's, or the `study` once a site has joined."""
+        self._say(**facts)
+        self.attendance.study = self._bulletin.study
 
     def cancel(self, request: bytes, now: float) -> None:
         self._fail(request, Result(status="interrupted", message="The request was withdrawn."))
         self._settle(now)
 
     def hear(self, site: str, bulletin: Bulletin, now: float) -> None:
+        if bulletin.wish:
+            self._ticket = max(self._ticket, min(bulletin.wish.ticket, _LAST_TICKET))
         if self.attendance.hear(site, bulletin, now):
             self.greet(site)
         self._settle(now)
@@ -172,7 +190,7 @@ class Agenda:
     def ended(self, objection: Objection | None, now: float) -> None:
         assert self._part
         (asker, turn), self._part, self._fitted_at = self._part, None, now
-        self._say(done=turn.id, objection=objection)
+        self._say(done=turn.id, objection=objection, fitting=False)
         if asker == self._me:
             self._say(turn=structs.replace(turn, over=True))
         self._settle(now)
@@ -184,32 +202,33 @@ class Agenda:
     def leave(self, now: float) -> None:
         self._say(leaving=True)
         for request in list(self._queue):
-            self._fail(request, _lost(self._me, "was stopped"))
+            self._fail(request, lost(self._me, "was stopped"))
         self._settle(now)
 
     def awaited(self, now: float) -> str:
         """What a request that has not begun is waiting for."""
         if self._part:
             return f"waiting for a request from {self._part[0]} to end"
-        absent = list(self.attendance.absent(now))
-        return f"waiting for {listing(absent)} to come up" if absent else "waiting for its turn"
+        absent = self.attendance.absent(now)
+        wanted = [site for site in absent if any(site in each.sites for each in self._queue.values())]
+        return f"waiting for {listing(wanted)} to come up" if wanted else "waiting for its turn"
 
     def _say(self, **changes: object) -> None:
         self._bulletin = structs.replace(self._bulletin, **changes)
 
     def _settle(self, now: float) -> None:
-        others = self.attendance.bulletins()
+        others, absent = self.attendance.bulletins(), self.attendance.absent(now)
         self._watch(others, now)
         self._conclude(others, now)
-        self._expire(others, now)
-        self._say(wish=next(iter(self._queue), None))
-        if self._me == self._sites[0]:
-            self._call(others | {self._me: self._bulletin})
+        self._expire(others, absent, now)
+        self._wish(absent)
         if not (self._busy or self._bulletin.leaving):
-            first = (others | {self._me: self._bulletin}).get(self._sites[0])
-            self._say(ready=first and first.call)
             self._join(others)
-            self._put(others, now)
+        if not (self._busy or self._bulletin.leaving):
+            self._grant(others, absent)
+            self._put(others)
+        if self._give_way(others) and not self._busy:
+            self._grant(others, absent)
         self._publish(others, now)
 
     def _publish(self, others: dict[str, Bulletin], now: float) -> None:
@@ -218,30 +237,64 @@ class Agenda:
             self._beaten_at = now
         for site, sent in self._sent.items():
             if site not in others or not others[site].wish:
-                latest = self._bulletin
-                sent = structs.replace(sent, ready=latest.ready, done=latest.done, objection=latest.objection)
+                sent = structs.replace(sent, **{name: getattr(self._bulletin, name) for name in _FOR_ASKERS})
             if beating or sent != self._bulletin:
                 self.greet(site)
 
-    def _call(self, bulletins: dict[str, Bulletin]) -> None:
-        wishes = [bulletins[site].wish if site in bulletins else None for site in self._sites]
-        if not self._bulletin.call or self._bulletin.call != wishes[self._called]:
-            after = [(self._called + step + 1) % len(wishes) for step in range(len(wishes))]
-            self._called = next((i for i in after if wishes[i]), self._called)
-            self._say(call=wishes[self._called])
+    def _wish(self, absent: dict[str, str]) -> None:
+        """A request that waits for a site to come up holds up no other."""
+        if self._bulletin.turn:
+            return
+        able = (request for request, each in self._queue.items() if absent.keys().isdisjoint(each.sites))
+        if (request := next(able, None)) == self._wished:
+            return
+        self._wished, wish = request, None
+        if request:
+            self._ticket += 1
+            sites = self._queue[request].sites
+            wish = Wish(self._wish_id(), self._ticket, sites if len(sites) < len(self._sites) else None)
+        self._say(wish=wish)
 
-    def _unready(self, others: dict[str, Bulletin]) -> list[str]:
+    def _wish_id(self) -> bytes:
+        """Never the same twice, so that no site's word for an earlier wish is taken for this one."""
+        return ((int.from_bytes(self._bulletin.boot) + next(self._serials)) % 2**64).to_bytes(8)
+
+    def _grant(self, others: dict[str, Bulletin], absent: dict[str, str]) -> None:
+        everyone = others | {self._me: self._bulletin}
+        wishes = [everyone[site].wish for site in self._sites if site in everyone and site not in absent]
+        # Of equal tickets, that of the earlier site in the job goes first.
+        wanted = sorted(
+            (wish for wish in wishes if wish and self._me in (wish.sites or self._sites)),
+            key=lambda wish: wish.ticket,
+        )
+        ids, ready = [wish.id for wish in wanted], self._bulletin.ready
+        if ready not in ids:
+            ready = ids[0] if ids else None
+        self._say(ready=ready, contested=bool(ids) and ready != ids[0])
+
+    def _ready(self, others: dict[str, Bulletin]) -> dict[str, Bulletin]:
+        """The sites that are ready for this node's wish."""
         everyone, wish = others | {self._me: self._bulletin}, self._bulletin.wish
-        return [site for site in self._sites if site not in everyone or everyone[site].ready != wish]
+        return {site: each for site, each in everyone.items() if wish and each.ready == wish.id}
 
-    def _put(self, others: dict[str, Bulletin], now: float) -> None:
+    def _put(self, others: dict[str, Bulletin]) -> None:
+        if self._wished and not self._bulletin.turn:
+            request = self._queue[self._wished]
+            if self._ready(others).keys() >= set(request.sites):
+                boots = {site: others[site].boot for site in request.sites if site != self._me}
+                self._say(turn=(turn := Turn(self._wished, request.text, boots)))
+                self._begin(self._me, turn)
+
+    def _give_way(self, others: dict[str, Bulletin]) -> bool:
         wish = self._bulletin.wish
-        if wish and not (
-            self._busy or self._bulletin.turn or self._unready(others) or self.attendance.absent(now)
+        if (
+            not wish
+            or self._bulletin.turn
+            or not any(each.contested for each in self._ready(others).values())
         ):
-            turn = Turn(wish, self._queue[wish].text, {site: each.boot for site, each in others.items()})
-            self._say(turn=turn)
-            self._begin(self._me, turn)
+            return False
+        self._say(wish=structs.replace(wish, id=self._wish_id()))
+        return True
 
     def _join(self, others: dict[str, Bulletin]) -> None:
         for asker, bulletin in others.items():
@@ -254,6 +307,7 @@ class Agenda:
 
     def _begin(self, asker: str, turn: Turn) -> None:
         self._part, self._taken[asker], self._busy = (asker, turn), turn.id, True
+        self._say(fitting=True)
         self._host.begin(asker, turn)
 
     def _watch(self, others: dict[str, Bulletin], now: float) -> None:
@@ -270,11 +324,11 @@ class Agenda:
             self._fail(turn.id, failure)
 
     def _hindrance(self, turn: Turn, others: dict[str, Bulletin], now: float) -> Result | None:
-        for bulletin in others.values():
+        for bulletin in (others[site] for site in turn.boots if site in others):
             if bulletin.done == turn.id and bulletin.objection:
                 return Result(status=bulletin.objection[0], message=bulletin.objection[1])
-        losses = ((site, self.attendance.loss(site, turn.boots[site], now)) for site in self._others)
-        return next((_lost(site, loss) for site, loss in losses if loss), None)
+        losses = ((site, self.attendance.loss(site, turn.boots[site], now)) for site in turn.boots)
+        return next((lost(site, loss) for site, loss in losses if loss), None)
 
     def _fail(self, request: bytes, failure: Result) -> None:
         if self._bulletin.turn and self._bulletin.turn.id == request:
@@ -287,32 +341,32 @@ class Agenda:
     def _conclude(self, others: dict[str, Bulletin], now: float) -> None:
         if not (turn := self._bulletin.turn) or not turn.over:
             return
-        gone = {site for site in self._others if self.attendance.loss(site, turn.boots[site], now)}
-        logged = all(site in gone or others[site].done == turn.id for site in others)
+        gone = {site for site in turn.boots if self.attendance.loss(site, turn.boots[site], now)}
+        logged = all(site in gone or others[site].done == turn.id for site in turn.boots if site in others)
         if logged or self._bulletin.leaving or now > self._fitted_at + self.attendance.silence:
             failure, self._failure = self._failure or self._hindrance(turn, others, now), None
             self._say(turn=None)
             del self._queue[turn.id]
             self._host.answer(turn.id, failure)
 
-    def _expire(self, others: dict[str, Bulletin], now: float) -> None:
+    def _expire(self, others: dict[str, Bulletin], absent: dict[str, str], now: float) -> None:
         """Time spent on others' fits does not count: each of those ends, and the sites take turns."""
-        if self._part or self._bulletin.turn or not self._queue:
-            return
-        absent = self.attendance.absent(now)
+        turn = self._bulletin.turn
+        fitting = (
+            self._part or turn or any(each.fitting for site, each in others.items() if site not in absent)
+        )
         for request, each in list(self._queue.items()):
-            patience = each.wait if absent else max(each.wait, self._timeout)
-            if now > max(each.since, self._fitted_at) + patience:
-                self._fail(request, _not_begun(absent, self._unready(others), patience))
+            down = {site: why for site, why in absent.items() if site in each.sites}
+            if (turn and turn.id == request) or (fitting and not down) or each.hindered != bool(down):
+                each.since, each.hindered = now, bool(down)
+                continue
+            patience = each.wait if down else max(each.wait, self._timeout)
+            if now > each.since + patience:
+                unready = [site for site in each.sites if site not in self._ready(others)]
+                self._fail(request, not_begun(down or dict.fromkeys(unready, "is still busy"), patience))
 
 
-def _lost(site: str, loss: str) -> Result:
-    message = f"The node of {site} {loss} before the request had its answer. Ask again once it is up."
-    return Result(status="peer_lost", message=message, missing_agents=[site])
-
-
-def _not_begun(absent: dict[str, str], unready: list[str], waited: float) -> Result:
-    causes = absent or dict.fromkeys(unready, "is still busy, or cannot hear the first site")
+def not_begun(causes: dict[str, str], waited: float) -> Result:
     cause = "; ".join(f"the node of {site} {why}" for site, why in causes.items())
     message = f"After {waited:g} s, {cause or 'it had no turn'}. Nothing was sent. Ask again later, or with a longer --wait."
     return Result(status="peer_lost", message=message, missing_agents=list(causes))

@@ -97,6 +97,9 @@ class Inquiries:
         down = [state.name for state in states if not state.up]
         message = f"{len(states) - len(down):,} of {counted(len(states), 'site')} up."
         if down:
-            message += f" A fit must wait for {listing(down)}."
+            advice = self._config.standings.advice(
+                self._config.graph.names, down, masked=self._config.policy.masked
+            )
+            message += f" A fit of all sites must wait for {listing(down)}. {advice}"
         result = Result(status="ok", message=message, agents=len(states), missing_agents=down)
         inquiry.then(Answer(result, sites=states))

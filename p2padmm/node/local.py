@@ -11,7 +11,7 @@ import zmq
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.job.keys import KeyPair
 from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, Gate, Socket, present_keys
-from p2padmm.node.messages import MAX_REQUEST_BYTES, Answer, Ask, Update, pack, unpack
+from p2padmm.node.messages import MAX_REQUEST_BYTES, Answer, Ask, Review, Update, lost, pack, unpack
 from p2padmm.settings import Job
 
 # Below the ports that any system hands out to outgoing connections.
@@ -37,10 +37,14 @@ def local_endpoint(job: Job, keys: KeyPair) -> str:
 
 
 class LocalServer:
-    """Each connection brings one `Ask`, which goes to `on_ask(connection, ask)`. Make it inside the running loop."""
+    """Each connection brings one `Ask` or `Review`, for `on_ask(connection, ask)`. Make it inside the running loop."""
 
     def __init__(
-        self, endpoint: str, keys: KeyPair, on_ask: Callable[[bytes, Ask], None], warn: Callable[[str], None]
+        self,
+        endpoint: str,
+        keys: KeyPair,
+        on_ask: Callable[[bytes, Ask | Review], None],
+        warn: Callable[[str], None],
     ) -> None:
         self._on_ask, self._warn, self._loop = on_ask, warn, asyncio.get_running_loop()
         self._context: zmq.Context[Socket] = zmq.Context()
@@ -67,7 +71,7 @@ class LocalServer:
             connection, *frames = self._socket.recv_multipart()
             try:
                 ask = unpack(frames[0])
-                if not isinstance(ask, Ask):
+                if not isinstance(ask, Ask | Review):
                     raise PeerFault("a message that is no request")
             except PeerFault as fault:
                 self.send(connection, Answer.of(BadInput(f"The node was sent {fault.reason}. Restart it.")))
@@ -92,13 +96,19 @@ class LocalServer:
 
 
 class Client:
-    """The asker's end. Each call has a connection of its own, and leaving that, as Ctrl-C does, withdraws the request."""
+    """The asker's end. Each call has a connection of its own, and leaving that, as Ctrl-C does, withdraws the request.
 
-    def __init__(self, name: str, endpoint: str, keys: KeyPair, timeout: float) -> None:
+    `endpoint()` may change between calls and during one, when the study's members do.
+    """
+
+    def __init__(self, name: str, endpoint: Callable[[], str], keys: KeyPair, timeout: float) -> None:
         self._name, self._endpoint, self._keys, self._timeout = name, endpoint, keys, timeout
         self._context: zmq.Context[Socket] = zmq.Context()
 
-    def call(self, request: bytes | None, wait: float, on_update: Callable[[Update], None]) -> Answer:
+    def call(
+        self, message: Callable[[float], Ask | Review], wait: float, on_update: Callable[[Update], None]
+    ) -> Answer:
+        """`message(what is left of the wait)` is sent once the node is there. Raises `peer_lost` if it does not come."""
         if self._context.closed:
             raise BadInput("This connection is closed. Connect again.")
         with self._context.socket(zmq.DEALER) as socket:
@@ -106,18 +116,18 @@ class Client:
             # So the socket is writable only while the node is there.
             socket.set(zmq.IMMEDIATE, 1)
             present_keys(socket, self._keys, self._keys.public)
-            socket.connect(self._endpoint)
             left = self._reach(socket, wait, on_update)
             try:
-                socket.send(pack(Ask(request, left)), zmq.NOBLOCK)
+                socket.send(pack(message(left)), zmq.NOBLOCK)
                 return self._listen(socket, on_update)
             except zmq.Again:
-                raise self._lost("stopped") from None
+                return self._lost("stopped")
             except PeerFault as fault:
                 raise BadInput(f"The node of {self._name} sent {fault.reason}. Restart it.") from None
 
     def _reach(self, socket: Socket, wait: float, on_update: Callable[[Update], None]) -> float:
         """Wait for the node, and give what is left of the time. Even with none, a handshake gets its second."""
+        socket.connect(endpoint := self._endpoint())
         polls = 0
         while not socket.poll(_POLL_MS, zmq.POLLOUT):
             polls += 1
@@ -127,6 +137,9 @@ class Client:
                     f"The node of {self._name} is not up on this machine. Start it with `p2padmm node JOB "
                     f"{self._name}`. If it runs in a container, ask from inside that.",
                 )
+            if (latest := self._endpoint()) != endpoint:
+                socket.disconnect(endpoint)
+                socket.connect(endpoint := latest)
             on_update(Update(state=f"waiting for the node of {self._name}, on this machine, to come up"))
         return max(0.0, wait - polls * _POLL_MS // 1000)
 
@@ -140,15 +153,12 @@ class Client:
                 if isinstance(message, Update):
                     on_update(message)
             elif not socket.poll(0, zmq.POLLOUT | zmq.POLLIN):
-                raise self._lost("stopped")
+                return self._lost("stopped")
             elif time.monotonic() - heard_at > self._timeout:
-                raise self._lost(f"fell silent for {self._timeout:g} s")
+                return self._lost(f"fell silent for {self._timeout:g} s")
 
-    def _lost(self, how: str) -> Stop:
-        return Stop(
-            "peer_lost",
-            f"The node of {self._name} {how} before the request had its answer. Ask again once it is up.",
-        )
+    def _lost(self, how: str) -> Answer:
+        return Answer(lost(self._name, how), again=how == "stopped")
 
     def close(self) -> None:
         self._context.destroy(0)

@@ -1,6 +1,7 @@
 """What nodes say to one another between fits, and what a node and its own askers say. docs/study.md specifies it."""
 
-from typing import Annotated, Any, Literal, TypeAlias
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 import msgspec
 from msgspec import Meta, Struct, structs
@@ -10,6 +11,7 @@ from p2padmm.base.arrays import Count
 from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.base.text import printable
 from p2padmm.observer.snapshot import Progress
+from p2padmm.policy.approval import Waiting
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.settings import ModelOptions, SolverOptions
@@ -20,6 +22,7 @@ REQUEST_FORMAT = 1
 MAX_REQUEST_BYTES = 2**17
 # Each round adds to a node's log of steps, which lasts until the fit ends.
 MAX_ROUNDS = 1_000_000
+MAX_PLANNED = 200
 
 
 class Request(Struct, frozen=True, forbid_unknown_fields=True):
@@ -28,17 +31,23 @@ class Request(Struct, frozen=True, forbid_unknown_fields=True):
     format: int
     model: ModelSection
     solver: SolverOptions
+    # Those that take part, in the job's order, unless all do.
+    sites: Annotated[list[str], Meta(min_length=1)] | None = None
 
     def options(self) -> dict[str, Any]:
         """Those that are not at their defaults."""
-        return self.model.changed() | self.solver.changed()
+        return self.model.changed() | self.solver.changed() | _some(self.sites)
 
 
-def encode(model: ModelOptions, solver: SolverOptions) -> bytes:
+def _some(sites: list[str] | None) -> dict[str, list[str]]:
+    return {"sites": sites} if sites else {}
+
+
+def encode(model: ModelOptions, solver: SolverOptions, sites: list[str] | None = None) -> bytes:
     """Defaults are left out, so that a node of an older release objects only to an option that is used."""
     try:
         text = msgspec.json.encode(
-            {"format": REQUEST_FORMAT, "model": model.changed(), "solver": solver.changed()}
+            {"format": REQUEST_FORMAT, "model": model.changed(), "solver": solver.changed(), **_some(sites)}
         )
     except UnicodeEncodeError:
         raise BadInput("An option is not Unicode text. Check the terminal's encoding.") from None
@@ -67,13 +76,40 @@ def decode(text: bytes) -> Request:
     return structs.replace(typed, model=ModelSection.among(options), solver=SolverOptions.among(options))
 
 
+def decode_all(texts: Mapping[str, bytes]) -> dict[str, Request]:
+    """A plan's requests by name, or a single one under ""."""
+    if (
+        not 0 < len(texts) <= MAX_PLANNED
+        or sum(len(name) + len(text) for name, text in texts.items()) > MAX_REQUEST_BYTES
+    ):
+        raise BadInput(
+            f"A plan takes 1 to {MAX_PLANNED} analyses, and a request or a plan {MAX_REQUEST_BYTES >> 10} KiB. Shorten it."
+        )
+    if "" in texts and len(texts) > 1:
+        raise BadInput("An analysis of the plan has no name. Give it one.")
+    return {name: decode(text) for name, text in texts.items()}
+
+
 # In the place of a run's id, so that a node tells these frames from a fit's without parsing them.
 _RUN = b"standing"
 HEAD = wire.head(_RUN)
 NONCE_BYTES = wire.RUN_BYTES
 
 Nonce: TypeAlias = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
-Objection: TypeAlias = tuple[Literal["refused", "bad_input"], str]
+Objection: TypeAlias = tuple[Literal["refused", "pending", "bad_input"], str]
+
+
+def objection_to(stop: Stop) -> Objection:
+    status: Any = stop.status if stop.status in ("refused", "pending") else "bad_input"
+    return status, stop.amend(runner="node").public
+
+
+class Wish(Struct, frozen=True):
+    """A node's next request, for these `sites`, or else for all. The lowest `ticket` goes first."""
+
+    id: Nonce
+    ticket: Count
+    sites: list[str] | None = None
 
 
 class Turn(Struct, frozen=True):
@@ -89,17 +125,22 @@ class Bulletin(Struct, frozen=True, kw_only=True):
     """All that the other nodes must know of one. Each replaces the last, so any may be lost.
 
     `boot` is drawn when the node starts, and `study` is a digest of its job. `wish` is the next request of its own
-    askers, and `turn` that request once it has been put. `call` is the wish that goes next, as the first site
-    alone says, and `ready` is the call that this node is free for. `done` is the last turn that it has ended and
-    logged, with its `objection` if it would not take part.
+    askers, and `turn` that request once it has been put. `ready` is the wish that this node keeps itself free for, and
+    `contested` says that one with a lower ticket waits for it. `done` is the last turn that it has ended and logged,
+    with its `objection` if it would not take part. `approves` and `site_figures` are from its policy, and `answered`
+    says that it ever has.
     """
 
     boot: Nonce
     serial: Count
     study: str
-    wish: Nonce | None = None
-    call: Nonce | None = None
+    approves: bool = False
+    site_figures: bool = False
+    answered: bool = False
+    wish: Wish | None = None
     ready: Nonce | None = None
+    contested: bool = False
+    fitting: bool = False
     turn: Turn | None = None
     done: Nonce | None = None
     objection: Objection | None = None
@@ -121,11 +162,32 @@ class Profile(Struct, frozen=True):
     release: Annotated[str, Meta(max_length=40)] = __version__
 
 
+class Application(Struct, frozen=True):
+    """Asks a node for its `Ruling` on a plan's requests, by name, or on a single one under ""."""
+
+    id: Nonce
+    requests: dict[str, bytes]
+
+
+class Ruling(Struct, frozen=True):
+    id: Nonce
+    objection: Objection | None = None
+
+
 class Ask(Struct, frozen=True):
-    """An asker's one message to its node. With no `request` it wants to know who is up."""
+    """An asker's one message to its node: a `request` to answer, or a `plan` to have approved. With neither, who is up."""
 
     request: bytes | None
     wait: Annotated[float, Meta(ge=0)]
+    plan: dict[str, bytes] | None = None
+
+
+class Review(Struct, frozen=True):
+    """A steward's one message to its node. With no `id` it decides nothing."""
+
+    id: str | None = None
+    approve: bool = False
+    note: str = ""
 
 
 class Update(Struct, frozen=True):
@@ -145,21 +207,35 @@ class SiteState(Struct, frozen=True):
 
 
 class Answer(Struct, frozen=True):
-    """A node's last message to an asker. `trace` has the errors, the rates, and whether they are estimates."""
+    """A node's last message to an asker. `trace` has the errors, the rates, and whether they are estimates.
+
+    A request that had its turn has the `id`, the `time` and the result's `digest` of the audit log. `again` says that it
+    was cut short, and may be put once more. A `Review` gets what was `decided`, what is `waiting`, and the `log`'s path.
+    """
 
     result: Result
     trace: tuple[bytes, bytes, bool] | None = None
     sites: list[SiteState] = []
+    id: str | None = None
+    time: str | None = None
+    digest: str | None = None
+    again: bool = False
+    decided: Waiting | None = None
+    waiting: list[Waiting] = []
+    log: str | None = None
 
     @classmethod
     def of(cls, stop: Stop) -> "Answer":
         return cls(Result.of(stop))
 
 
-Message: TypeAlias = Bulletin | Inquiry | Profile | Ask | Update | Answer
-_KINDS: dict[str, type[Message]] = {
-    kind.__name__.lower(): kind for kind in (Bulletin, Inquiry, Profile, Ask, Update, Answer)
-}
+def lost(site: str, loss: str) -> Result:
+    message = f"The node of {site} {loss} before the request had its answer. Ask again once it is up."
+    return Result(status="peer_lost", message=message, missing_agents=[site])
+
+
+Message: TypeAlias = Bulletin | Inquiry | Profile | Application | Ruling | Ask | Review | Update | Answer
+_KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
 
 
 def pack(message: Message) -> bytes:

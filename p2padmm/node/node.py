@@ -1,29 +1,54 @@
 """A site's node: it joins the agenda, the fits and its own askers to one member's lasting links."""
 
 import asyncio
+import contextlib
 import gc
 import math
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
-from p2padmm.base.errors import PeerFault, Stop
+from msgspec import structs
+
+from p2padmm.base.errors import BadInput, PeerFault, Stop
 from p2padmm.links.endings import is_verdict
 from p2padmm.network.background import Alarm
 from p2padmm.network.member import Member
 from p2padmm.node import messages
+from p2padmm.node.absence import graph_of
 from p2padmm.node.agenda import Agenda
+from p2padmm.node.audit import result_digest
 from p2padmm.node.inquiries import Inquiries
 from p2padmm.node.local import LocalServer, local_endpoint
-from p2padmm.node.messages import NONCE_BYTES, Answer, Ask, Bulletin, Inquiry, Profile, Turn, Update, decode
+from p2padmm.node.messages import (
+    NONCE_BYTES,
+    Answer,
+    Application,
+    Ask,
+    Bulletin,
+    Inquiry,
+    Message,
+    Profile,
+    Request,
+    Review,
+    Ruling,
+    Turn,
+    Update,
+    decode_all,
+    lost,
+)
 from p2padmm.node.part import NodeConfig, SitePart
+from p2padmm.node.petitions import Petitions
+from p2padmm.policy.approval import short_id
 from p2padmm.results.result import Result
 
 # An asker that has left is found out by an update that cannot be sent, so this is how soon Ctrl-C takes effect.
 _UPDATE_SECONDS = 0.1
 # Garbage is collected this long after a fit, so that a series of quick ones shares the cost.
 _TIDY_SECONDS = 2.0
+_READING_SECONDS = 10.0
 
 
 class Node:
@@ -32,13 +57,13 @@ class Node:
     def __init__(self, config: NodeConfig, member: Member, say: Callable[[str], None]) -> None:
         self.config, self._member, self._say, self._names = config, member, say, config.graph.names
         self._loop, self._alarm, self._interrupted = asyncio.get_running_loop(), Alarm(), False
-        keys, terms = member.config.keys, member.config.terms
+        keys = member.config.keys
         assert keys
         self._local = LocalServer(local_endpoint(config.job, keys), keys, self._on_ask, member.warn)
         self._agenda = Agenda(
             self._names,
             config.name,
-            terms["agents"] + terms["topology"],
+            self._study(),
             os.urandom(NONCE_BYTES),
             member.router.beat,
             config.job.network.timeout,
@@ -46,8 +71,11 @@ class Node:
         )
         self._agenda.attendance.joined = lambda name: bool(member.config.peers[self._names.index(name)].key)
         self._inquiries = Inquiries(self.config, self._agenda.attendance, self._post)
-        # The connection of each request that has no answer yet.
+        self._petitions = Petitions(config, self._agenda.attendance, self._post, member.router.beat)
+        # The connection of each request that has no answer yet, and the requests behind some.
         self._askers: dict[bytes, bytes] = {}
+        self._requests: dict[bytes, Request] = {}
+        self._reviews: set[asyncio.Task[None]] = set()
         self._updating: asyncio.TimerHandle | None = None
         # The part that is running, and the last of this site's own requests until it is answered.
         self._part: SitePart | None = None
@@ -59,16 +87,34 @@ class Node:
         """Until it is interrupted. The member must be listening."""
         router = self._member.router
         router.recipients.append(self)
+        self._show_standing()
         self._member.start()
         for number, name in enumerate(self._names):
             if name != self.config.name:
                 router.want(number)
         while not self._interrupted:
+            self._show_standing()
             self._agenda.tick(time.monotonic())
             if time.monotonic() > self._tidy_at:
                 self._tidy_at = math.inf
                 gc.collect()  # A fit's objects refer to each other, and may hold all the rows.
             await self._alarm.sleep(router.beat / 2)
+
+    def _study(self) -> str:
+        """A digest of the sites, their keys and the topology. It changes as invited sites join."""
+        config = self._member.config
+        assert config.keys
+        keys = [config.peers[i].key if i != config.me else config.keys.public for i in range(config.sites)]
+        return short_id(config.terms["agents"], config.terms["topology"], keys)
+
+    def _show_standing(self) -> None:
+        config = self.config
+        self._agenda.show(
+            study=self._study(),
+            approves=config.approves,
+            site_figures=config.policy.site_figures,
+            answered=config.standings.has_answered(config.name),
+        )
 
     def interrupt(self) -> None:
         self._interrupted = True
@@ -78,6 +124,7 @@ class Node:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self._petitions.close(lost(self.config.name, "was stopped"))
         self._agenda.leave(time.monotonic())
         while self._part and not self._part.over:
             await asyncio.sleep(_UPDATE_SECONDS / 10)
@@ -87,34 +134,69 @@ class Node:
 
     # This site's own askers.
 
-    def _on_ask(self, connection: bytes, ask: Ask) -> None:
-        request, now = os.urandom(NONCE_BYTES), time.monotonic()
-        try:
-            if ask.request is not None:
-                decode(ask.request)
-        except Stop as stop:
-            self._local.send(connection, Answer.of(stop))
-            return
+    def _on_ask(self, connection: bytes, ask: Ask | Review) -> None:
+        request = os.urandom(NONCE_BYTES)
         self._askers[request] = connection
-        if ask.request is None:
-            self._inquiries.begin(request, ask.wait, lambda answer: self._reply(request, answer))
-        else:
-            self._agenda.submit(request, ask.request, ask.wait, now)
         self._updating = self._updating or self._loop.call_later(_UPDATE_SECONDS, self._update)
+        if isinstance(ask, Review):
+            self._reviews.add(task := self._loop.create_task(self._review(request, ask)))
+            task.add_done_callback(self._reviews.remove)
+        elif ask.request is None and ask.plan is None:
+            self._inquiries.begin(request, ask.wait, partial(self._reply, request))
+        else:
+            try:
+                self._apply(request, ask)
+            except Stop as stop:
+                self._reply(request, Answer.of(stop.amend(runner="node")))
+
+    def _apply(self, request: bytes, ask: Ask) -> None:
+        """For approval first, and then for a turn."""
+        texts = (ask.plan or {}) if ask.request is None else {"": ask.request}
+        requests = decode_all(texts)
+        named = {site for each in requests.values() for site in graph_of(self.config.graph, each.sites).names}
+        sites = [site for site in self._names if site in named]
+        if self.config.name not in sites:
+            raise BadInput(f"--sites leaves out {self.config.name}, which asks. Add it.")
+        self.config.standings.require_dispensable(site for site in self._names if site not in sites)
+        self._requests[request] = next(iter(requests.values()))
+
+        def cleared(failure: Result | None, wait: float) -> None:
+            if failure:
+                self._reply(request, self._not_begun(request, failure))
+            elif ask.request is None:
+                self._reply(request, Answer(Result(status="ok", message="Every site has approved the plan.")))
+            else:
+                self._agenda.submit(request, ask.request, wait, time.monotonic(), sites)
+
+        self._petitions.begin(Application(request, texts), sites, ask.wait, time.monotonic(), cleared)
+
+    async def _review(self, request: bytes, review: Review) -> None:
+        # What has just been filed is shown with all its concerns, unless its rows take long to read.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._petitions.rows.idle.wait(), _READING_SECONDS)
+        try:
+            self._reply(request, self.config.steward.review(review))
+        except Stop as stop:
+            self._reply(request, Answer.of(stop))
 
     def _update(self) -> None:
         now = time.monotonic()
         self._inquiries.tick(now)
+        self._petitions.tick(now)
         for request, connection in list(self._askers.items()):
             tracker = self._own.tracker if self._own and self._own.turn.id == request else None
-            update = tracker.update(now) if tracker else Update(state=self._agenda.awaited(now))
+            state = self._petitions.awaited(request, now) or self._agenda.awaited(now)
+            update = tracker.update(now) if tracker else Update(state=state)
             if not self._local.send(connection, update):
                 self._askers.pop(request, None)
+                self._requests.pop(request, None)
                 self._inquiries.cancel(request)
+                self._petitions.cancel(request)
                 self._agenda.cancel(request, now)
         self._updating = self._loop.call_later(_UPDATE_SECONDS, self._update) if self._askers else None
 
     def _reply(self, request: bytes, answer: Answer) -> None:
+        self._requests.pop(request, None)
         if connection := self._askers.pop(request, None):
             self._local.send(connection, answer)
 
@@ -136,14 +218,39 @@ class Node:
         part = self._own if self._own and self._own.turn.id == request else None
         if not part:
             assert failure
-            self._reply(request, Answer(failure))
+            self._reply(request, self._not_begun(request, failure))
             return
         self._own = None
         # The links know only that a neighbour left, where the agenda knows why.
         result = failure if failure and part.result.status in ("peer_lost", "interrupted") else part.result
         if part.tracker and part.tracker.notes and request in self._askers:
             self._local.send(self._askers[request], Update(part.tracker.notes))
-        self._reply(request, part.tracker.answer(result) if part.tracker else Answer(result))
+        answer = part.tracker.answer(result) if part.tracker else Answer(result)
+        named = {
+            "id": request.hex(),
+            "time": part.time,
+            "digest": result_digest(result) if result.findings else None,
+        }
+        self._reply(
+            request, structs.replace(answer, **named, again=result.status in ("peer_lost", "pending"))
+        )
+
+    def _not_begun(self, request: bytes, failure: Result) -> Answer:
+        if failure.missing_agents == [
+            self.config.name
+        ]:  # This node is stopping, perhaps to take a change of members.
+            return Answer(failure, again=True)
+        absent = [
+            site
+            for site in self._agenda.attendance.absent(time.monotonic())
+            if site in failure.missing_agents
+        ]
+        if (asked := self._requests.get(request)) and absent and failure.status == "peer_lost":
+            advice = self.config.standings.advice(
+                asked.sites or self._names, absent, masked=asked.solver.masked
+            )
+            failure.message += f" {advice}"
+        return Answer(failure)
 
     async def _take(self, part: SitePart) -> None:
         await part.run()
@@ -157,12 +264,12 @@ class Node:
         result = part.result
         for warning in result.warnings:
             self._member.warn(warning)
-        if result.status == "refused" or not is_verdict(result):
+        if result.status in ("refused", "pending") or not is_verdict(result):
             self._say(f"{part.asker}'s request {part.turn.id.hex()}: {result.status}: {result.message}")
 
     # What the router calls.
 
-    def _post(self, site: str, message: Bulletin | Inquiry | Profile) -> None:
+    def _post(self, site: str, message: Message) -> None:
         self._member.router.send(self._names.index(site), messages.pack(message))
 
     def on_datagram(self, peer: int, data: bytes, now: float) -> None:
@@ -172,10 +279,14 @@ class Node:
             except PeerFault as fault:
                 self._member.warn(f"Ignored {fault.reason} from {self._names[peer]}.")
                 return
+            site = self._names[peer]
             if isinstance(message, Bulletin):
-                self._agenda.hear(self._names[peer], message, now)
+                self.config.standings.hear(site, answered=message.answered, site_figures=message.site_figures)
+                self._agenda.hear(site, message, now)
+            elif isinstance(message, Application | Ruling):
+                self._petitions.hear(site, message, now)
             elif isinstance(message, Inquiry | Profile):
-                self._inquiries.hear(self._names[peer], message)
+                self._inquiries.hear(site, message)
 
     def on_route(self, peer: int, detoured: bool, now: float) -> None:
         if peer < len(self._names):

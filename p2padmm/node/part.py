@@ -4,32 +4,42 @@ import asyncio
 import hashlib
 import time
 from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, InternalError, Stop
+from p2padmm.base.text import fold, listing, now
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.reader import open_grid
+from p2padmm.data.roles import names_in
+from p2padmm.formula.model import expand
+from p2padmm.formula.specification import Specification
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.terms import Terms
 from p2padmm.network.driver import Assignment, Driver, Hooks
 from p2padmm.network.member import Member
 from p2padmm.network.reporter import Reports
+from p2padmm.node.absence import Standings, graph_of
 from p2padmm.node.audit import Entry
-from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode
+from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode, objection_to
+from p2padmm.node.steward import Steward
 from p2padmm.observer.news import Outline, Pulse
 from p2padmm.observer.watch import Watch
+from p2padmm.policy.approval import Petition, digest
 from p2padmm.policy.file import Policy
 from p2padmm.policy.guard import Guard
-from p2padmm.policy.request import judge_asker, judge_naming
+from p2padmm.policy.request import Concern, judge_asker, judge_naming
+from p2padmm.policy.usual import concerns
 from p2padmm.results.result import Result
 from p2padmm.session import wire
 from p2padmm.session.steps import Program
 from p2padmm.settings import Job
 from p2padmm.study.assemble import setting_of
+from p2padmm.study.program import Setting, columns_read
 
 
 @dataclass(frozen=True)
@@ -41,22 +51,73 @@ class NodeConfig:
     name: str
     source: CachedSource
     guard: Guard
-    audit: Path
+    steward: Steward
+    standings: Standings
     max_seconds: float
+    # The members whose keys are being replaced.
+    suspended: Callable[[], Sequence[str]] = tuple
 
     @property
     def policy(self) -> Policy:
         assert self.guard.policy, "a node with no policy file has the defaults"
         return self.guard.policy
 
-    def refusal(self, reason: str) -> Stop:
-        return Stop("refused", f"Site {self.name} refuses: {reason}")
+    @property
+    def approves(self) -> bool:
+        return self.policy.approval != "none"
 
-    def admit(self, asker: str, request: Request) -> None:
-        """The rules that only a node has. The guard applies the others."""
-        with self.guard.refusing():
-            judge_asker(self.policy, asker)
-            judge_naming(self.policy, self.source.expected.columns, request.model.columns)
+    def refusal(self, reason: str) -> Stop:
+        return Stop("refused", f"refuses: {reason}", kind="refusal").amend(site=self.name)
+
+    def setting(self, request: Request) -> Setting:
+        job = structs.replace(self.job, model=request.model, solver=request.solver)
+        return setting_of(job.updated({"on_loss": "stop"}), graph_of(self.graph, request.sites))
+
+    def petition(self, asker: str, requests: Mapping[str, Request]) -> Petition:
+        """The requests as a steward is shown them."""
+        columns: dict[str, None] = {}
+        for request in requests.values() if self.approves else ():
+            wanted = self._wanted(request)
+            columns |= dict.fromkeys(_named(wanted))
+            if wanted.features is None and expand(wanted).has_dot:
+                columns["(all other columns that the policy allows)"] = None
+        return Petition(asker, {name: request.options() for name, request in requests.items()}, list(columns))
+
+    def _wanted(self, request: Request) -> Specification:
+        return columns_read(structs.replace(self.job, model=request.model, solver=request.solver))
+
+    def admit(self, petition: Petition, requests: Mapping[str, Request]) -> None:
+        """The rules that only a node has, none of which reads a row. The guard applies the others.
+
+        A steward is not asked about what would be refused for its wording in any case.
+        """
+        found: list[Concern] = []
+        for request in requests.values():
+            self._admit_sites(petition.asker, request.sites or self.graph.names)
+            with self.guard.refusing():
+                judge_asker(self.policy, petition.asker)
+                judge_naming(self.policy, self.source.expected.columns, request.model.columns)
+                if self.approves:
+                    wanted, guard = (
+                        self._wanted(request),
+                        structs.replace(self.guard, masked=request.solver.masked),
+                    )
+                    guard.judge_request(_named(wanted), event_times=wanted.common_strata)
+            found += concerns(self.policy, request.model, request.solver, self.source.expected.columns)
+        if "" not in requests:
+            why = f"It is a plan of {len(requests):,} analyses, which are approved together."
+            found.insert(0, Concern(f"plan {digest(petition.requests)}", why, ""))
+        if self.approves:
+            self.steward.approvals.require(petition, found)
+
+    def _admit_sites(self, asker: str, sites: Sequence[str]) -> None:
+        if suspended := [site for site in self.suspended() if site in (asker, *sites)]:
+            raise self.refusal(
+                f"the key of {listing(suspended)} is being replaced. Ask again once that is done."
+            )
+        if asker not in sites:
+            raise self.refusal(f"--sites leaves out {asker}, which asks. Add it.")
+        self.standings.require_dispensable(site for site in self.graph.names if site not in sites)
 
     def columns(self) -> list[str]:
         """Those that the policy allows. It opens the file."""
@@ -67,6 +128,11 @@ class NodeConfig:
         with self.guard.refusing():
             judge_asker(self.policy, asker)
             return self.columns()
+
+
+def _named(wanted: Specification) -> list[str]:
+    excluded = set(map(fold, wanted.exclude))
+    return [name for name in dict.fromkeys(names_in(wanted)) if fold(name) not in excluded]
 
 
 class Tracker:
@@ -118,8 +184,8 @@ class SitePart(Hooks):
 
     def __init__(self, config: NodeConfig, member: Member, asker: str, turn: Turn) -> None:
         self._config, self._member = config, member
-        self.asker, self.turn = asker, turn
-        self._entry = Entry(config.audit, config.name, asker, turn.id)
+        self.asker, self.turn, self.time = asker, turn, now()
+        self._entry = Entry(config.steward.log, asker, turn.id)
         self.tracker: Tracker | None = None
         self.driver: Driver | None = None
         self.result = Result(status="interrupted", message="The request was withdrawn.")
@@ -129,15 +195,15 @@ class SitePart(Hooks):
 
     async def run(self) -> None:
         try:
-            request = self._admitted()
+            request, petition = self._admitted()
             if not self._abandoned:
-                await self._fit(request)
+                await self._fit(request, petition)
         except Stop as stop:
             self._object(stop)
         except Exception as error:  # The node must outlive it.
             self._object(InternalError(f"Site {self._config.name}", error))
         try:
-            self._entry.write("ended", reason=f"The request ended as {self.result.status}.")
+            self._entry.close(self.result)
         except Stop as stop:
             self._member.warn(stop.message)
         self.over = True
@@ -149,24 +215,35 @@ class SitePart(Hooks):
             self.driver.interrupt()
             self.driver.interrupt()
 
-    def _admitted(self) -> Request:
+    def _admitted(self) -> tuple[Request, Petition]:
+        config = self._config
+        config.steward.log.require_writable()
         try:
             request = decode(self.turn.request)
+            self._entry.request = request.options()
+            petition = config.petition(self.asker, {"": request})
+            config.admit(petition, {"": request})
+            if config.name not in config.setting(request).graph.names:
+                raise BadInput("It was put a request that leaves it out.")
         except BadInput as stop:
-            raise BadInput(f"Site {self._config.name}: {stop.message}") from None
-        self._entry.request = request.options()
-        self._config.admit(self.asker, request)
-        return request
+            raise stop.amend(site=config.name) from None
+        return request, petition
 
-    async def _fit(self, request: Request) -> None:
-        config, graph, sent = self._config, self._config.graph, self._entry.sent
+    async def _fit(self, request: Request, petition: Petition) -> None:
+        config, sent = self._config, self._entry.sent
         job = structs.replace(
             config.job, model=request.model, solver=request.solver, network=self._member.config.network
         )
-        guard = structs.replace(config.guard, passed=lambda passed: sent.update(passed._asdict()))
-        assignment = Assignment(setting_of(job, graph), config.source, guard, time.time())
-        neighbours = [graph.names[j] for j in graph.neighbours[self._member.config.me]]
+        guard = structs.replace(
+            config.guard,
+            passed=lambda passed: sent.update(passed._asdict()),
+            approve=partial(config.steward.approvals.require, petition) if config.approves else None,
+        )
+        assignment = Assignment(config.setting(request), config.source, guard, time.time())
+        graph = assignment.setting.graph
+        neighbours = [graph.names[j] for j in graph.neighbours[graph.names.index(config.name)]]
         sent.update(what="masked sums" if job.solver.masked else "sums and iterates", to=neighbours)
+        self._entry.on_answer = partial(config.standings.answering, graph.names)
         if self.asker == config.name:
             self.tracker = Tracker(job, config.name)
             self.reports = self.tracker.reports
@@ -186,9 +263,11 @@ class SitePart(Hooks):
         return {"request": request, "timeout": self._member.config.terms["timeout"]}
 
     def _object(self, stop: Stop) -> None:
-        self._entry.decline(stop)
-        self.result = Result.of(stop.amend(runner="node"))
-        self.objection = "refused" if stop.status == "refused" else "bad_input", stop.public
+        try:
+            self._entry.decline(stop)
+        except Stop as unlogged:
+            stop = unlogged
+        self.objection, self.result = objection_to(stop), Result.of(stop)
 
     def _overrun(self) -> None:
         if self.driver and self.driver.participant and not self.driver.participant.result:

@@ -105,10 +105,11 @@ class AskOptions(Group, frozen=True, kw_only=True):
         float | None,
         Option(
             "S",
-            f"seconds to wait for nodes that are not up (default: {FIT_WAIT_SECONDS:g}; "
+            f"seconds to wait for approval, and for nodes that are not up (default: {FIT_WAIT_SECONDS:g}; "
             f"with no model, {INQUIRY_WAIT_SECONDS:g})",
         ),
     ] = None
+    sites: Annotated[tuple[str, ...], Option("A,B,C", "only these take part (default: all)")] = ()
     unmasked: Annotated[
         bool, Option("", "let sites see their neighbours' sums, if all their policies allow")
     ] = False

@@ -1,6 +1,6 @@
 """From a site's own options to the guard of its policy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,17 @@ from p2padmm.policy.subsets import record_path
 from p2padmm.settings import Job, SiteOptions
 
 
-def policy_guard(job: Job, name: str, options: Mapping[str, Any], folder: Path) -> Guard:
-    """With no --policy, that of the defaults. `folder` is for the record of subsets. --min-rows can only tighten it."""
+def policy_guard(
+    job: Job, name: str, options: Mapping[str, Any], folder: Path, former: Sequence[str] = ()
+) -> Guard:
+    """With no --policy, that of the defaults. `folder` is for the record of subsets. --min-rows can only tighten it.
+
+    The policy may still name `former` members.
+    """
     site = SiteOptions.among(options)
     policy = read_policy(site.policy) if site.policy else Policy()
     for asker in policy.askers or ():
-        if fold(asker) not in map(fold, job.agents):
+        if fold(asker) not in map(fold, (*job.agents, *former)):
             raise BadInput(
                 f"{site.policy}: askers has {asker!r}, which is no site of this job."
                 f"{suggestion(asker, job.agents) or ' Take it out.'}"

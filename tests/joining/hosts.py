@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from p2padmm.cli.main import main
 from p2padmm.job.read import read_job
 from p2padmm.joining.guest import Caller, Guest
-from p2padmm.joining.invitation import invite
+from p2padmm.joining.proposal import Change, invite
 from p2padmm.joining.reception import Reception
 from p2padmm.network.config import member_config
 from p2padmm.network.member import Member
@@ -42,7 +42,7 @@ class Inviter:
         self.invitations = self.invite()
 
     def invite(self, *renew, **options):
-        return invite(self.job, "porto", renew, **options).invitations
+        return invite(self.job, "porto", Change(renew=renew), **options).invitations
 
     def guest(self, name, folder=None, *, invitation=None, address=None, say=lambda line: None, wait=60):
         invitation = invitation or self.invitations[name]

@@ -87,6 +87,10 @@ class Nodes:
         return text
 
     def audit(self, name):
+        """The first line of each request."""
+        return [line for line in self.log(name) if line["format"] == 1]
+
+    def log(self, name):
         path = self.folder / name / "audit.jsonl"
         return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 

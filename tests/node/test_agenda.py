@@ -23,7 +23,7 @@ class World:
         self.now, self.events, self.order = 0.0, [], itertools.count()
         self.nodes, self.cut = {}, set()
         self.askers, self.answers, self.begun = {}, {}, {name: [] for name in self.names}
-        self.fitted, self.logged = {}, Counter()
+        self.sites, self.fitted, self.logged = {}, {}, Counter()
 
     def at(self, time, event):
         heapq.heappush(self.events, (time, next(self.order), event))
@@ -32,7 +32,10 @@ class World:
         while self.events and self.events[0][0] <= until:
             self.now, _, event = heapq.heappop(self.events)
             event()
-            assert sum(node.asking for node in self.nodes.values()) <= 1, "two requests are live at once"
+            # A site that restarted or lost touch may be in two for a while. It then takes one after the other.
+            live = {name: self.sites[node.turn] for name, node in self.nodes.items() if node.asking}
+            for one, other in itertools.combinations(live, 2):
+                assert not (one in live[other] and other in live[one]), "two requests wait for each other"
         self.now = until
 
     def start(self, name):
@@ -43,11 +46,12 @@ class World:
             self.nodes[name].agenda.leave(self.now)
         self.nodes.pop(name, None)
 
-    def ask(self, name, wait):
+    def ask(self, name, wait, sites=None):
         request = self.random.randbytes(8)
+        self.sites[request] = [site for site in self.names if site == name or site in (sites or self.names)]
         if node := self.nodes.get(name):
             self.askers[request] = node
-            node.agenda.submit(request, name.encode() + request, wait, self.now)
+            node.agenda.submit(request, name.encode() + request, wait, self.now, self.sites[request])
         return request
 
     def withdraw(self):
@@ -56,7 +60,7 @@ class World:
 
 
 class Node:
-    """Its fit ends well once all nodes have begun it, and else at the timeout."""
+    """Its fit ends well once all its sites have begun it, and else at the timeout."""
 
     def __init__(self, world, name):
         self.world, self.name, self.turn, self.busy, self.asking = world, name, None, False, False
@@ -87,13 +91,14 @@ class Node:
     def begin(self, asker, turn):
         world = self.world
         assert not self.busy and turn.id not in world.begun[self.name]
+        assert self.name in world.sites[turn.id]
         assert turn.request == asker.encode() + turn.id
         world.begun[self.name].append(turn.id)
         self.turn, self.busy, self.asking = turn.id, True, asker == self.name
         self.later(TIMEOUT, partial(self.end, turn.id))
-        if all(name in world.nodes and world.nodes[name].turn == turn.id for name in world.names):
+        if all(name in world.nodes and world.nodes[name].turn == turn.id for name in world.sites[turn.id]):
             world.fitted[turn.id] = world.now
-            for node in world.nodes.values():
+            for node in map(world.nodes.get, world.sites[turn.id]):
                 node.later(world.random.uniform(0.1, 1.0), partial(node.end, turn.id))
 
     def abandon(self):
@@ -127,7 +132,7 @@ def calm(sites, down=()):
 def test_every_request_is_answered_once_in_one_order_and_the_study_recovers(seed):
     draw = random.Random(seed)
     world = World(
-        seed, draw.randint(1, 4), loss=draw.choice([0, 0.1, 0.4]), delay=draw.choice([0.01, 0.1, 1])
+        seed, draw.randint(1, 5), loss=draw.choice([0, 0.1, 0.4]), delay=draw.choice([0.01, 0.1, 1])
     )
     for name in world.names:
         world.at(draw.uniform(0, 3), partial(world.start, name))
@@ -135,7 +140,8 @@ def test_every_request_is_answered_once_in_one_order_and_the_study_recovers(seed
         name, time = draw.choice(world.names), draw.uniform(0, CALM - 6)
         kind, later = draw.choice(["ask"] * 5 + ["restart", "cut", "withdraw"]), time + draw.uniform(0, 6)
         if kind == "ask":
-            world.at(time, partial(world.ask, name, draw.choice([0, 2, 30])))
+            sites = draw.choice([None, draw.sample(world.names, draw.randint(1, len(world.names)))])
+            world.at(time, partial(world.ask, name, draw.choice([0, 2, 30]), sites))
         elif kind == "restart":
             world.at(time, partial(world.stop, name, politely=draw.random() < 0.3))
             world.at(later, partial(world.start, name))
@@ -153,8 +159,9 @@ def test_every_request_is_answered_once_in_one_order_and_the_study_recovers(seed
         world.run(world.now + 1)
 
     assert all(world.answers[request][:2] == (None, len(world.names)) for request in last)
-    orders = {tuple(each for each in begun if each in world.fitted) for begun in world.begun.values()}
-    assert len(orders) == 1
+    for begun in world.begun.values():
+        times = [world.fitted[each] for each in begun if each in world.fitted]
+        assert times == sorted(times)
     for request, (failure, _, _) in world.answers.items():
         if failure and "Nothing was sent" in failure.message:
             assert not any(request in begun for begun in world.begun.values())
@@ -180,6 +187,25 @@ def test_a_request_waits_for_a_node_that_is_down_and_no_longer_than_it_was_told(
     world.start(down)
     world.run(15)
     assert world.answers[patient][0] is None
+
+
+@pytest.mark.parametrize("down", ["s0", "s3"])
+def test_a_site_that_is_left_out_has_no_part_in_the_order_and_a_request_for_it_holds_up_none(down):
+    world = calm(4, [down])
+    rest = [name for name in world.names if name != down]
+    stuck = world.ask("s1", 40)
+    some = [world.ask(name, 0, rest) for name in rest * 2]
+    world.run(35)
+    assert [world.answers[request][0] for request in some] == [None] * 6 and stuck not in world.answers
+    world.run(45)
+    assert world.answers[stuck][0].missing_agents == [down]
+
+
+def test_requests_with_no_site_in_common_run_side_by_side():
+    world = calm(4)
+    one, other = world.ask("s0", 0, ["s1"]), world.ask("s2", 0, ["s3"])
+    world.run(5)
+    assert abs(world.fitted[one] - world.fitted[other]) < 0.1
 
 
 @pytest.mark.parametrize("victim", ["s0", "s2"])

@@ -65,7 +65,7 @@ def test_what_masks_refuse_is_told_in_the_words_of_ask(nodes):
 def test_with_no_model_it_shows_the_sites_and_logs_nothing(nodes):
     before = nodes.lines()
     shown = cli("ask", nodes.job("faro"), "faro")
-    assert shown.returncode == 0 and re.search(r"^braga +up +a, b, y$", shown.stdout, re.MULTILINE)
+    assert shown.returncode == 0 and re.search(r"^braga +up +[\d.]+ +a, b, y$", shown.stdout, re.MULTILINE)
     assert nodes.lines() == before
 
 
@@ -133,17 +133,31 @@ def test_an_asker_that_leaves_frees_every_node(nodes, how):
 @pytest.mark.parametrize(
     ("victim", "how"), [("porto", signal.SIGKILL), ("braga", signal.SIGKILL), ("faro", signal.SIGTERM)]
 )
-def test_a_restart_in_mid_fit_fails_that_request_alone(nodes, victim, how):
+def test_a_request_runs_again_when_a_node_restarts_in_mid_fit(nodes, victim, how):
+    """It takes a second or so, and ends at its limit of rounds."""
     with ThreadPoolExecutor() as pool:
         before = nodes.lines()
-        asked = pool.submit(nodes.fit, "braga", **ENDLESS)
+        asked = pool.submit(nodes.fit, "braga", **ENDLESS | {"max_rounds": 5000})
         nodes.until_answering(before)
         assert nodes.stop(victim, how) == (0 if how == signal.SIGTERM else -how)
         nodes.start(victim)
-        assert_pooled(nodes, nodes.fit("faro", target="y"))
-    assert asked.result().status == "peer_lost" and victim in asked.result().message
-    assert "Ask again" in asked.result().message and "loss" not in asked.result().message
-    assert nodes.lines() == {name: count + 2 for name, count in before.items()}
+    assert (asked.result().status, asked.result().rounds) == ("round_limit", 5000)
+    for name in nodes.names:
+        first, second = nodes.audit(name)[before[name] :]
+        assert first["request"] == second["request"] and first["id"] != second["id"]
+
+
+def test_with_no_wait_a_lost_node_ends_the_request(nodes):
+    with ThreadPoolExecutor() as pool:
+        before = nodes.lines()
+        asked = pool.submit(nodes.fit, "braga", **ENDLESS, wait=0)
+        nodes.until_answering(before)
+        nodes.stop("faro")
+        lost = asked.result()
+    nodes.start("faro")
+    assert (lost.status, lost.missing_agents) == ("peer_lost", ["faro"])
+    assert "Ask again" in lost.message and "loss" not in lost.message
+    assert_pooled(nodes, nodes.fit("faro", target="y"))
 
 
 def refusals(socket):
@@ -209,4 +223,5 @@ def test_memory_descriptors_and_disk_stay_flat(nodes):
         assert nodes.usage(name)[0] < resident + 4096
         assert len(nodes.audit(name)) == lines[name] + count
         files = {path.name for path in (nodes.folder / name).rglob("*")}
-        assert files == {"study.toml", "data.csv", "keys", f"{name}.key", "audit.jsonl"}
+        kept = {"audit.jsonl", f".audit.jsonl.{name}.head", f"sites-{name}.json"}
+        assert files == {"study.toml", "data.csv", "keys", f"{name}.key", *kept}

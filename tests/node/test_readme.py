@@ -94,6 +94,6 @@ def test_four_sites_go_from_nothing_to_the_pooled_fit(tmp_path, machines):
         np.linalg.lstsq(np.c_[np.ones(y.size), x.reshape(-1, 2)], y.ravel())[0], rel=1e-7
     )
     for site in SITES:
-        line = json.loads((tmp_path / site / "audit.jsonl").read_text())
+        line = json.loads((tmp_path / site / "audit.jsonl").read_text().splitlines()[0])
         assert (line["asker"], line["outcome"], line["sent"]["what"]) == ("braga", "answered", "masked sums")
         assert [key.name for key in (tmp_path / site).rglob("*.key")] == [f"{site}.key"]

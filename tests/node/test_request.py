@@ -65,7 +65,9 @@ def test_ask_takes_every_option_of_a_fit_and_none_is_a_path():
     assert not [name for name, field in OF_A_FIT.items() if Path in (field.hint, *get_args(field.hint))]
 
 
-@pytest.mark.parametrize("name", sorted({*OPTIONS.keys() - OF_A_FIT.keys(), "data", "policy", "asker"}))
+@pytest.mark.parametrize(
+    "name", sorted({*OPTIONS.keys() - OF_A_FIT.keys() - {"sites"}, "data", "policy", "asker"})
+)
 def test_no_other_option_has_a_place_in_it(name):
     for text in (text_of({name: "x"}), text_of(solver={name: "x"}), text_of(**{name: "x"})):
         with pytest.raises(BadInput, match="unknown field"):
@@ -109,7 +111,12 @@ def test_any_bytes_are_a_message_or_a_peers_fault():
     turn = messages.Turn(nonce, SAMPLE, {"a": nonce})
     samples = [
         messages.Bulletin(
-            boot=nonce, serial=1, study="s", wish=nonce, turn=turn, objection=("refused", "no")
+            boot=nonce,
+            serial=1,
+            study="s",
+            wish=messages.Wish(nonce, 1),
+            turn=turn,
+            objection=("refused", "no"),
         ),
         messages.Ask(SAMPLE, 1.0),
         messages.Profile(nonce, ["a"]),

@@ -108,7 +108,7 @@ async def test_a_record_of_subsets_is_remembered(least, status, tmp_path):
 def test_an_audit_log_is_continued_in_its_format(standing, old_log):
     _, log = standing
     assert log.startswith(old_log)
-    then, _, answered, refused = map(json.loads, log.splitlines())
+    then, _, answered, refused = (line for line in map(json.loads, log.splitlines()) if line["format"] == 1)
     assert set(record.keys(then)) - {"request.masked"} <= set(record.keys(answered))
     assert set(then) <= set(refused)
     assert (answered["format"], answered["outcome"], answered["reason"]) == (1, "answered", None)

@@ -19,7 +19,7 @@ from p2padmm.settings.option import flag
 
 TAKING = sorted({command for field in OPTIONS.values() for command in field.commands} & COMMANDS.keys())
 OWN_FLAGS = {
-    "init": {"out", "json", "quiet"},
+    "init": {"sites", "out", "json", "quiet"},
     "check": {"json", "wait"},
     "predict": {"out", "json", "columns"},
 }

@@ -193,7 +193,8 @@ class MaskedSession(Session):
             yield from self._poll(None)
 
     def _poll(self, fault: Stop | None) -> Steps[None]:
-        self._polled = True
+        # The fault is known from here on, so that a node can log it before the flag leaves.
+        self._polled, self.notices.fault = True, fault
         if not self._pads.paired:
             yield from self._pair()
         flag = random_residues(self._pads.noise, 1)[0] if fault else 0
@@ -218,15 +219,22 @@ class MaskedSession(Session):
 
     def _pool_faults(self, fault: Stop | None) -> Steps[None]:
         """End the fit with the reasons that the sites give, and no word of who gave them."""
-        self.notices.fault = fault
         own = {self.notices.in_run(fault.notice).public_words(): fault.status} if fault else {}
 
         def refuse(labels: Labels) -> NoReturn:
             reasons = sorted(labels.get(_FAULTS, {}).items())
             if not reasons:
                 raise PeerFault("a fault with no reason")
-            status: Any = Status
-            raise Stop(wire.typed(reasons[0][1].value, status), " ".join(reason for reason, _ in reasons))
+            statuses: Any = list[Status]
+            given = wire.typed([label.value for _, label in reasons], statuses)
+            # Approval would not help where another site refuses or fails.
+            status = next((each for each in given if each != "pending"), given[0])
+            told = (
+                reason
+                for (reason, _), each in zip(reasons, given, strict=True)
+                if each != "pending" or each == status
+            )
+            raise Stop(status, " ".join(told))
 
         yield from self._unite(held_by(self.me, {_FAULTS: own}), {}, refuse, bool)
 

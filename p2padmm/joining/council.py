@@ -1,0 +1,248 @@
+"""How members agree on a change. Messages and time go in, and messages and a rewritten job come out.
+
+1. The proposer sends its `Motion` to every member that stays, once a beat. Each answers with its steward's `Vote`.
+2. Once all have approved, and every invited site has given its key, the proposer carries the motion.
+3. Whoever has carried a motion passes it on to each member until that has too. So a site that was down catches up.
+
+All that matters is on the disk before it is said, so any message may be lost, and any node may restart.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from msgspec import Struct, structs
+
+from p2padmm.base.arrays import Count
+from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.base.files import Watched
+from p2padmm.base.text import listing, printable
+from p2padmm.job.read import read_job
+from p2padmm.joining.changes import (
+    Changes,
+    Motion,
+    Text,
+    base_of,
+    changed_job,
+    changes_nothing,
+    rekeyed,
+    sites_of,
+    voters,
+)
+from p2padmm.network.member import Member
+from p2padmm.policy.approval import MAX_NOTE, note_words
+from p2padmm.session import wire
+
+_RUN = b"members."
+HEAD = wire.head(_RUN)
+
+
+class Vote(Struct, frozen=True):
+    """`over` says that the sender has carried the motion, or has taken note that it was dropped."""
+
+    proposer: Text
+    serial: Count
+    state: Literal["waiting", "approved", "declined", "over"]
+    note: Text = ""
+
+
+class Council:
+    """Call `tick` twice in each beat. `send(site, frame)` may lose the frame. Methods raise `BadInput` for a fault in
+    this site's files. `has_left` turns true at a site whose own removal the others have carried."""
+
+    def __init__(
+        self,
+        changes: Changes,
+        beat: float,
+        timeout: float,
+        send: Callable[[str, bytes], None],
+        say: Callable[[str], None],
+    ) -> None:
+        self._changes, self._file, self._me = changes, changes.file, changes.site
+        self._beat, self._timeout, self._send, self._say = beat, timeout, send, say
+        self._job = Watched(changes.job_file, read_job)
+        # The members that need hear no more of a motion, by its proposer and serial.
+        self._over: dict[tuple[str, int], set[str]] = {}
+        self._sent_at, self._sent = -math.inf, self._file.read()
+        self._leaving_since = math.inf
+        self.has_left = False
+
+    def suspended(self) -> list[str]:
+        """The members whose keys another has proposed to replace. Such a key may be in the wrong hands."""
+        heard = self._file.read().heard.values()
+        job = self._job()
+        motions = (each.motion for each in heard if each.note is None)
+        return [
+            site for each in motions if each.base == base_of(job, each.seats) for site in rekeyed(job, each)
+        ]
+
+    def tick(self, now: float) -> None:
+        self._carry_if_agreed()
+        record = self._file.read()
+        if record is not self._sent or now >= self._sent_at + 0.9 * self._beat:
+            self._sent_at, self._sent = now, record
+            if own := record.own:
+                self._tell(own, voters(self._job(), own))
+            if record.carried:
+                self._tell(record.carried, list(sites_of(self._job())))
+        self._changes.apply()
+        if (carried := record.carried) and not carried.seats.get(self._me, True):
+            # It may be the others' only relay. Those that have carried no longer hear it, so their word may be lost.
+            over, self._leaving_since = self._over_at(carried), min(self._leaving_since, now)
+            waited = now > self._leaving_since + self._timeout
+            self.has_left = over.issuperset(voters(self._job(), carried)) or (waited and bool(over))
+
+    def _over_at(self, motion: Motion | Vote) -> set[str]:
+        return self._over.setdefault((motion.proposer, motion.serial), set())
+
+    def _tell(self, motion: Motion, sites: list[str]) -> None:
+        for site in sites:
+            if site != self._me and site not in self._over_at(motion):
+                self._send(site, wire.pack(_RUN, "motion", motion))
+
+    def _carry_if_agreed(self) -> None:
+        record = self._file.read()
+        own = record.own
+        if (
+            own
+            and own.state == "open"
+            and not own.keyless()
+            and {*record.approvals} >= {*voters(self._job(), own)}
+        ):
+            with self._file.changed() as stored:
+                if stored.own == own:
+                    stored.carry(own)
+                    stored.own = None
+
+    def hear(self, site: str, data: bytes, now: float) -> None:
+        """Raises `PeerFault` for a frame that is malformed."""
+        frame = wire.parse(data)
+        if frame.kind == "vote":
+            self._count(site, wire.typed(frame.payload, Vote))
+        elif frame.kind != "motion":
+            raise PeerFault("a message of another release of p2padmm")
+        elif (motion := wire.typed(frame.payload, Motion)).proposer == site or motion.state == "carried":
+            state, note = self._consider(motion)
+            self._send(
+                site, wire.pack(_RUN, "vote", Vote(motion.proposer, motion.serial, state, note[:MAX_NOTE]))
+            )
+        self.tick(now)
+
+    # As a voter.
+
+    def _consider(self, motion: Motion) -> tuple[Literal["waiting", "approved", "declined", "over"], str]:
+        job, record, proposer = self._job(), self._file.read(), motion.proposer
+        known = record.heard.get(proposer)
+        if (
+            proposer == self._me
+            or proposer not in sites_of(job)
+            or motion.serial <= record.settled.get(proposer, -1)
+        ):
+            return "over", ""
+        if known and (motion.serial < known.motion.serial or _is_behind(motion, known.motion)):
+            return "waiting", ""
+        if self._me not in voters(job, motion):
+            if motion.state == "carried":
+                self._say(
+                    f"warning: The others say that they have taken this site's key out of the study, as {proposer} proposed."
+                )
+            return "over", ""
+        if motion.state == "dropped" or changes_nothing(job, motion.seats):
+            with self._file.changed() as stored:
+                stored.settle(motion)
+            return "over", ""
+        if motion.base != base_of(job, motion.seats):
+            return "waiting", ""  # One of the two has yet to hear of an earlier change.
+        if not known or known.motion != motion:
+            try:
+                changed_job(job, motion.seats)
+            except BadInput as fault:
+                return (
+                    "declined",
+                    f"the job that it would make cannot be used. {fault.amend(path=str(job.path)).public}",
+                )
+            with self._file.changed() as stored:
+                known = stored.take(motion)
+                if known.approved and motion.state == "carried":
+                    stored.carry(motion)
+                    return "over", ""
+            if known.undecided:
+                self._say(
+                    f"{proposer}'s change of members {motion.id} waits for approval: see `p2padmm review`"
+                )
+        if known.note is not None:
+            return "declined", known.note
+        return "approved" if known.approved else "waiting", ""
+
+    # As a proposer.
+
+    def _count(self, site: str, vote: Vote) -> None:
+        record = self._file.read()
+        own, named = record.own, (vote.proposer, vote.serial)
+        if vote.state == "over" and any(
+            each and named == (each.proposer, each.serial) for each in (own, record.carried)
+        ):
+            self._over_at(vote).add(site)
+        if (
+            not own
+            or own.state != "open"
+            or named != (own.proposer, own.serial)
+            or site not in voters(self._job(), own)
+        ):
+            return
+        if vote.state == "declined":
+            with self._file.changed() as stored:
+                if stored.own == own:
+                    stored.own = structs.replace(own, state="dropped")
+            self._say(
+                printable(f"warning: {site} has declined the change of members.{note_words(vote.note)}")
+            )
+        elif vote.state != "waiting" and site not in record.approvals:
+            with self._file.changed() as stored:
+                if stored.own == own:
+                    stored.approvals.append(site)
+            lacking = [each for each in voters(self._job(), own) if each not in stored.approvals]
+            self._say(
+                f"{site} has approved the change of members{f'; waiting for {listing(lacking)}' if lacking else ''}"
+            )
+
+
+def _is_behind(motion: Motion, known: Motion) -> bool:
+    """Whether it is an earlier form of the same motion, which was overtaken on its way."""
+    if motion.serial != known.serial or motion.state == "dropped":
+        return False
+    return len(motion.keyless()) > len(known.keyless()) or (known.state, motion.state) == ("carried", "open")
+
+
+class Delegate:
+    """The council's seat on a member's links, whether or not that member has a node of its own."""
+
+    def __init__(self, changes: Changes, member: Member, say: Callable[[str], None]) -> None:
+        self._member, self._names = member, member.config.mesh.names
+        self.council = Council(changes, member.router.beat, member.config.network.timeout, self._send, say)
+        member.router.recipients.append(self)
+
+    def tick(self, now: float) -> None:
+        try:
+            self.council.tick(now)
+        except BadInput as stop:
+            self._member.warn(f"A change of members cannot go on. {stop.message}")
+
+    def _send(self, site: str, frame: bytes) -> None:
+        if site in self._names:
+            self._member.router.send(self._names.index(site), frame)
+
+    def on_datagram(self, peer: int, data: bytes, now: float) -> None:
+        if data.startswith(HEAD):
+            try:
+                self.council.hear(self._names[peer], data, now)
+            except PeerFault as fault:
+                self._member.warn(f"Ignored {fault.reason} from {self._names[peer]}.")
+            except BadInput as stop:
+                self._member.warn(f"A change of members cannot go on. {stop.message}")
+
+    def on_route(self, peer: int, detoured: bool, now: float) -> None:
+        """All is sent again within a beat."""
+
+    def on_piece(self, peer: int, now: float) -> None:
+        """Nothing here times out."""

@@ -1,0 +1,184 @@
+"""Requests that wait for a steward, at real nodes."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from p2padmm.api.connection import Asker
+from p2padmm.base.errors import Stop
+from p2padmm.cli.main import main
+from p2padmm.node.audit import AuditLog
+from p2padmm.policy.approval import MOST_WAITING, Approvals, Petition
+from p2padmm.policy.request import Concern
+from tests.agents import until
+from tests.node.nodes import nodes_in
+from tests.support import cli
+
+
+@pytest.fixture(scope="module")
+def nodes(tmp_path_factory):
+    """porto has a policy of format 1, and faro keeps its files in another folder."""
+    with nodes_in(folder := tmp_path_factory.mktemp("study")) as nodes:
+        (folder / "steward.toml").write_text("format = 2\nmasked = false")
+        (folder / "log").mkdir()
+        nodes.words = {
+            "porto": [],
+            "braga": ["--policy", folder / "steward.toml"],
+            "faro": ["--policy", folder / "steward.toml", "--audit", folder / "log" / "audit.jsonl"],
+        }
+        for name, words in nodes.words.items():
+            nodes.start(name, *words)
+        yield nodes.when_up()
+
+
+@pytest.fixture
+def review(nodes, capsys):
+    def review(name, *words, command="review", code=0):
+        capsys.readouterr()
+        assert main([command, str(nodes.job(name)), name, *words, "--json"]) == code
+        printed = json.loads(capsys.readouterr().out)
+        return printed.get("waiting", printed)
+
+    yield review
+    for name in ("braga", "faro"):
+        for waiting in review(name):
+            review(name, "--decline", waiting["id"])
+
+
+def approve_all(review, *names):
+    for name in names or ("braga", "faro"):
+        for waiting in review(name):
+            review(name, "--approve", waiting["id"])
+
+
+@pytest.mark.parametrize("unmasked", [False, True])
+def test_an_unusual_request_waits_until_each_has_approved_and_no_site_reads_a_row_for_it(
+    nodes, review, unmasked
+):
+    options, before = {"formula": f"y ~ b + I(a^{2 + unmasked})", "unmasked": unmasked}, nodes.lines()
+    result = nodes.fit("porto", **options, wait=0)
+    assert (result.status, result.exit_code) == ("pending", 7) and "at braga and faro," in result.message
+    assert nodes.lines() == before and review("porto") == []
+    (waiting,) = review("braga")
+    assert (waiting["asker"], waiting["request"]["formula"]) == ("porto", options["formula"])
+    assert "I(a^" in waiting["why"] and waiting["reveals"] and set(waiting["columns"]) == {"y", "a", "b"}
+    assert nodes.fit("braga", formula="y ~ a + b").status == "converged"
+
+    approve_all(review, "braga")
+    assert "at faro," in nodes.fit("porto", **options, wait=0).message and len(review("faro")) == 1
+    approve_all(review, "faro")
+    assert nodes.fit("porto", **options, wait=0).status == "converged"
+    # The term is usual from now on, for any asker and in any model. Another is not.
+    assert nodes.fit("faro", formula=options["formula"].replace("b + ", ""), wait=0).status == "converged"
+    assert nodes.fit("faro", formula=f"y ~ b + I(a^{8 + unmasked})", wait=0).status == "pending"
+
+
+def test_an_ask_that_is_waiting_holds_up_no_other_and_goes_on_once_approved(nodes, review):
+    with ThreadPoolExecutor() as pool:
+        asked = pool.submit(nodes.fit, "braga", formula="y ~ I(a * b)")
+        until(lambda: review("faro"))
+        assert nodes.fit("braga", formula="y ~ a").status == "converged" and not asked.done()
+        approve_all(review)
+    assert asked.result().status == "converged"
+
+
+def test_a_declined_request_is_refused_with_the_note_until_the_steward_relents(nodes, review):
+    options = {"formula": "y ~ I(a > 0)", "wait": 0}
+    nodes.fit("porto", **options)
+    (waiting,) = review("braga")
+    assert review("braga", "--decline", waiting["id"], "--note", "Not in the protocol.") == []
+    result = nodes.fit("porto", **options)
+    assert (
+        result.status == "refused" and "braga" in result.message and "Not in the protocol." in result.message
+    )
+    outcomes = [line["outcome"] for line in nodes.log("braga")[-4:]]
+    assert outcomes == ["pending", "declined", "refused", "finished"] and review("braga") == []
+    review("braga", "--approve", waiting["id"])
+    approve_all(review, "faro")
+    assert nodes.fit("porto", **options).status == "converged"
+    assert "Nothing here has the id" in review("braga", "--approve", waiting["id"], code=2)["message"]
+
+
+def test_a_plan_is_approved_once(nodes, review):
+    plan = {"one": {"formula": "y ~ I(a + 1)"}, "two": {"formula": "y ~ a", "subset": "b > -99"}}
+    asker = Asker(nodes.job("porto"), "porto", None)
+    try:
+        assert asker.approval(plan, 0, print).status == "pending"
+        (waiting,) = review("faro")
+        assert list(waiting["request"]["analyses"]) == ["one", "two"]
+        approve_all(review)
+        assert asker.approval(plan, 0, print) is None
+    finally:
+        asker.close()
+    assert [nodes.fit("porto", **options, wait=0).status for options in plan.values()] == ["converged"] * 2
+
+
+def test_every_sites_log_is_whole_and_has_the_same_digest(nodes, review):
+    nodes.fit("braga", formula="y ~ b")
+    ends = [nodes.log("porto")[-1], nodes.log("braga")[-1]]
+    assert len({(end["id"], end["status"], end["digest"]) for end in ends}) == 1 and ends[0]["digest"]
+    for name in nodes.names:
+        assert review(name, command="audit")["outcomes"]["answered"] >= 1
+    log = nodes.folder / "log" / "audit.jsonl"
+    log.write_text((text := log.read_text()).replace('"faro", "asker": "', '"faro", "asker": "x', 1))
+    assert "line 1," in review("faro", command="audit", code=2)["message"]
+    log.write_text(text)
+
+
+@pytest.mark.slow
+def test_what_waits_outlasts_a_restart_and_can_be_approved_with_the_node_down(nodes, review):
+    options = {"formula": "y ~ I(a - b)"}
+    assert (
+        cli("ask", nodes.job("porto"), "porto", "--formula", options["formula"], "--wait", 0.3).returncode
+        == 7
+    )
+    nodes.stop("braga", 9)
+    shown = cli("review", nodes.job("braga"), "braga").stdout
+    assert "from porto" in shown and "--formula 'y ~ I(a - b)'" in shown
+    approve_all(review)
+    nodes.start("braga", *nodes.words["braga"])
+    assert nodes.fit("porto", **options).status == "converged"
+    assert "ok: No line" in cli("audit", nodes.job("braga"), "braga").stdout
+
+
+# The file alone.
+
+
+def put(approvals, asker, term, *more):
+    with pytest.raises(Stop) as stop:
+        concerns = [Concern(each, f"It has {each}.", "") for each in (term, *more)]
+        approvals.require(Petition(asker, {"": {"formula": term}}, []), concerns)
+    return stop.value.status
+
+
+def test_each_asker_may_have_only_so_many_waiting(tmp_path):
+    approvals = Approvals(tmp_path, "braga")
+    statuses = [put(approvals, "porto", f"t{number}") for number in range(MOST_WAITING + 1)]
+    assert statuses == ["pending"] * MOST_WAITING + ["refused"]
+    assert put(approvals, "porto", "t0") == put(approvals, "faro", "t0") == "pending"
+    approvals.decide(approvals.waiting()[0].id, approve=True, note="", record=print)
+    assert len(approvals.waiting()) == MOST_WAITING - 1
+
+
+def test_an_id_does_not_approve_more_than_was_shown(tmp_path):
+    approvals = Approvals(tmp_path, "braga")
+    put(approvals, "porto", "term")
+    (shown,) = approvals.waiting()
+    put(approvals, "porto", "term", "rows")
+    assert approvals.decide(shown.id, approve=True, note="", record=print) is None
+    assert approvals.waiting()[0].why == "It has term. It has rows."
+
+
+def test_nothing_is_approved_unless_the_log_has_it(nodes, review, monkeypatch):
+    nodes.fit("porto", formula="y ~ I(a / 7)", wait=0)
+    (waiting,) = review("braga")
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(AuditLog, "_append", full)
+        log = str(nodes.folder / "braga" / "audit.jsonl")
+        assert "audit log" in review("braga", "--approve", waiting["id"], "--audit", log, code=6)["message"]
+    assert review("braga") == [waiting]

@@ -3,7 +3,8 @@
 An analysis says which columns it wants, and the table then does the same for all:
 
 1. It reads them. The guard judges the request, the header, the rows and each grouping of them.
-2. It has the subset judged, and recorded once every site allows it.
+2. It has the rows compared with earlier answers', and counted over all sites if a policy asks for that. They are
+   recorded once every site allows them.
 3. It pools the figures that transforms such as `scale` need, and has the columns that they make judged too.
 4. It takes the census, in the same pass of the tree in which the sites agree on levels. If some sites' files have
    value labels for others' bare codes, all adopt them and begin again, before any masked sum has opened.
@@ -48,7 +49,8 @@ from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import product_keys
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Expression
-from p2padmm.policy.guard import Guard, Passed
+from p2padmm.formula.transforms import transform_of
+from p2padmm.policy.guard import HIDE_OWN_FIGURES, Evidence, Guard, Passed, study_limits
 from p2padmm.results.model import Term
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -79,11 +81,15 @@ _MOST_LISTED = 40
 
 
 class ModelColumns(NamedTuple):
-    """A model's complete rows. Name in `groupings` each split of them whose groups' sums will open."""
+    """A model's complete rows. Name in `groupings` each split of them whose groups' sums will open.
+
+    `site_figures` says that the analysis shows each site's own figures, which a policy must allow.
+    """
 
     model: ModelOptions
     width: Width = Width()
     groupings: tuple[Grouping[Batch], ...] = ()
+    site_figures: bool = False
 
     def specification(self) -> Specification:
         return self.model.specification()
@@ -93,6 +99,8 @@ class PlainColumns(NamedTuple):
     """Columns as they stand, gaps and all, in the groups of `by`.
 
     `option` is the one that listed the `names`, for messages. `header` names the columns of a file that has none.
+    `site_figures` is as for a model. An analysis that `withholds` every count under the layout's `min_cell` is not
+    refused for a few thin ones, where the sites count together. A thin column of numbers is then blank in its rows.
     """
 
     names: tuple[str, ...]
@@ -101,6 +109,8 @@ class PlainColumns(NamedTuple):
     categorical: tuple[str, ...] = ()
     subset: str | None = None
     header: tuple[str, ...] = ()
+    site_figures: bool = False
+    withholds: bool = False
 
     def specification(self) -> Specification:
         return Specification(
@@ -131,12 +141,14 @@ class DesignRows(NamedTuple):
     """A site's part of the design matrix. `read` gives it block by block, as often as it is called.
 
     `moments` are of the target and the terms. `strata` has the levels behind each code of that role.
+    `hides_own_figures` says that some site's policy wants no total opened from which a site's own figures follow.
     """
 
     design: Design
     moments: Moments
     read: Callable[[], Iterator[Block]]
     strata: list[tuple[str, ...]]
+    hides_own_figures: bool = False
 
 
 class WideRows(NamedTuple):
@@ -199,6 +211,33 @@ def _with_earlier_columns(passed: Callable[[Passed], None]) -> Callable[[Passed]
     return tell
 
 
+def _allowed(
+    session: Session, guard: Guard, judge: Callable[[], tuple[T, Evidence]]
+) -> Steps[tuple[T, list[int]]]:
+    """What `judge` makes, once every site allows its sums, alone and together. It comes with the columns to withhold."""
+    session.demand(guard.demands())
+    made, evidence = yield from session.attempt(guard.refusing()(judge))
+    return made, (yield from guard.judge_together(session, evidence))
+
+
+def _cleared(
+    session: Session, guard: Guard, read: Callable[[], tuple[Own, Evidence]]
+) -> Steps[tuple[Own, list[int]]]:
+    """`_allowed`, for a first pass, whose rows are also put to the site's history. Only what all allow enters that."""
+
+    def judge() -> tuple[tuple[Own, Callable[[], None]], Evidence]:
+        own, of_rows = read()
+        of_history, enter = guard.judge_history(own)
+        return (own, enter), lambda limits: of_rows(limits) + of_history(limits)
+
+    (own, enter), thin = yield from _allowed(session, guard, judge)
+    if own.table.formula.subset is None:
+        enter()
+    else:  # Another process may have answered a near subset meanwhile.
+        yield from session.attempt(enter)
+    return own, thin
+
+
 class Table(CensusTaker):
     """Nothing is opened until columns are asked for. `census` is that of the last which were, here or in a table
     that `with_column` has made of this one.
@@ -215,23 +254,41 @@ class Table(CensusTaker):
 
     def design(self, session: Session, wanted: ModelColumns) -> Steps[DesignRows | WideRows]:
         """A model's rows, in the columns that all sites agree on."""
-        model, width, _ = wanted
+        model, width = wanted.model, wanted.width
         sites, family = session.graph.names, model.family()
 
-        def read(table: SiteTable | None = None) -> Survey:
-            survey = self._survey(wanted, table, session.listener.reading)
+        guard = self._guard_for(wanted)
+        arguments: dict[Expression, Series] = {}
+
+        def read(table: SiteTable | None = None) -> tuple[Survey, Evidence]:
+            survey, evidence = self._survey(wanted, table, session.listener.reading)
             # With a baseline hazard of its own, a site adds to the totals only if it has events.
             own_baseline = "time" in family.takes_roles and not model.common_baseline
             adds = survey.effective_rows > 0 and not (own_baseline and survey.moments.mean[0] == 0)
             session.read(survey.table.rows, counting=adds)
-            return survey
+            # The first transform's argument is made here, where a fault in it needs no poll of its own.
+            for transform in () if table else survey.table.formula.to_learn[:1]:
+                arguments[transform.argument] = survey.table.column(transform.argument)
+            return survey, evidence
+
+        def values(table: SiteTable, node: Expression) -> Steps[Series]:
+            if node in arguments:
+                return arguments.pop(node)
+            if not any(map(transform_of, node.walk())):  # Then it was judged with the model.
+                return (yield from session.attempt(lambda: guard.refusing()(table.column)(node)))
+            made, _ = yield from _allowed(
+                session, guard, lambda: (x := table.column(node), guard.judge_values(x, node))
+            )
+            return made
 
         def judged() -> Steps[Survey]:
-            survey = yield from self._judged(session, read)
+            survey, _ = yield from _cleared(session, guard, read)
             if not survey.table.formula.to_learn:
                 return survey
-            yield from learn(session, survey.table, lambda node: self._values(survey.table, node))
-            return (yield from session.attempt(lambda: read(survey.table)))
+            table = survey.table
+            yield from learn(session, table, lambda node: values(table, node))
+            survey, _ = yield from _allowed(session, guard, lambda: read(table))
+            return survey
 
         survey, design = yield from self._settle(
             session,
@@ -242,7 +299,9 @@ class Table(CensusTaker):
         )
         if isinstance(design, DesignColumns):
             return (yield from self._wide_rows(session, survey, design, model))
-        return self._design_rows(survey, design, model)
+        return self._design_rows(survey, design, model)._replace(
+            hides_own_figures=HIDE_OWN_FIGURES in session.demands
+        )
 
     def columns(self, session: Session, wanted: PlainColumns) -> Steps[PlainRows]:
         """Columns as they stand, with the levels and groups that all sites agree on."""
@@ -254,17 +313,25 @@ class Table(CensusTaker):
     ) -> Steps[tuple[PlainRows, T]]:
         """`columns`, and at no further exchange what one agent chooses for all from the counts of their cells."""
 
-        def read() -> OwnColumns:
-            own = self._own_columns(wanted)
+        def read() -> tuple[OwnColumns, Evidence]:
+            own, evidence = self._own_columns(wanted)
             session.read(own.table.rows, counting=own.table.rows > 0)
+            return own, evidence
+
+        def judged() -> Steps[OwnColumns]:
+            own, thin = yield from _cleared(session, self._guard_for(wanted), read)
+            own.blank = thin
             return own
 
         def plan(_: OwnColumns, pooled: Tally) -> _Counted[T]:
-            layout = ColumnLayout.of(pooled, session.graph.names, wanted.specification())
+            limits = study_limits(session)
+            layout = ColumnLayout.of(
+                pooled, session.graph.names, wanted.specification(), limits.min_cell if limits else 0
+            )
             return _Counted(layout, choose(CellCounts(pooled, layout)))
 
         outcome: Any = _Counted[kind]  # type: ignore[valid-type]
-        own, agreed = yield from self._settle(session, lambda: self._judged(session, read), plan, outcome)
+        own, agreed = yield from self._settle(session, judged, plan, outcome)
         return own.agreed(agreed.layout), agreed.choice
 
     def group_by(
@@ -283,12 +350,9 @@ class Table(CensusTaker):
                     rows.numbers[kept], rows.codes[kept], group[kept], np.asarray(rows.row_numbers)[kept]
                 )
 
-        def judge() -> None:
-            with self._guard.refusing():
-                self._guard.judge_groups(parts(), columns.layout.numeric, grouping)
-
-        yield from session.attempt(judge)
-        return PlainRows(columns.layout, grouping.groups, parts)
+        rows = PlainRows(columns.layout, grouping.groups, parts)
+        yield from _allowed(session, self._guard, lambda: (rows, self._guard.judge_groups(rows, grouping)))
+        return rows
 
     def with_column(self, name: str, rows: Iterable[Rows], values: Callable[[Rows], Floats]) -> "Table":
         """The table with one more column of numbers, such as a prediction or a weight, which is judged like any other.
@@ -303,8 +367,11 @@ class Table(CensusTaker):
 
     def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
         """Read and judge the rows at this site alone. Nothing is sent or recorded."""
-        own = self._survey(wanted) if isinstance(wanted, ModelColumns) else self._own_columns(wanted)
-        self._judge_subset(own.table)
+        with self._guard.refusing():
+            own = (
+                self._survey(wanted)[0] if isinstance(wanted, ModelColumns) else self._own_columns(wanted)[0]
+            )
+            self._guard_for(wanted).judge_history(own)
         notes = [notice.own_words() for notice in own.table.notices]
         if isinstance(own, OwnColumns):
             summary = f"{counted(own.table.rows, 'row')}, {counted(len(own.table.dot), 'column')}"
@@ -314,17 +381,26 @@ class Table(CensusTaker):
         summary = f"{counted(table.rows, 'complete row')}, {table.dropped:,} dropped, {counted(features, 'feature')}"
         return TablePreview(summary, notes, [*_model_reveals(own, wanted)], own.wide)
 
-    # Reading, at this site alone. All of it is judged.
+    # Reading, at this site alone. All of it is judged, within `Guard.refusing`.
 
-    def _open(self, wanted: Specification, width: Width = Width()) -> SiteTable:  # noqa: B008
+    def _guard_for(self, wanted: ModelColumns | PlainColumns) -> Guard:
+        """Where a site's own sums open, it counts its own rows."""
+        if wanted.site_figures and (policy := self._guard.policy):
+            return structs.replace(self._guard, policy=structs.replace(policy, count="site"))
+        return self._guard
+
+    def _open(self, wanted: ModelColumns | PlainColumns) -> SiteTable:
+        source, specification = self._source, wanted.specification()
         # An added column was made of columns that are allowed.
-        unread = set(map(fold, (*wanted.exclude, *self._source.added)))
-        named = (name for name in names_in(wanted) if fold(name) not in unread)
-        self._guard.judge_request(named, event_times=wanted.common_strata)
-        # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
-        table = SiteTable(
-            replace(self._source, most_dense=MAX_COLUMNS) if width.obstacle else self._source, wanted
-        )
+        unread = set(map(fold, (*specification.exclude, *source.added)))
+        named = (name for name in names_in(specification) if fold(name) not in unread)
+        self._guard.judge_request(named, event_times=specification.common_strata)
+        if wanted.site_figures:
+            self._guard.judge_site_figures()
+        if isinstance(wanted, ModelColumns) and wanted.width.obstacle:
+            # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
+            source = replace(source, most_dense=MAX_COLUMNS)
+        table = SiteTable(source, specification)
         self._guard.judge_header(table.columns)
         return table
 
@@ -333,46 +409,15 @@ class Table(CensusTaker):
         wanted: ModelColumns,
         table: SiteTable | None = None,
         on_rows: Callable[[int], None] = lambda _: None,
-    ) -> Survey:
-        model, width, groupings = wanted
-        with self._guard.refusing():
-            survey = Survey(
-                table or self._open(model.specification(), width), model, self._name, on_rows, width
-            )
-            self._guard.judge_model(survey, model, groupings)
-        return survey
+    ) -> tuple[Survey, Evidence]:
+        survey = Survey(table or self._open(wanted), wanted.model, self._name, on_rows, wanted.width)
+        return survey, self._guard_for(wanted).judge_model(survey, wanted.model, wanted.groupings)
 
-    def _own_columns(self, wanted: PlainColumns) -> OwnColumns:
-        with self._guard.refusing():
-            own = OwnColumns(self._open(wanted.specification()))
-            self._guard.judge_columns(own)
-        return own
+    def _own_columns(self, wanted: PlainColumns) -> tuple[OwnColumns, Evidence]:
+        own = OwnColumns(self._open(wanted))
+        return own, self._guard_for(wanted).judge_columns(own, withholds=wanted.withholds)
 
-    def _values(self, table: SiteTable, node: Expression) -> Series:
-        with self._guard.refusing():
-            values = table.column(node)
-            self._guard.judge_values(values, node)
-        return values
-
-    def _judge_subset(self, table: SiteTable) -> Callable[[], None]:
-        """It gives what records the subset as answered."""
-        wanted = table.specification
-        if wanted.subset is None:
-            return lambda: None
-        with self._guard.refusing():
-            enter = self._guard.judge_subset(table, wanted.subset, by_place=bool(wanted.header))
-        return self._guard.refusing()(enter)
-
-    # Agreeing with the other sites. Each takes these steps, with a policy or none.
-
-    def _judged(self, session: Session, read: Callable[[], Own]) -> Steps[Own]:
-        # The poll that begins a masked fit hears of a refusal before it. A later one needs a poll of its own.
-        own = (yield from session.attempt(read)) if session.revealing else read()
-        if own.table.formula.subset is not None:
-            # Under masks, only a subset that all allow is recorded.
-            enter = yield from session.attempt(lambda: self._judge_subset(own.table))
-            yield from session.attempt(enter)
-        return own
+    # Agreeing with the other sites.
 
     def _settle(
         self,

@@ -21,7 +21,7 @@ from p2padmm.settings.option import AnalysisOptions, Option
 
 if TYPE_CHECKING:
     from p2padmm.base.arrays import Integers
-    from p2padmm.design.columns import CellCounts, PlainRows
+    from p2padmm.design.columns import CellCounts, ColumnLayout, PlainRows
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps
     from p2padmm.table import PlainColumns, Table
@@ -148,12 +148,12 @@ class Describe(TableAnalysis):
     )
 
     def columns(self) -> PlainColumns:
-        return self.plain_columns(self.options.describe, self.options.by)
+        return self.plain_columns(self.options.describe, self.options.by)._replace(withholds=True)
 
     def run(self, session: Session, table: Table) -> Steps[Result]:
         rows, found = yield from table.counted_columns(session, self.columns(), self._counts, Description)
         yield from _add_measures(session, rows, found)
-        return Result(status="ok", message=_message(found), findings=[found])
+        return Result(status="ok", message=_message(found, _fewest(rows.layout)), findings=[found])
 
     def reveals(self) -> list[str]:
         levelled = set(map(fold, self.model.categorical))
@@ -167,20 +167,20 @@ class Describe(TableAnalysis):
 
     def _counts(self, cells: CellCounts) -> Description:
         """With no means, spreads or quartiles yet. A count that is withheld never leaves the agent that does this."""
-        from p2padmm.design.small_cells import SMALLEST_CELL, withheld_groups
+        from p2padmm.design.small_cells import withheld_groups
 
-        layout, sizes = cells.layout, cells.sizes
-        if sizes.sum() < SMALLEST_CELL:
+        layout, sizes, fewest = cells.layout, cells.sizes, _fewest(cells.layout)
+        if sizes.sum() < fewest:
             advice = "Check --subset." if self.model.subset else "Check the files."
-            raise BadInput(f"The sites have fewer than {SMALLEST_CELL} rows to describe. {advice}")
-        found, hidden = Description(), withheld_groups(sizes)
+            raise BadInput(f"The sites have fewer than {fewest} rows to describe. {advice}")
+        found, hidden = Description(), withheld_groups(sizes, (), fewest)
         for name in layout.names:
             levels = None if name in layout.numeric else layout.levels[name]
             if levels and len(levels) * len(sizes) > MOST_CELLS:
                 raise BadInput(
                     f"{name} has more than {MOST_CELLS:,} cells by {layout.by}. Merge levels of either."
                 )
-            *each, overall = _figures(cells.of(name), sizes, hidden, levels)
+            *each, overall = _figures(cells.of(name), sizes, hidden, levels, fewest)
             found.description[name] = cast(Described, overall)
             if layout.by:
                 found.description[name]["by"] = dict(zip(layout.groups, each, strict=True))
@@ -190,22 +190,29 @@ class Describe(TableAnalysis):
         return found
 
 
+def _fewest(layout: ColumnLayout) -> int:
+    """The least count, other than 0, that is shown."""
+    from p2padmm.design.small_cells import SMALLEST_CELL
+
+    return max(SMALLEST_CELL, layout.min_cell)
+
+
 def _shown(count: Any, withheld: Any) -> int | None:
     return None if withheld else int(count)
 
 
 def _figures(
-    counts: Integers, sizes: Integers, hidden: list[int], levels: Sequence[str] | None
+    counts: Integers, sizes: Integers, hidden: list[int], levels: Sequence[str] | None, fewest: int
 ) -> Iterator[Figures]:
     """A column's in each group, and last in all. `counts` has a row for each level, or one for a column of numbers."""
     from p2padmm.design.small_cells import is_small, withheld_cells, withheld_groups
 
-    hidden = withheld_groups(counts.sum(axis=0), hidden)
-    cells = withheld_cells(counts, hidden) if levels else None
+    hidden = withheld_groups(counts.sum(axis=0), hidden, fewest)
+    cells = withheld_cells(counts, hidden, fewest) if levels else None
     for group, (own, size) in enumerate(
         zip([*counts.T, counts.sum(axis=1)], [*sizes, sizes.sum()], strict=True)
     ):
-        withheld = group in hidden or bool(is_small(own.sum()))
+        withheld = group in hidden or bool(is_small(own.sum(), fewest))
         figures = Figures(count=_shown(own.sum(), withheld), missing=_shown(size - own.sum(), withheld))
         if levels is None:
             yield figures | {"mean": None, "sd": None, "quartiles": None, "quartile_bounds": None}
@@ -229,11 +236,11 @@ def _add_measures(session: Session, rows: PlainRows, found: Description) -> Step
         return
     spreads = dict(zip(shown, (yield from pooled_spreads(session, samples.only(shown))), strict=True))
     for i, spread in spreads.items():
-        if math.isfinite(spread.sd):
+        if spread.rows and math.isfinite(spread.sd):
             parts[i]["mean"], parts[i]["sd"] = spread.mean, spread.sd
     for column in columns:
         means = [(each["count"] or 0, each["mean"] or 0.0) for each in column]
-        for i in withheld_means(means, column[0]["sd"] or 0.0):
+        for i in withheld_means(means, column[0]["sd"] or 0.0, _fewest(rows.layout)):
             column[i]["mean"] = column[i]["sd"] = None
     enough = [i for i in shown if parts[i]["mean"] is not None and spreads[i].rows >= FEWEST_FOR_QUARTILES]
     quartiles = yield from pooled_quantiles(
@@ -244,9 +251,8 @@ def _add_measures(session: Session, rows: PlainRows, found: Description) -> Step
         parts[i]["quartile_bounds"] = [[each.low, each.high] for each in three]
 
 
-def _message(found: Description) -> str:
+def _message(found: Description, fewest: int) -> str:
     from p2padmm.design.quantiles import FEWEST_ROWS
-    from p2padmm.design.small_cells import SMALLEST_CELL
 
     parts = [figures for column in found.description.values() for figures in _parts(column)]
     sentences = [f"This describes {counted(len(found.description), 'column')} over all sites."]
@@ -256,7 +262,7 @@ def _message(found: Description) -> str:
         None in (*each.values(), *each.get("counts", {}).values()) for each in parts if each["count"] != 0
     ):
         sentences.append(
-            f"{WITHHELD} marks what is withheld: a figure that rests on fewer than {SMALLEST_CELL} rows "
+            f"{WITHHELD} marks what is withheld: a figure that rests on fewer than {fewest} rows "
             f"({FEWEST_FOR_QUARTILES} for quartiles), or from which one would follow."
         )
     return " ".join(sentences)

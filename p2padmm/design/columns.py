@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.arrays import Count, Floats, Integers
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.data import budget
 from p2padmm.data.frame import RowNumbers, cells
@@ -53,7 +53,8 @@ class ColumnLayout(Struct, frozen=True):
     """What the sites agree on, as the first of them spells it.
 
     `names` are the columns that were asked for. `numeric` are those of numbers, and `levels` has the others, and `by`.
-    The levels of the columns in `exact` are compared as written.
+    The levels of the columns in `exact` are compared as written. `min_cell` is the strictest of the sites that count
+    all sites' rows together, or 0.
     """
 
     names: tuple[str, ...]
@@ -61,13 +62,16 @@ class ColumnLayout(Struct, frozen=True):
     levels: dict[str, tuple[str, ...]]
     exact: tuple[str, ...]
     by: str | None
+    min_cell: Count
 
     def __post_init__(self) -> None:
         if self.by is not None and self.by not in self.levels:
             raise ValueError("groups with no levels")
 
     @classmethod
-    def of(cls, pooled: Tally, sites: Sequence[str], specification: Specification) -> "ColumnLayout":
+    def of(
+        cls, pooled: Tally, sites: Sequence[str], specification: Specification, min_cell: int
+    ) -> "ColumnLayout":
         dot = tuple(common_header(pooled, sites).features)
         formula = expand(specification, dot)
         levels = pooled_levels(formula, values(pooled, "terms", Term), {}, {})
@@ -79,6 +83,7 @@ class ColumnLayout(Struct, frozen=True):
             levels,
             common_coding(pooled, sites, dot, levels).exact_levels,
             formula.by.name if formula.by else None,
+            min_cell,
         )
 
     @property
@@ -132,6 +137,8 @@ class OwnColumns:
         self.table, by = table, table.formula.by
         self._by = None if by is None else table.formula.levelled.index(by)
         self.parts = Spool(budget.HELD_BYTES, (self._grouped(*part) for part in table.with_gaps()))
+        # The places of the columns of numbers that are too thin for their sums to open.
+        self.blank: list[int] = []
         self._levels = [
             [level_term(column, level, column in table.exact) for level in levels]
             for column, levels in table.levels.items()
@@ -182,7 +189,7 @@ class OwnColumns:
         """The rows, with the codes that all sites give their levels."""
         if (len(layout.numeric), len(layout.levels)) != (len(self.table.numeric), len(self._levels)):
             raise PeerFault("columns of the wrong shape")
-        renumberings = []
+        renumberings, blank = [], np.isin(range(len(layout.numeric)), self.blank)
         for (column, agreed), own in zip(layout.levels.items(), self.table.levels.values(), strict=True):
             exact = column in layout.exact
             numbers = {level_key(level, exact): number for number, level in enumerate(agreed)}
@@ -193,6 +200,7 @@ class OwnColumns:
             codes = np.empty_like(rows.codes)
             for j, numbers in enumerate(renumberings):
                 codes[:, j] = numbers[rows.codes[:, j]]
-            return self._grouped(rows.numbers, codes, rows.row_numbers)
+            shown = np.where(blank, np.nan, rows.numbers) if self.blank else rows.numbers
+            return self._grouped(shown, codes, rows.row_numbers)
 
         return PlainRows(layout, len(layout.groups), lambda: map(renumbered, self.parts))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -22,14 +21,14 @@ from p2padmm.session.steps import Steps
 _VANISHED = 1e-9
 
 
-def learn(session: Session, table: SiteTable, values: Callable[[Expression], Series]) -> Steps[None]:
+def learn(session: Session, table: SiteTable, values: Callable[[Expression], Steps[Series]]) -> Steps[None]:
     """Give the table the figures of all its transforms. They rest on the rows that are fitted, unweighted.
 
-    `values` gives a transform's argument in those rows, once the guard has allowed its sums.
+    `values` gives a transform's argument in those rows, once every site has allowed its sums.
     """
     learned: dict[str, Figures] = {}
     for transform in table.formula.to_learn:
-        x = yield from session.attempt(partial(values, transform.argument))
+        x = yield from values(transform.argument)
         (spread,) = yield from pooled_spreads(session, Samples.of(x))
         if not spread.rows:
             return  # Set-up goes on to say why there are no rows.

@@ -21,7 +21,7 @@ from p2padmm.design.codings import coding_labels, indicator_labels
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.layout import WIDE, WITH_BULK, Width
 from p2padmm.design.moments import Moments
-from p2padmm.design.terms import has_level, level_term, product_keys, site_term, term_key
+from p2padmm.design.terms import feature_terms, has_level, level_term, product_keys, site_term, term_key
 from p2padmm.results.model import Term
 from p2padmm.results.result import SiteReport
 from p2padmm.session import wire
@@ -64,7 +64,7 @@ class Survey:
 
     The columns that the sites agree on are among those, so set-up needs only one pass of the tree.
     `moments` are over the target, then the terms, unless it is `wide`.
-    Rows of weight 0 count for nothing but the table's `rows`.
+    Rows of weight 0 count for nothing but the table's `rows`: `weighed` counts the others.
     `kept` are the batches, so that the file is read once. `on_rows` hears how many there are so far.
     """
 
@@ -72,7 +72,7 @@ class Survey:
         self, table: SiteTable, model: ModelOptions, site: str, on_rows: Callable[[int], None], width: Width
     ) -> None:
         own_intercept = model.site_intercepts
-        self.table, self._family, self._own_intercept = table, model.family(), own_intercept
+        self.table, self.family, self._own_intercept = table, model.family(), own_intercept
         self.terms: list[Term] = []
         self.width, self.wide, self._level_columns = width, False, 0
         self._check_width()
@@ -86,13 +86,13 @@ class Survey:
         self._class_weights, self._class_rows = np.zeros(0), np.zeros(0, np.int64)
         self._start_sums: defaultdict[str, float] = defaultdict(float)
         self._freed = False
-        self._weighed = 0
+        self.weighed = 0
         self._weight_norm = 0.0
         self._targets = math.inf, -math.inf
-        for batch in table.batches(self._family):
+        for batch in table.batches(self.family):
             self._add(batch)
             self.kept.append(batch)
-            on_rows(self._weighed)
+            on_rows(self.weighed)
         self._refuse_overflow()
 
     @property
@@ -123,6 +123,15 @@ class Survey:
     def columns(self) -> int:
         return len(self.terms) + len(self.table.bulk)
 
+    @property
+    def coefficients(self) -> int:
+        """The model's, for the levels and classes that this site has."""
+        table, formula, counts = self.table, self.table.formula, self.level_counts
+        levels = {name: each[: len(counts[name])] for name, each in table.levels.items()}
+        features = len(feature_terms(formula, levels, table.exact, (), self.width.check)) + len(table.bulk)
+        intercept = formula.intercept and "time" not in formula.roles
+        return (intercept + features) * max(len(table.target_levels) - 1, 1)
+
     def _check_width(self) -> None:
         numbers = len(self.table.numeric) + len(self.table.bulk)
         self.width.check(numbers + sum(max(len(each) - 1, 0) for each in self.table.levels.values()), numbers)
@@ -142,7 +151,7 @@ class Survey:
         offset = np.zeros_like(weights) if batch.offset is None else batch.offset
         weighed, target = weights > 0, batch.target
         self._counts = [counted_in(known, batch.codes[weighed, c]) for c, known in enumerate(self._counts)]
-        if self._family.has_classes:
+        if self.family.has_classes:
             self._class_weights = counted_in(self._class_weights, target.astype(np.int64), weights)
             self._class_rows = counted_in(self._class_rows, target[weighed].astype(np.int64))
             target = np.zeros_like(target)
@@ -150,11 +159,11 @@ class Survey:
         self._widen()
         for part in slices(len(target), width := len(self.moments.origin)):
             rows = np.empty((len(target[part]), 1)) if self.wide else encoded.dense(part, width)
-            rows[:, 0] = target[part] - offset[part] if self._family.of_residual else target[part]
+            rows[:, 0] = target[part] - offset[part] if self.family.of_residual else target[part]
             self.moments += Moments.of(rows, None if batch.weights is None else weights[part])
-        for name, each in self._family.start_terms(target, offset).items():
+        for name, each in self.family.start_terms(target, offset).items():
             self._start_sums[name] += float(weights[weighed] @ each[weighed])
-        self._weighed += int(weighed.sum())
+        self.weighed += int(weighed.sum())
         (low, high), targets = self._targets, batch.target[weighed]
         self._targets = float(targets.min(initial=low)), float(targets.max(initial=high))
         if largest := float(weights.max()):  # Tiny weights' squares would underflow.
@@ -177,12 +186,12 @@ class Survey:
     @property
     def _outcome(self) -> str | None:
         """What is amiss if the target counts events, and never varies."""
-        if not (self._family.counts_events and self._weighed >= _TELLING_ROWS):
+        if not (self.family.counts_events and self.weighed >= _TELLING_ROWS):
             return None
         if not self._targets[1]:
             return "no events"
         # A family that cannot fit a target of 2 has classes.
-        invalid = self._family.invalid(np.array([2.0]), True)
+        invalid = self.family.invalid(np.array([2.0]), True)
         return "only events" if self._targets[0] == 1 and invalid and invalid[0].all() else None
 
     @property
@@ -191,7 +200,7 @@ class Survey:
         sums: dict[str, float] = {
             "rows": table.rows,
             "rows dropped": table.dropped,
-            "rows weighed": self._weighed,
+            "rows weighed": self.weighed,
         }
         sums |= {f"start {name}": total for name, total in self._start_sums.items()}
         sums |= {f"lacks {name}": 1 for name in table.not_excluded}
@@ -212,7 +221,7 @@ class Survey:
         }
         if self._own_intercept and self.moments.weight > 0:
             present.append(site_term(site))
-        telling = self._weighed >= 2 * _TELLING_ROWS and not table.is_block
+        telling = self.weighed >= 2 * _TELLING_ROWS and not table.is_block
         labels: dict[str, dict[str, Any]] = {
             **_header_labels(table),
             WIDE: {WITH_BULK if table.bulk else "": None} if self.wide else {},
@@ -235,6 +244,6 @@ class Survey:
     def batches(self, *, keep: bool) -> Iterator[Batch]:
         """Unless it is to `keep` them, each is freed once it is taken, and a later pass reads the table again."""
         if self._freed:
-            return self.table.batches(self._family)
+            return self.table.batches(self.family)
         self._freed = not keep
         return iter(self.kept) if keep else self.kept.drain()

@@ -19,6 +19,7 @@ from p2padmm.node.messages import Application, Objection, Request, Ruling, decod
 from p2padmm.node.part import NodeConfig
 from p2padmm.policy.approval import Petition
 from p2padmm.results.result import Result
+from p2padmm.study.guarding import row_concerns
 
 # A refusal is logged once, though its application may come again before the ruling arrives.
 _REFUSALS_KEPT = 256
@@ -176,7 +177,7 @@ class Petitions:
         config = self._config
         with contextlib.suppress(Stop):  # Whatever is missed here comes up at the turn.
             settings = [config.setting(request) for request in requests.values()]
-            config.steward.approvals.add(petition, [][: len(settings)])
+            config.steward.approvals.add(petition, row_concerns(config.guard, config.source, settings))
 
 
 def pending_at(sites: Sequence[str], absent: Sequence[str] = ()) -> Result:

@@ -1,5 +1,6 @@
-"""Putting a policy's rules to the design matrix, the target and all else that a site's sums are made of."""
+"""Putting the rules on rows to the design matrix, the target and all else that a site's sums are made of."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -10,36 +11,45 @@ from numpy.typing import NDArray
 from p2padmm.base.arrays import Integers
 from p2padmm.data import budget
 from p2padmm.data.budget import slices
+from p2padmm.data.levels import level_key
 from p2padmm.data.spool import Series, Spool, counted_in
 from p2padmm.data.table import Batch
 from p2padmm.design.columns import GappedRows, OwnColumns
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.survey import Grouping, Survey
-from p2padmm.design.terms import feature_terms, label, placing
-from p2padmm.families.family import Family
+from p2padmm.design.terms import label, placing, term_key
 from p2padmm.policy import rules
-from p2padmm.policy.file import Policy
-from p2padmm.policy.request import Breach
-from p2padmm.policy.rules import Extremes, columns_in
+from p2padmm.policy.request import Limits
+from p2padmm.policy.rules import Extremes, RowCount, columns_in
 from p2padmm.settings import ModelOptions
+from p2padmm.settings.conflicts import FEWEST_MASKED
+
+# A first table may have so many thin levels in a column. The agent that adds up its counts does see theirs.
+_THIN_LEVELS = 3
 
 
-class Inspection:
+def _by_level(levels: Iterable[str], counts: Integers, exact: bool) -> dict[str, int]:
+    return {level_key(level, exact): count for level, count in zip(levels, counts.tolist(), strict=False)}
+
+
+# A model's complete rows.
+
+
+class _Inspection:
     """A second pass over the surveyed rows, as `view` shows them. Those of weight 0 count only among the weights."""
 
     def __init__(
-        self, policy: Policy, survey: Survey, family: Family, view: Callable[[Batch], Batch] | None = None
+        self, limits: Limits, survey: Survey, view: Callable[[Batch], Batch] = lambda batch: batch
     ) -> None:
-        self._policy, self._survey, self._family, self._table = policy, survey, family, survey.table
-        self._design = Extremes(policy.min_cell)
+        self._limits, self._survey, self._table = limits, survey, survey.table
+        self._design = Extremes(limits.min_cell, survey.columns)
         self._levels = [np.zeros(len(each), np.int64) for each in survey.table.levels.values()]
-        self._pieces = Spool(budget.COLUMN_BYTES, self._read(map(view, survey.kept) if view else survey.kept))
+        self._pieces = Spool(budget.COLUMN_BYTES, self._read(map(view, survey.kept)))
         if survey.wide:
             from p2padmm.design.matrix import extreme_rows, gathered
 
-            batches = map(view, survey.kept) if view else survey.kept
-            for rows in gathered(batches, self._table, "", survey.terms, [*self._table.bulk]):
-                self._design.add(extreme_rows(rows.design, max(policy.min_cell, 1)))
+            for rows in gathered(map(view, survey.kept), self._table, "", survey.terms, [*self._table.bulk]):
+                self._design.add(extreme_rows(rows.design, max(limits.min_cell, 1)))
         self.rows = self._series("target").size()
 
     def _series(self, part: str) -> Series:
@@ -60,133 +70,139 @@ class Inspection:
             piece = {name: values[weighed] for name, values in parts.items() if values is not None}
             yield piece if batch.weights is None else piece | {"weights": batch.weights.copy()}
 
-    @property
-    def terms(self) -> int:
-        """The model's coefficients, for the levels and classes that this site has."""
-        table, counts = self._table, self._survey.level_counts
-        levels = {name: each[: len(counts[name])] for name, each in table.levels.items()}
-        intercept = table.formula.intercept and "time" not in table.formula.roles
-        columns = (
-            intercept
-            + len(feature_terms(table.formula, levels, table.exact, (), self._survey.width.check))
-            + len(table.bulk)
-        )
-        return columns * max(len(table.target_levels) - 1, 1)
-
-    def judge(self) -> None:
-        """Raises `Breach`."""
-        self.judge_rows()
-        rules.judge_terms(self._policy, self.terms, self.rows)
-        if self.rows < self._table.rows:
-            # The levels of rows that have no weight are sent all the same, as the names of sums that are 0.
-            Inspection(self._policy, self._survey, self._family, _unweighted).judge()
-
-    def judge_rows(self) -> None:
+    def counts(self) -> Iterator[RowCount]:
         if not self._pieces:
             return
-        policy, formula = self._policy, self._table.formula
+        limits, table, formula, family = self._limits, self._table, self._table.formula, self._survey.family
         vectors = {part: self._series(part) for part in self._pieces[0]}
         target, offset, weights = (vectors.pop(part, None) for part in ("target", "offset", "weights"))
         assert target is not None and formula.target is not None
-        rules.judge_size(policy, self.rows)
+        yield from rules.size(limits, self.rows, subset=formula.subset is not None)
         if weights is not None:
-            rules.judge_weights(policy, weights)
-            rules.judge_column(policy, weights, "the column of weights or trials")
-        if self._family.has_classes:
-            rules.judge_levels(policy, target.counts(), f"a class of {columns_in([formula.target])}")
+            yield from rules.weights(limits, weights, self.rows)
+        if family.has_classes:
+            classes = _by_level(table.target_levels, target.counts(), table.exact_classes)
+            yield rules.levels(limits, classes, f"a class of {columns_in([formula.target])}")
         else:
-            rules.judge_column(policy, target, f"the target made of {columns_in([formula.target])}")
-        self._judge_design()
-        rules.judge_roles(policy, vectors)
-        if offset is not None and self.rows:
-            rules.judge_column(policy, offset, f"the offset made of {columns_in(formula.offsets)}")
-            above_0 = offset.map(np.ones_like) if weights is None else weights.map(lambda w: w[w > 0])
-            rules.judge_offset(policy, offset, above_0, self._family)
-
-    def _judge_design(self) -> None:
-        formula = self._table.formula
+            yield rules.column(limits, target, f"the target made of {columns_in([formula.target])}")
         for variable, counts in zip(formula.levelled, self._levels, strict=True):
-            rules.judge_levels(self._policy, counts, f"a level of {columns_in([variable.node])}")
-        terms, found = self._survey.terms, np.flatnonzero(self._design.thin())
-        if found.max(initial=-1) >= len(terms):
-            raise rules.thin_term("one of the many columns", crossed=False)
-        if thin := {terms[j].column for j in found}:
-            # The first in the formula's order, which unlike the rows' is the same at every site.
-            term = next(each for each in formula.terms if label(each) in thin)
-            raise rules.thin_term(columns_in(each.node for each in term), crossed=len(term) > 1)
+            rows = _by_level(table.levels[variable.name], counts, variable.name in table.exact)
+            yield rules.levels(limits, rows, f"a level of {columns_in([variable.node])}", variable.name)
+        yield from self._of_terms()
+        for role, values in vectors.items():
+            yield self._of_role(role, values)
+        if offset is not None and self.rows:
+            yield rules.column(limits, offset, f"the offset made of {columns_in(formula.offsets)}")
+            above_0 = offset.map(np.ones_like) if weights is None else weights.map(lambda w: w[w > 0])
+            yield from rules.offset(limits, offset, above_0, family)
+
+    def _of_terms(self) -> Iterator[RowCount]:
+        """In the formula's order, which unlike that of the design's columns is the same at every site."""
+        limits, columns = self._limits, self._survey.terms
+        cells, filled = self._design.cells(together=limits.together), self._design.other_than(0).tolist()
+        if self._table.bulk:
+            reason = rules.thin_term("one of the many columns", crossed=False)
+            yield RowCount("min_cell", reason, cells[len(columns) :, 0].tolist(), limits.min_cell, own=True)
+        places = defaultdict(list)
+        for j, column in enumerate(columns):
+            places[column.column].append(j)
+        for term in self._table.formula.terms:
+            own, has_levels = places[label(term)], any(each.levelled for each in term)
+            if has_levels and len(term) == 1:
+                continue  # Its levels have been counted.
+            reason = rules.thin_term(columns_in(each.node for each in term), crossed=len(term) > 1)
+            # Other sites have other cells of an interaction, in which this site's rows are all 0.
+            by_name = has_levels and limits.together
+            rows = {term_key(columns[j]): filled[j] for j in own} if by_name else cells[own].ravel().tolist()
+            yield RowCount("min_cell", reason, rows, limits.min_cell, label(term))
+
+    def _of_role(self, role: str, values: Series) -> RowCount:
+        if role == "strata":
+            strata = zip(self._table.role_levels[role], values.counts().tolist(), strict=False)
+            return rules.levels(self._limits, {repr(levels): rows for levels, rows in strata}, "a stratum")
+        if role in self._table.role_levels:
+            return rules.clusters(self._limits, values.counts())._replace(tag=role)
+        return rules.column(self._limits, values, f"the column of {role}")
 
 
-def _unweighted(batch: Batch) -> Batch:
-    return batch._replace(weights=None, offset=None)
-
-
-def judge_model(
-    policy: Policy, survey: Survey, model: ModelOptions, groupings: Iterable[Grouping[Batch]]
-) -> tuple[int, int]:
-    """It gives the rows and the terms that an answer will rest on."""
-    table, family = survey.table, model.family()
-    inspection = Inspection(policy, survey, family)
-    inspection.judge()
-    # All the model's sums open for each group, so its rows are held to the rules as a whole site's are.
+def of_model(
+    limits: Limits, survey: Survey, model: ModelOptions, groupings: Iterable[Grouping[Batch]]
+) -> Iterator[RowCount]:
+    table, rows = survey.table, survey.weighed
+    yield from _Inspection(limits, survey).counts()
+    yield rules.terms(limits, survey.coefficients, rows)
+    if table.formula.roles.keys() & {"weights", "trials"} and (limits.together or rows < table.rows):
+        # The levels of rows that have no weight are sent all the same, as the names of sums that are 0.
+        for count in _Inspection(
+            limits, survey, lambda batch: batch._replace(weights=None, offset=None)
+        ).counts():
+            yield count._replace(tag=f"unweighted {count.tag}")
     for grouping in groupings:
-        try:
-            for group in range(grouping.groups):
-                Inspection(policy, survey, family, partial(_only_group, grouping, group)).judge_rows()
-        except Breach as breach:
-            raise _thin_group(grouping, breach.rule) from None
+        for group in range(grouping.groups):
+            yield from _of_group(limits, survey, grouping, group)
     if model.quantile is not None:
-        rules.judge_quantile(policy, model.quantile, inspection.rows)
+        yield rules.quantile(limits, model.quantile, rows)
     for transform in () if table.variables.learned else table.formula.to_learn:
-        rules.judge_argument(policy, table.column(transform.argument), transform.argument)
-    if table.positive_seen:  # Which of the values occur is not told, since a single row may hold one.
-        table.positive_seen.update(model.positive)
-    return inspection.rows, inspection.terms
+        yield rules.argument(limits, table.column(transform.argument), transform.argument)
+
+
+def _of_group(limits: Limits, survey: Survey, grouping: Grouping[Batch], group: int) -> Iterator[RowCount]:
+    """All the model's sums open for each group, so its rows are held to the rules as the whole table's are."""
+    inspection, reason = (
+        _Inspection(limits, survey, partial(_only_group, grouping, group)),
+        _thin_group(grouping),
+    )
+    for count in inspection.counts():
+        yield count._replace(reason=reason, tag=f"{group} {count.reason} {count.tag}")
+    if limits.together:  # And it must have rows of enough sites for the masks to hide each one's sums.
+        yield RowCount("masked", reason, [min(inspection.rows, 1)], FEWEST_MASKED, str(group))
 
 
 def _only_group(grouping: Grouping[Batch], group: int, batch: Batch) -> Batch:
-    return batch._replace(
-        weights=(grouping.of(batch) == group) * (1.0 if batch.weights is None else batch.weights)
-    )
+    inside = grouping.of(batch) == group
+    return batch._replace(weights=inside * (1.0 if batch.weights is None else batch.weights))
 
 
-def _thin_group(grouping: Grouping[Any], rule: str) -> Breach:
-    return Breach(rule, f"{grouping.one} singles out too few rows. {grouping.remedy}")
+def _thin_group(grouping: Grouping[Any]) -> str:
+    return f"{grouping.one} singles out too few rows. {grouping.remedy}"
 
 
 # Columns as they stand. Only counts and each column's own sums open, so a group needs only `min_cell` rows.
 
 
-def judge_columns(policy: Policy, own: OwnColumns) -> None:
-    """The groups of --by are levels like any others."""
-    rules.judge_size(policy, own.table.rows)
+def of_columns(limits: Limits, own: OwnColumns, *, withholds: bool) -> Iterator[RowCount]:
+    """The groups of --by are levels like any others. `withholds` says that the analysis hides thin cells itself."""
+    table, lenient = own.table, withholds and limits.together
+    yield from rules.size(limits, table.rows, subset=table.formula.subset is not None)
     for name, counts in own.level_counts.items():
-        rules.judge_levels(policy, counts, f"a level of {name!r}")
-    _, present = _group_counts(own.parts, len(own.table.numeric))
-    extremes = [Extremes(policy.min_cell) for _ in own.table.numeric]
-    for rows in own.parts:
-        for each, x in zip(extremes, rows.numbers.T, strict=True):
-            each.add(x[~np.isnan(x), None])
-    for j, name in enumerate(own.table.numeric):
-        rules.judge_present(policy, present[j], repr(name))
-        if extremes[j].thin().any():
-            raise rules.thin_column(f"the column {name!r}")
+        count = rules.levels(
+            limits, _by_level(table.levels[name], counts, name in table.exact), f"a level of {name!r}"
+        )
+        yield count._replace(spare=_THIN_LEVELS) if lenient else count
+    by = table.formula.by
+    groups, exact = (table.levels[by.name], by.name in table.exact) if by else (["all"], False)
+    present = _group_counts(own.parts, len(groups), len(table.numeric))[1:]
+    for j, name in enumerate(table.numeric):
+        if not lenient:
+            reason = f"too few rows have a value of {name!r}. Leave it out, or use fewer groups."
+            yield RowCount("min_cell", reason, _by_level(groups, present[j], exact), limits.min_cell)
+        values = (rows.numbers[:, j] for rows in own.parts)
+        count = rules.column(limits, (x[~np.isnan(x)] for x in values), f"the column {name!r}")
+        yield count._replace(column=j) if lenient else count
 
 
-def judge_groups(
-    policy: Policy, parts: Iterable[GappedRows], numeric: Sequence[str], grouping: Grouping[GappedRows]
-) -> None:
-    sizes, present = _group_counts(parts, len(numeric))
-    if any(rules.has_thin_level(counts, policy.min_cell) for counts in (sizes, *present)):
-        raise _thin_group(grouping, "min_cell")
+def of_groups(
+    limits: Limits, parts: Iterable[GappedRows], numeric: Sequence[str], grouping: Grouping[GappedRows]
+) -> Iterator[RowCount]:
+    """One for each group of a further split, tagged with its number."""
+    for group, rows in enumerate(_group_counts(parts, grouping.groups, len(numeric)).T.tolist()):
+        yield RowCount("min_cell", _thin_group(grouping), rows, limits.min_cell, str(group))
 
 
-def _group_counts(parts: Iterable[GappedRows], columns: int) -> tuple[Integers, list[Integers]]:
-    """Each group's rows, and for each column of numbers those that have a value."""
-    sizes, present = np.zeros(0, np.int64), [np.zeros(0, np.int64)] * columns
+def _group_counts(parts: Iterable[GappedRows], groups: int, columns: int) -> Integers:
+    """Each group's rows, and then for each column of numbers those that have a value."""
+    counts = np.zeros((1 + columns, groups), np.int64)
     for rows in parts:
-        sizes = counted_in(sizes, rows.group)
-        present = [
-            counted_in(each, rows.group[~np.isnan(x)])
-            for each, x in zip(present, rows.numbers.T, strict=True)
-        ]
-    return sizes, present
+        for j, present in enumerate([slice(None), *~np.isnan(rows.numbers.T)]):
+            counts[j] = counted_in(counts[j], rows.group[present])
+    return counts

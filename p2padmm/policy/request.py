@@ -1,7 +1,7 @@
 """A broken rule, and the rules that need no look at the rows."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec import Struct
 
@@ -11,6 +11,15 @@ from p2padmm.base.text import fold, listing
 
 if TYPE_CHECKING:
     from p2padmm.policy.file import Policy
+
+
+class Limits(NamedTuple):
+    """The thresholds of the rules on rows, and whether they count all sites' rows `together`."""
+
+    min_rows: int
+    min_cell: int
+    max_terms_per_row: float
+    together: bool
 
 
 class Concern(Struct, frozen=True):
@@ -28,18 +37,24 @@ class Concern(Struct, frozen=True):
 class Breach(Exception):
     """`reason` names columns at most: no level, count or threshold, which under masks could tell the site.
 
-    `private` is for this site's own output.
+    `private` is for this site's own output. With no `rule`, the site is unable to apply its rules.
     """
 
     def __init__(
-        self, rule: str, reason: str, *, of_rows: bool = True, private: str = "", advice: Advice | None = None
+        self,
+        rule: str | None,
+        reason: str,
+        *,
+        of_rows: bool = True,
+        private: str = "",
+        advice: Advice | None = None,
     ) -> None:
         super().__init__(reason)
         self.rule, self.reason, self.of_rows, self.private = rule, reason, of_rows, private
         self.advice = advice
 
     def refusal(self, site: str) -> Stop:
-        why = f"refuses, by its rule {self.rule}: {self.reason}"
+        why = f"refuses, by its rule {self.rule}: {self.reason}" if self.rule else f"refuses: {self.reason}"
         own = f"{why} {self.private}".rstrip()
         kind: Kind = "breach" if self.of_rows else "refusal"
         return Stop("refused", own, why, kind=kind, advice=self.advice).amend(site=site)

@@ -5,32 +5,26 @@ put to the table afresh, so the record holds good when rows are reordered, added
 """
 
 import contextlib
-import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.files import (
     Versioned,
-    alone_with,
-    decode_versioned,
-    sync_folder,
-    unreadable,
-    write_atomically,
 )
 from p2padmm.base.text import counted
 from p2padmm.data import budget
 from p2padmm.data.frame import Condition
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
-from p2padmm.policy.file import Policy
-from p2padmm.policy.request import Breach
+from p2padmm.policy.record import Record
+from p2padmm.policy.request import Limits
+from p2padmm.policy.rules import RowCount
 
 RECORD_FORMAT = 1
 # Some twenty thousand conditions of the usual length.
@@ -48,53 +42,26 @@ class _Record(Versioned, forbid_unknown_fields=True):
     subsets: list[Subset]
 
 
-def record_path(folder: Path, site: str) -> Path:
-    return folder / f"{site}.subsets.json"
+def subset_record(path: Path) -> Record:
+    return Record(path, _Record, RECORD_FORMAT, MAX_RECORD_BYTES, "subsets")
 
-
-def read_record(path: Path) -> list[Subset]:
-    if not os.path.lexists(path):
-        return []
-    try:
-        text = path.read_bytes()
-    except OSError as error:
-        raise unreadable(path, error, "record") from None
-    remedy = "Restore it, or remove it to forget those subsets."
-    return decode_versioned(path, text, _Record, RECORD_FORMAT, remedy).subsets
-
-
-def record_text(path: Path, subsets: list[Subset]) -> bytes:
-    """Nothing is ever dropped to make room."""
-    text = msgspec.json.encode(_Record(RECORD_FORMAT, subsets)) + b"\n"
-    if len(text) > MAX_RECORD_BYTES:
-        raise BadInput(f"{path} is full. Review it, and remove it to forget those subsets.")
-    return text
-
-
-def write_record(path: Path, subsets: list[Subset]) -> None:
-    """It is on the disk when this returns."""
-    write_atomically(path.resolve(), record_text(path, subsets), private=True)
-    sync_folder(path.resolve().parent)
-
-
-# The rule.
 
 _IN, _UNDECIDED = 1, 2
 
 
-def _too_near(other: str) -> Breach:
-    return Breach("min_cell", f"the subset differs by too few rows from {other}. Move its bounds further.")
+def _too_near(other: str) -> str:
+    return f"the subset differs by too few rows from {other}. Move its bounds further."
 
 
 class SubsetClaim:
-    """One request's subset. `judge` it, and `enter` it before its answer leaves.
+    """One request's subset. Judge its `counts`, and `enter` it before its answer leaves.
 
-    `warn` is told of answered subsets that can no longer be put to the table.
+    `warn` is told of answered subsets that can no longer be put to the table. `by_place` says that the request named
+    the file's columns.
     """
 
     def __init__(
         self,
-        policy: Policy,
         path: Path,
         table: SiteRows,
         subset: str,
@@ -102,8 +69,7 @@ class SubsetClaim:
         *,
         by_place: bool = False,
     ) -> None:
-        self._fewest, self._path, self._table, self._warn = policy.min_cell, path, table, warn
-        self._by_place = by_place
+        self._record, self._table, self._warn, self._by_place = subset_record(path), table, warn, by_place
         condition = table.condition(subset)
         self._own = Subset(subset, condition.places if self._by_place else ())
         # A byte for each row: 0, `_IN`, or `_UNDECIDED` for a gap.
@@ -112,78 +78,73 @@ class SubsetClaim:
             self._answers.append(np.where(np.isnan(answers), _UNDECIDED, answers == _IN).astype(np.uint8))
             self._selected += int(np.count_nonzero(answers == _IN))
         self._compared: set[Subset] = set()
-        # Whether the record has these very rows already. All rows, and none, need no entry.
-        self._known = self._selected in (0, self._answers.size)
+        self._known = False
 
-    def judge(self) -> None:
-        with self._record() as answered:
+    def counts(self, limits: Limits) -> Iterator[RowCount]:
+        left_out = self._answers.size - self._selected
+        yield RowCount("min_cell", _too_near("all rows"), [left_out], limits.min_cell)
+        yield RowCount("min_cell", _too_near("no rows at all"), [self._selected], limits.min_cell)
+        # All rows, and none, need no entry. But what is all of them here may be few at another site.
+        self._known = not (left_out and self._selected) and not limits.together
+        with self._record.locked() as answered:
+            counts = self._compare(answered, limits)
             if not self._known:
-                record_text(self._path, [*answered, self._own])
+                self._record.text([*answered, self._own])
+        yield from counts
 
-    def enter(self) -> None:
-        """Another process may have answered a subset since it was judged."""
-        with self._record() as answered:
+    def enter(self, limits: Limits) -> None:
+        """Another process may have answered a subset since this one was judged."""
+        with self._record.locked() as answered:
+            for count in self._compare([each for each in answered if each not in self._compared], limits):
+                if count.is_thin:
+                    raise count.breach()
             if not self._known:
-                write_record(self._path, [*answered, self._own])
+                self._record.write([*answered, self._own])
 
-    @contextlib.contextmanager
-    def _record(self) -> Iterator[list[Subset]]:
-        """The record, under its lock, once this subset is seen to keep its distance from all in it."""
-        for rows, other in (
-            (self._answers.size - self._selected, "all rows"),
-            (self._selected, "no rows at all"),
-        ):
-            if 0 < rows < self._fewest:
-                raise _too_near(other)
-        try:
-            with alone_with(self._path):
-                answered = read_record(self._path)
-                self._compare(each for each in answered if each not in self._compared)
-                self._compared.update(answered)
-                yield answered
-        except BadInput as fault:
-            reason = "it cannot keep its record of answered subsets. Leave out --subset until that is mended."
-            raise Breach("min_cell", reason, private=fault.message) from None
-
-    def _compare(self, subsets: Iterable[Subset]) -> None:
+    def _compare(self, subsets: list[Subset], limits: Limits) -> list[RowCount]:
         """Conditions on the same columns share a pass over the table."""
-        groups, lost = defaultdict[object, list[Condition]](list), 0
+        groups, gaps = defaultdict[object, dict[Subset, Condition]](dict), dict[Subset, Integers]()
         for subset in subsets:
-            try:
+            with contextlib.suppress(BadInput):
                 condition = self._table.condition(subset.condition, subset.places if self._by_place else ())
-                groups[condition.columns].append(condition)
-            except BadInput:
-                lost += 1
-        lost += sum(map(self._compare_alike, groups.values()))
-        if lost and self._warn:
+                groups[condition.columns][subset] = condition
+        for conditions in groups.values():
+            gaps |= self._compare_alike(conditions, limits.min_cell)
+        if (lost := len({*subsets} - gaps.keys() - self._compared)) and self._warn:
             self._warn(
-                f"{counted(lost, 'subset')} in {self._path.name} no longer fit this site's columns or values, so "
-                "new subsets are not compared with them."
+                f"{counted(lost, 'subset')} in {self._record.path.name} no longer fit this site's columns or values, "
+                "so new subsets are not compared with them."
             )
+        self._compared.update(subsets)
+        # Rows that are in the record need no second entry, unless other sites' counts are to be added to these.
+        self._known |= self._own in gaps if limits.together else any(not each[0] for each in gaps.values())
+        others = ("a subset that it has answered", "the rows left out of a subset that it has answered")
+        return [
+            RowCount(
+                "min_cell",
+                _too_near(other),
+                {repr(key): int(each[k]) for key, each in gaps.items()},
+                limits.min_cell,
+            )
+            for k, other in enumerate(others)
+        ]
 
-    def _compare_alike(self, conditions: list[Condition]) -> int:
-        """Gives the number that cannot be evaluated. The pass ends once all are far enough away."""
-        near, lost = {condition: np.zeros(2, np.int64) for condition in conditions}, 0
+    def _compare_alike(self, conditions: dict[Subset, Condition], fewest: int) -> dict[Subset, Integers]:
+        """The `_gaps` of those that can be evaluated. The pass ends once all are far enough away."""
+        gaps, near = {subset: np.zeros(2, np.int64) for subset in conditions}, dict(conditions)
         try:
-            for frame in conditions[0].frames():
-                for condition, gaps in list(near.items()):
+            for frame in next(iter(conditions.values())).frames():
+                for subset, condition in near.items():
                     try:
-                        gaps += self._gaps(condition.answers(frame), frame.row_numbers[0])
+                        gaps[subset] += self._gaps(condition.answers(frame), frame.row_numbers[0])
                     except BadInput:
-                        lost += 1
-                        del near[condition]
-                near = {condition: gaps for condition, gaps in near.items() if gaps.min() < self._fewest}
+                        del gaps[subset]
+                near = {key: each for key, each in near.items() if key in gaps and gaps[key].min() < fewest}
                 if not near:
                     break
         except BadInput:
-            return lost + len(near)
-        for from_same, from_rest in near.values():
-            if 0 < from_same < self._fewest:
-                raise _too_near("a subset that it has answered")
-            if 0 < from_rest < self._fewest:
-                raise _too_near("the rows left out of a subset that it has answered")
-            self._known |= not from_same
-        return lost
+            return {subset: each for subset, each in gaps.items() if subset not in near}
+        return gaps
 
     def _gaps(self, answers: Floats, first: int) -> tuple[int, int]:
         """In how many of these rows this subset differs from another, and from the rows that the other leaves out."""

@@ -10,12 +10,12 @@ A site says what is wrong with its own rows by `warn`, `attempt` and `abort`. `m
 under masks, so code that keeps to them need not ask which session it has.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
 
-from p2padmm.base.arrays import Count, Floats
+from p2padmm.base.arrays import Count, Floats, Integers
 from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
 from p2padmm.base.notices import Notice, Runner
 from p2padmm.graphs.graph import Graph, Tree
@@ -79,6 +79,8 @@ class Session:
         self.rounds = 0
         self._first_step = self._lockstep.steps
         self.bytes_sent = self._lockstep.bytes_sent = 0
+        self._demanded: dict[str, float] = {}
+        self.demands: dict[str, float] = {}
         self.notices = SiteNotices(self.name, self.runner, masked=self.masked)
 
     @property
@@ -107,6 +109,11 @@ class Session:
         Set-up tells the others what they may read of them. The rest is in this site's own output.
         """
         self.notices.warn(subject, warnings)
+
+    def demand(self, least: Mapping[str, float]) -> None:
+        """What this site's policy asks of a masked fit, whatever its rows. The next `attempt` tells all the sites, and
+        `demands` then has the largest number that any gave under each name. Without masks it stays empty."""
+        self._demanded = dict(least)
 
     def attempt(self, task: Callable[[], T]) -> Steps[T]:
         """`task()`, for work later in a fit that one site's rows may fail. Under masks it ends as `abort` does."""
@@ -153,6 +160,16 @@ class Session:
         packing = Packing(sums)
         return packing.unpack(
             (yield from self.decide(sums, lambda total: Packing(total).vector, wire.Vector))
+        )
+
+    def any_zero(self, shares: Sequence[Integers], spare: Sequence[int]) -> Steps[list[bool]]:
+        """For each share, whether more than `spare` entries of its total are 0. Under masks nothing else opens."""
+
+        def choose(total: Sums) -> list[bool]:
+            return [int((total[str(k)] == 0).sum()) > most for k, most in enumerate(spare)]
+
+        return (
+            yield from self.decide({str(k): 1.0 * each for k, each in enumerate(shares)}, choose, list[bool])
         )
 
     def pool(

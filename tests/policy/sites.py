@@ -6,11 +6,13 @@ import pandas as pd
 from p2padmm.base.errors import Stop
 from p2padmm.policy.file import Policy
 from p2padmm.policy.guard import Guard
-from p2padmm.policy.subsets import read_record, record_path
+from p2padmm.policy.subsets import subset_record
+from p2padmm.policy.usual import concerns
 from p2padmm.results.result import Result
 from p2padmm.session.steps import with_notices
 from p2padmm.simulator.lockstep import run_together
 from p2padmm.study.assemble import study_from
+from p2padmm.study.guarding import row_concerns
 from p2padmm.study.program import open_session, program_on
 
 NAMES = ["porto", "braga", "faro"]
@@ -35,36 +37,69 @@ def ward(seed, rows=60):
 
 
 class Sites:
-    def __init__(self, folder, **rules):
-        self.folder, self.warnings = folder, []
-        self.policies = dict.fromkeys(NAMES, Policy(**rules))
-        for seed, name in enumerate(NAMES):
-            self.write(name, ward(seed))
+    """`approved` are the keys that all their stewards have approved, and `waiting` what any has been asked to."""
+
+    def __init__(self, folder, tables=None, **rules):
+        self.folder, self.warnings, self.approved, self.waiting = folder, [], set(), []
+        tables = tables or {name: ward(seed) for seed, name in enumerate(NAMES)}
+        self.policies = dict.fromkeys(tables, Policy.of({"format": 1, **rules}))
+        for name, table in tables.items():
+            self.write(name, table)
+
+    def approve(self, found):
+        if unapproved := [each for each in found if each.key not in self.approved]:
+            self.waiting += unapproved
+            raise Stop("pending", "It waits.", kind="refusal")
+
+    def guard(self, name):
+        return Guard(
+            warn=self.warnings.append,
+            policy=self.policies[name],
+            site=name,
+            folder=self.folder,
+            approve=self.approve,
+        )
 
     def write(self, name, table, **options):
         table.to_csv(self.folder / f"{name}.csv", index=False, **options)
 
     def record(self, name):
-        return record_path(self.folder, name)
+        return self.folder / f"{name}.subsets.json"
 
     def answered(self, name):
-        return [subset.condition for subset in read_record(self.record(name))]
+        return [subset.condition for subset in subset_record(self.record(name)).read()]
+
+    def study(self, **options):
+        files = {name: self.folder / f"{name}.csv" for name in self.policies}
+        return study_from(files, {"masked": True, **options}, len(files))
+
+    def approve_plan(self, *requests):
+        """As a steward at each site does, who is shown the wording and the rows. It gives what they are shown."""
+        studies, shown = [self.study(**options) for options in requests], []
+        for me, (name, policy) in enumerate(self.policies.items()):
+            shown += [
+                each
+                for study in studies
+                for each in concerns(policy, study.setting.model, study.setting.solver)
+            ]
+            shown += row_concerns(
+                self.guard(name), studies[0].site_inputs[me], [study.setting for study in studies]
+            )
+        self.approved.update(each.key for each in shown)
+        return shown
 
     def ask(self, formula=None, masked=True, **options):
         """What another site is told. `own` then has each site's own result, and `revealed` whether any sum left."""
-        files = {name: self.folder / f"{name}.csv" for name in self.policies}
-        study = study_from(files, {"formula": formula, "masked": masked, **options}, len(files))
-        sessions = [open_session(study.setting, me, None) for me in range(len(files))]
+        study = self.study(formula=formula, masked=masked, **options)
+        try:
+            for policy in filter(None, self.policies.values()):
+                self.approve(concerns(policy, study.setting.model, study.setting.solver))
+        except Stop as stop:
+            return Result.of(stop)
+        sessions = [open_session(study.setting, me, None) for me in range(len(self.policies))]
         programs = [
-            program_on(
-                session,
-                study.setting,
-                source,
-                Guard(warn=self.warnings.append, policy=policy, site=name, record=self.record(name)),
-            )
-            for session, source, (name, policy) in zip(
-                sessions, study.site_inputs, self.policies.items(), strict=True
-            )
+            program_on(session, study.setting, source, self.guard(session.name))
+            for session, source in zip(sessions, study.site_inputs, strict=True)
         ]
         try:
             shared = run_together(study.setting.graph, [program.steps for program in programs])

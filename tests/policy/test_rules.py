@@ -184,11 +184,12 @@ def test_the_extremes_find_what_counting_finds():
         fewest = int(draw.integers(0, 6))
         rows = int(draw.integers(2 * fewest + 1, 30))
         columns = np.where(draw.random((rows, 8)) < draw.random(8) / 2, draw.integers(-2, 3, (rows, 8)), 1.0)
-        extremes = Extremes(fewest)
+        extremes = Extremes(fewest, 8)
         for block in np.split(columns, np.sort(draw.integers(0, rows, 3))):
             extremes.add(block)
         others = [rows - max(Counter(column).values()) for column in columns.T]
-        assert extremes.thin().tolist() == [0 < count < fewest for count in others]
+        assert extremes.standing_out()[0].tolist() == [min(count, max(fewest, 1)) for count in others]
+        assert (extremes.other_than(1).clip(max=fewest) == (columns != 1).sum(axis=0).clip(max=fewest)).all()
 
 
 def test_the_four_hospitals_pass_the_default_policy(sites):

@@ -11,12 +11,14 @@ from p2padmm.data.source import Source
 from p2padmm.data.table import SiteTable
 from p2padmm.policy import subsets as record
 from p2padmm.policy.file import Policy
+from p2padmm.policy.guard import Guard
 from p2padmm.policy.request import Breach
 from p2padmm.policy.subsets import SubsetClaim
 from p2padmm.settings import ModelOptions
 from tests.policy.sites import NAMES, ward
 
 MODEL = "y ~ sex"
+LIMITS = Guard(policy=Policy()).limits
 
 
 def rules(sites, *subsets, **options):
@@ -26,12 +28,16 @@ def rules(sites, *subsets, **options):
 def claim(folder, subset):
     model = ModelOptions(formula=MODEL, subset=subset)
     table = SiteTable(Source(folder / "porto.csv"), model.specification())
-    return SubsetClaim(Policy(), record.record_path(folder, "porto"), table, model.subset, pytest.fail)
+    judged = SubsetClaim(folder / "porto.subsets.json", table, model.subset, pytest.fail)
+    for count in judged.counts(LIMITS):
+        if count.is_thin:
+            raise count.breach()
+    return judged
 
 
 def answers(folder, subset):
     try:
-        claim(folder, subset).enter()
+        claim(folder, subset).enter(LIMITS)
     except Breach:
         return False
     return True
@@ -121,11 +127,9 @@ def test_a_large_table_is_compared_in_all_its_parts(sites):
 
 def test_what_was_answered_since_it_was_judged_counts(sites):
     first, second = claim(sites.folder, "id >= 30"), claim(sites.folder, "id >= 31")
-    first.judge()
-    second.judge()
-    first.enter()
+    first.enter(LIMITS)
     with pytest.raises(Breach, match="has answered"):
-        second.enter()
+        second.enter(LIMITS)
 
 
 @pytest.mark.slow
@@ -143,18 +147,18 @@ def test_a_record_that_cannot_be_kept_refuses_subsets_alone(sites, monkeypatch, 
     if fault == "cannot be changed":
         path.with_name(f".{path.name}.lock").mkdir()
     elif fault == "full":
-        record.write_record(path, [record.Subset("id > 50" + " " * 40)])
+        record.subset_record(path).write([record.Subset("id > 50" + " " * 40)])
         monkeypatch.setattr(record, "MAX_RECORD_BYTES", path.stat().st_size)
     else:
         path.write_text('{"format": 2}' if fault == "Upgrade" else '{"format": 1, "subs')
     result = sites.ask(MODEL, subset="id >= 30")
     assert (result.status, sites.revealed, sites.answered("faro")) == ("refused", False, [])
-    assert "its record" in result.message and str(sites.folder) not in result.message
+    assert "refuses: it cannot keep its record" in result.message and str(sites.folder) not in result.message
     assert fault in sites.own[1].message
     assert sites.rule(MODEL) == "converged"
 
 
 def test_the_first_format_still_opens(sites):
     shutil.copy(Path(__file__).parent / "samples" / "subsets-format-1.json", sites.record("porto"))
-    assert record.read_record(sites.record("porto"))[1] == record.Subset("n < 10", (("n", 0),))
+    assert record.subset_record(sites.record("porto")).read()[1] == record.Subset("n < 10", (("n", 0),))
     assert rules(sites, "id >= 31") == ["min_cell"]

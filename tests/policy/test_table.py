@@ -77,7 +77,7 @@ def run(sites, kind, options=(), **attributes):
     sessions = [open_session(setting, me, None) for me in range(3)]
     for session, source in zip(sessions, study.site_inputs, strict=True):
         name = session.name
-        guard = Guard(policy=sites.policies[name], site=name, record=sites.record(name), passed=passed.append)
+        guard = Guard(policy=sites.policies[name], site=name, folder=sites.folder, passed=passed.append)
         analyses.append(kind(setting.model, setting.solver))
         vars(analyses[-1]).update(attributes)
         steps.append(analyse(session, analyses[-1], Table(name, source, guard, masked=True)))

@@ -86,6 +86,12 @@ class Pads:
             cipher.reset_nonce(nonce)
             yield add, cipher.update(zeros)
 
+    def shared_with(self, site: int, size: int) -> bytes:
+        """Random bytes that only that site has too. They are new after each sum of residues, whose layout is 0."""
+        _, cipher = self._pairs[site - (site > self._me)]
+        cipher.reset_nonce(_NONCE.pack(self._sums, 1))
+        return cipher.update(bytes(size))
+
     def noise(self, size: int) -> bytes:
         """Random bytes that no other site knows, and that are the same again after a restart."""
         return self._noise.update(bytes(size))

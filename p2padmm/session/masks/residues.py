@@ -37,6 +37,14 @@ def at_least_three(total: list[int]) -> bool:
     return (a * (c * e - d * d) - b * (b * e - c * d) + c * (b * d - c * c)) % PRIME != 0
 
 
+def scrambled(share: Integers, ends: Integers, stream: Callable[[int], bytes]) -> Integers:
+    """Each entry times a random factor, in a random order within each part. The parts stop at the `ends`."""
+    factors, ranks = _uniform(stream(2 * len(share) * RESIDUE.itemsize)).reshape(2, -1)
+    order = np.lexsort((ranks, ends.searchsorted(np.arange(len(share)), "right")))
+    # The products need Python's integers.
+    return np.array(share[order].astype(object) * factors.astype(object) % PRIME, np.int64)
+
+
 class Residues:
     """How these residues are masked and added. A 0 goes ahead of them, which shows that the masks cancel."""
 

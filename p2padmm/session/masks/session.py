@@ -1,19 +1,28 @@
 """The session's verbs under masks. Models and solvers use them as they do the plain ones."""
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Generic, NoReturn, TypeVar
 
 import msgpack
 import numpy as np
 from msgspec import Struct
 
+from p2padmm.base.arrays import Finite, Integers
 from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
 from p2padmm.base.notices import Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
 from p2padmm.session.masks import residues
 from p2padmm.session.masks.adding import Adder, Pads
-from p2padmm.session.masks.residues import at_least_three, quorum_share, random_residues
+from p2padmm.session.masks.residues import (
+    PRIME,
+    RESIDUE,
+    at_least_three,
+    quorum_share,
+    random_residues,
+    scrambled,
+)
 from p2padmm.session.masks.secrets import Secrets
 from p2padmm.session.masks.words import WordLayout
 from p2padmm.session.session import Session
@@ -29,7 +38,7 @@ _SHORT, _SHORT_STREAMS = 300, 10_000
 _GROWTH, _MOST_CELLS = 6, 2**17
 # Among so few sites that are all neighbours, each sends its share of a `total` to all, which takes one exchange.
 _FEW = 8
-_FAULTS = "faults"
+_FAULTS, _DEMANDS = "faults", "demands"
 
 
 class _Try(Struct, Generic[T], array_like=True):
@@ -188,6 +197,35 @@ class MaskedSession(Session):
             )
         )
 
+    def any_zero(self, shares: Sequence[Integers], spare: Sequence[int]) -> Steps[list[bool]]:
+        """Two sites other than the root each add a secret number to every entry, and the totals are told to all. The
+        two then hold shares of each true total, and neither knows it. They multiply theirs by the same random factors,
+        and shuffle them alike. In the second total the root sees zeros and random numbers, in no order."""
+        yield from self._first_poll()
+        own, ends = np.concatenate(shares) % PRIME, np.cumsum([*map(len, shares)])
+        pair = [site for site in range(3) if site != self.tree.root][:2]
+        secret = np.array(random_residues(self._pads.noise, len(own))) if self.me in pair else 0
+        opened, _ = yield from self._adder.residues((own + secret) % PRIME, {})
+        blinded = yield from self.broadcast(lambda: opened().astype(RESIDUE).tobytes(), bytes)
+        if len(blinded) != own.size * RESIDUE.itemsize:
+            raise PeerFault("blinded counts of the wrong shape")
+        own = np.zeros_like(own)
+        if self.me in pair:
+            share = (
+                (np.frombuffer(blinded, RESIDUE) & PRIME if self.me == pair[0] else own) - secret
+            ) % PRIME
+            own = scrambled(share, ends, lambda size: self._pads.shared_with(sum(pair) - self.me, size))
+        opened, _ = yield from self._adder.residues(own, {})
+
+        def choose() -> list[bool]:
+            parts = zip(np.split(opened(), ends[:-1]), spare, strict=True)
+            return [int(np.count_nonzero(each == 0)) > most for each, most in parts]
+
+        verdicts = yield from self.broadcast(choose, list[bool])
+        if len(verdicts) != len(shares):
+            raise PeerFault("verdicts of the wrong shape")
+        return verdicts
+
     def _first_poll(self) -> Steps[None]:
         if not self._polled:
             yield from self._poll(None)
@@ -200,9 +238,12 @@ class MaskedSession(Session):
         flag = random_residues(self._pads.noise, 1)[0] if fault else 0
         # A site with a fault counts as present, or its absence from a bare quorum would tell on it.
         own = [flag, *quorum_share(self._present or bool(fault), self._pads.noise)]
-        opened, _ = yield from self._adder.residues(np.array(own), {})
+        demanded = {f"{name} {least!r}": Label((name, least), []) for name, least in self._demanded.items()}
+        opened, heard = yield from self._adder.residues(
+            np.array(own), {_DEMANDS: demanded} if demanded else {}
+        )
 
-        def any_fault() -> bool:
+        def outcome() -> tuple[bool, dict[str, float]]:
             flags, *quorum = opened().tolist()
             if not (flags or at_least_three(quorum)):
                 raise BadInput(
@@ -211,9 +252,15 @@ class MaskedSession(Session):
                     "summed. Add a site, widen any --subset, or leave out the columns whose gaps cost a site all "
                     "its rows."
                 )
-            return bool(flags)
+            pairs = wire.typed(
+                [each.value for each in heard.get(_DEMANDS, {}).values()], list[tuple[str, Finite]]
+            )
+            return bool(flags), dict(sorted(pairs))  # The last of each name stands, and it is the largest.
 
-        if (yield from self.broadcast(any_fault, bool)):
+        any_fault, self.demands = yield from self.broadcast(outcome, tuple[bool, dict[str, Finite]])
+        if any(self.demands.get(name, -math.inf) < least for name, least in self._demanded.items()):
+            raise PeerFault("a poll that passed over this site's policy")
+        if any_fault:
             yield from self._pool_faults(fault)
         self.revealing = True
 

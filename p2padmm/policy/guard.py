@@ -26,7 +26,7 @@ from p2padmm.settings import ModelOptions
 if TYPE_CHECKING:
     from p2padmm.design.columns import OwnColumns, PlainRows
     from p2padmm.policy.file import Policy
-    from p2padmm.policy.history import Sketch
+    from p2padmm.policy.history import RowSketch
     from p2padmm.policy.rules import RowCount
 
 _FEW_ROWS = 10
@@ -90,7 +90,7 @@ class Guard(Struct, frozen=True):
     # A node's. It returns if the steward has approved these, and else ends the request as pending.
     approve: Callable[[Sequence[request.Concern]], None] | None = None
     # Where a plan is tried out: the rows of its analyses so far, which count as answered.
-    planned: "list[Sketch] | None" = None
+    planned: "list[RowSketch] | None" = None
 
     @property
     def counts_together(self) -> bool:

@@ -26,7 +26,7 @@ from p2padmm.data.frame import RowFrame, RowNumbers
 from p2padmm.data.table import SiteTable
 from p2padmm.design.columns import OwnColumns
 from p2padmm.design.survey import Survey
-from p2padmm.policy.record import Record
+from p2padmm.policy.record import AnswerRecord
 from p2padmm.policy.request import Concern
 
 HISTORY_FORMAT = 1
@@ -39,14 +39,14 @@ _MOST_COLUMNS = 50
 _PLACES = ""
 
 
-class Sketch(Struct, frozen=True, array_like=True):
+class RowSketch(Struct, frozen=True, array_like=True):
     """`of` names the columns whose values it holds, and is empty for places. `version` changes with the file."""
 
     of: str
     buckets: bytes
     version: str = ""
 
-    def distance(self, other: "Sketch") -> int:
+    def distance(self, other: "RowSketch") -> int:
         """At most the number of rows in which the two differ."""
         (counts, sums), (other_counts, other_sums) = (
             np.frombuffer(each.buckets, _WORD).astype(np.int64).reshape(2, -1) for each in (self, other)
@@ -59,7 +59,7 @@ class Sketch(Struct, frozen=True, array_like=True):
 
 
 class _History(Versioned, forbid_unknown_fields=True):
-    sketches: list[Sketch]
+    sketches: list[RowSketch]
 
     def __post_init__(self) -> None:
         if any(len(each.buckets) != 2 * _BUCKETS * _WORD.itemsize for each in self.sketches):
@@ -92,11 +92,11 @@ class _Sketcher:
         places, weights = np.asarray(numbers, np.uint64)[weights > 0], weights[weights > 0]
         self.add(_mixed(_hashes(weights) + places), places)
 
-    def sketch(self, of: str = _PLACES, version: str = "") -> Sketch:
-        return Sketch(of, self._buckets.astype(_WORD).tobytes(), version)
+    def sketch(self, of: str = _PLACES, version: str = "") -> RowSketch:
+        return RowSketch(of, self._buckets.astype(_WORD).tobytes(), version)
 
 
-def _place_sketches(own: Survey | OwnColumns) -> Iterator[Sketch]:
+def _place_sketches(own: Survey | OwnColumns) -> Iterator[RowSketch]:
     """A model's rows, with and without their weights. Or all rows of a first table, and those that have each column."""
     sets = defaultdict[int, _Sketcher](_Sketcher, {0: _Sketcher()})
     if isinstance(own, Survey):
@@ -133,7 +133,7 @@ def _columns(table: SiteTable, frame: RowFrame) -> dict[str, Floats]:
     return {fold(name): columns[name] for name in sorted(columns, key=fold) if name not in table.source.added}
 
 
-def _value_sketches(table: SiteTable) -> Iterator[Sketch]:
+def _value_sketches(table: SiteTable) -> Iterator[RowSketch]:
     """Each column's values, and those of whole rows, which differ even where two corrections cancel in a column."""
     sets = defaultdict[str, _Sketcher](_Sketcher)
     for frame in table.frames():
@@ -157,7 +157,7 @@ def _digest(texts: Iterable[str]) -> str:
     return hashlib.blake2b("\n".join(texts).encode(errors="surrogatepass"), digest_size=12).hexdigest()
 
 
-def _nearest(new: Sequence[Sketch], earlier: Iterable[Sketch]) -> Iterator[int]:
+def _nearest(new: Sequence[RowSketch], earlier: Iterable[RowSketch]) -> Iterator[int]:
     for other in earlier:
         for each in new:
             # Within one version of the file, places tell all. Values alone can be alike by chance.
@@ -172,14 +172,17 @@ class RowClaim:
     """
 
     def __init__(self, own: Survey | OwnColumns, fewest: int, path: Path) -> None:
-        self._fewest, self._record = fewest, Record(path, _History, HISTORY_FORMAT, MAX_HISTORY_BYTES, "rows")
+        self._fewest, self._record = (
+            fewest,
+            AnswerRecord(path, _History, HISTORY_FORMAT, MAX_HISTORY_BYTES, "rows"),
+        )
         self.sketches = [*dict.fromkeys([*_place_sketches(own), *_value_sketches(own.table)])]
 
-    def _new(self, earlier: Iterable[Sketch]) -> list[Sketch]:
+    def _new(self, earlier: Iterable[RowSketch]) -> list[RowSketch]:
         known = {(each.of, each.buckets) for each in earlier}
         return [each for each in self.sketches if (each.of, each.buckets) not in known]
 
-    def concerns(self, planned: Sequence[Sketch] = ()) -> list[Concern]:
+    def concerns(self, planned: Sequence[RowSketch] = ()) -> list[Concern]:
         """`planned` are those of answers that are to come before this one."""
         with self._record.locked() as earlier:
             earlier = [*earlier, *planned]

@@ -13,7 +13,7 @@ from p2padmm.base.files import alone_with, decode_versioned, sync_folder, unread
 from p2padmm.policy.request import Breach
 
 
-class Record(NamedTuple):
+class AnswerRecord(NamedTuple):
     """A list of entries, as JSON. `kind` is a struct of the format and that list. Messages call the entries `what`."""
 
     path: Path

@@ -22,7 +22,7 @@ from p2padmm.data import budget
 from p2padmm.data.frame import Condition
 from p2padmm.data.site_rows import SiteRows
 from p2padmm.data.spool import Scratch
-from p2padmm.policy.record import Record
+from p2padmm.policy.record import AnswerRecord
 from p2padmm.policy.request import Limits
 from p2padmm.policy.rules import RowCount
 
@@ -42,8 +42,8 @@ class _Record(Versioned, forbid_unknown_fields=True):
     subsets: list[Subset]
 
 
-def subset_record(path: Path) -> Record:
-    return Record(path, _Record, RECORD_FORMAT, MAX_RECORD_BYTES, "subsets")
+def subset_record(path: Path) -> AnswerRecord:
+    return AnswerRecord(path, _Record, RECORD_FORMAT, MAX_RECORD_BYTES, "subsets")
 
 
 _IN, _UNDECIDED = 1, 2

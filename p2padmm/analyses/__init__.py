@@ -7,5 +7,6 @@ A table gets a regression, and an objective is minimised, unless the options ask
 # nothing that needs numpy. Its methods import what they need, and an agent loads that only if it runs the analysis.
 ANALYSES = {
     "term_tests": "TestTerms",
+    "hazard_tests": "TestHazards",
     "description": "Describe",
 }

@@ -7,12 +7,12 @@ number of them combine. Either is one class, listed in `ANALYSES`. Nothing here 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 from p2padmm.base.text import listing
 from p2padmm.settings.model import TableOptions
-from p2padmm.settings.option import Group, fields, flag
-from p2padmm.settings.request import Declared, SolverOptions
+from p2padmm.settings.option import fields, flag
+from p2padmm.settings.request import Declared
 
 if TYPE_CHECKING:
     from p2padmm.models.model import Preview, Solution
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps
     from p2padmm.settings import ModelOptions
-    from p2padmm.table import ModelColumns, PlainColumns, Table
+    from p2padmm.table import DesignRows, ModelColumns, PlainColumns, Table, WideRows
 
 
 class Analysis(Declared, ABC):
@@ -56,7 +56,7 @@ class TableAnalysis(Analysis):
     """An analysis of the sites' tables. It gets rows from the `Table` alone, which puts them to the site's policy."""
 
     # The options that it makes use of, beside its own. Any other that is set gets a warning.
-    uses: ClassVar[tuple[type[Group], ...]] = (TableOptions,)
+    uses: ClassVar[tuple[str, ...]] = tuple(fields(TableOptions))
 
     @abstractmethod
     def columns(self) -> ModelColumns | PlainColumns:
@@ -83,22 +83,35 @@ class TableAnalysis(Analysis):
         return Preview(summary, warnings, reveals + self.reveals(), Offer(0))
 
     def unused(self) -> list[str]:
-        used = {"masked", *(name for group in (self.Options, *self.uses) for name in fields(group))}
+        used = {"masked", *fields(self.Options), *self.uses}
         idle = [flag(name) for name in self.model.changed() | self.solver.changed() if name not in used]
         if not idle:
             return []
-        asked = flag(self.called())
-        fits = "" if SolverOptions in self.uses else " fits nothing, so it"
-        return [f"{asked}{fits} makes no use of {listing(idle)}."]
+        return [f"{flag(self.called())} fits nothing, so it makes no use of {listing(idle)}."]
 
 
 class Extension(Declared):
     """Builds on a regression, and shares its result. Those that are asked for run in the order of the list."""
 
+    # Whether it reads the fit's rows, which only a model that is not wide hands out.
+    reads_rows: ClassVar[bool] = False
+
+    def shows_sites(self) -> bool:
+        """Whether sites' own figures follow from it, which each site's policy must then allow."""
+        return False
+
+    def amended(self, model: ModelOptions) -> ModelOptions:
+        """The regression's options, as far as it changes them whatever the rows are."""
+        return model
+
+    def columns(self) -> list[ModelColumns]:
+        """What else it asks the table for, so that `check` reads that too."""
+        return []
+
     def before(
         self, session: Session, table: Table, model: ModelOptions
     ) -> Steps[tuple[Table, ModelOptions]]:
-        """The table and the model to fit. It may first fit others, by `set_up` and `regress`, and add a column."""
+        """The table and the model to fit. It may first fit others, by `build` and `regress`, and add a column."""
         yield from ()
         return table, model
 
@@ -122,6 +135,12 @@ class Fitted(NamedTuple):
     """A regression that has been solved. More fits may start from its `solution`."""
 
     table: Table
+    rows: DesignRows | WideRows
     model: TableModel
     solution: Solution
     result: Result
+
+    @property
+    def narrow_rows(self) -> DesignRows:
+        """For an extension that `reads_rows`."""
+        return cast("DesignRows", self.rows)

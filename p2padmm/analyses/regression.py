@@ -5,16 +5,17 @@ from p2padmm.base.errors import JointStop
 from p2padmm.design.layout import Width
 from p2padmm.families.family import Shaped
 from p2padmm.fit import fit
-from p2padmm.models.model import Model, Offer, Preview
+from p2padmm.models.model import Model, Offer, Preview, Solution
 from p2padmm.models.table_model import TableModel, model_for
 from p2padmm.results.model import GoodnessOfFit, LassoPath
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions, SolverOptions
+from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
-from p2padmm.table import ModelColumns, Table, WideRows, folds
+from p2padmm.table import DesignRows, ModelColumns, Table, WideRows, folds
 
 
 class Regress(TableAnalysis):
@@ -24,15 +25,21 @@ class Regress(TableAnalysis):
         super().__init__(model, solver)
         self._kind = model_for(model.family())
         self._extensions = [kind(model, solver) for kind in asked_for(model) if issubclass(kind, Extension)]
+        for extension in self._extensions:
+            self.model = extension.amended(self.model)
 
     def columns(self) -> ModelColumns:
         return self._columns(self.model)
 
     def _columns(self, options: ModelOptions) -> ModelColumns:
         groupings = [folds(options.folds, "--l1 cv")] if options.l1 == "cv" else []
+        width = Width.of(options, self.solver)
         for extension in self._extensions:
             groupings += extension.groupings()
-        return ModelColumns(options, Width.of(options, self.solver), tuple(groupings))
+            if extension.reads_rows:
+                width = Width(width.penalised, flag(extension.called()))
+        shows_sites = any(extension.shows_sites() for extension in self._extensions)
+        return ModelColumns(options, width, tuple(groupings), shows_sites)
 
     def run(self, session: Session, table: Table) -> Steps[Result]:
         options = self.model
@@ -40,15 +47,16 @@ class Regress(TableAnalysis):
         choose_solver(self._kind.offered(options), self.solver)
         for extension in self._extensions:
             table, options = yield from extension.before(session, table, options)
-        model = yield from set_up(session, table, self._columns(options))
+        rows = yield from table.design(session, self._columns(options))
+        model = yield from build(session, rows, options)
         for extension in self._extensions:
             extension.admit(model)
         self.method = choose_solver(model.offers, self.solver).method
-        fitted = yield from regress(session, table, model, self.solver)
-        if fitted.solution.status == "converged":
+        model, solution, result = yield from regress(session, model, self.solver)
+        if solution.status == "converged":
             for extension in self._extensions:
-                yield from extension.after(session, fitted)
-        return fitted.result
+                yield from extension.after(session, Fitted(table, rows, model, solution, result))
+        return result
 
     def reveals(self) -> list[str]:
         return [
@@ -58,6 +66,12 @@ class Regress(TableAnalysis):
 
     def preview(self, table: Table) -> Preview:
         summary, warnings, reveals, wide = table.preview(self.columns())
+        for wanted in (wanted for each in self._extensions for wanted in each.columns()):
+            more = table.preview(wanted)
+            warnings, reveals = (
+                [*dict.fromkeys(warnings + more.warnings)],
+                [*dict.fromkeys(reveals + more.reveals)],
+            )
         offers = Offer.OPERATOR if wide else self._kind.offered(self.model)
         return Preview(summary, warnings, reveals + self.reveals(), offers, self.model.common_baseline)
 
@@ -68,9 +82,8 @@ class Regress(TableAnalysis):
         return [__name__, type(self.model.family()).__module__, self._kind.__module__]
 
 
-def set_up(session: Session, table: Table, wanted: ModelColumns) -> Steps[TableModel]:
-    """This site's part of the model, once all sites have agreed on its columns."""
-    options, rows = wanted.model, (yield from table.design(session, wanted))
+def build(session: Session, rows: DesignRows | WideRows, options: ModelOptions) -> Steps[TableModel]:
+    """This site's part of the model, from the rows that `Table.design` gave."""
     if isinstance(rows, WideRows):
         from p2padmm.models.wide import wide_model
 
@@ -79,8 +92,8 @@ def set_up(session: Session, table: Table, wanted: ModelColumns) -> Steps[TableM
 
 
 def regress(
-    session: Session, table: Table, model: TableModel, solver: SolverOptions, *, aside: bool = False
-) -> Steps[Fitted]:
+    session: Session, model: TableModel, solver: SolverOptions, *, aside: bool = False
+) -> Steps[tuple[TableModel, Solution, Result]]:
     """Settle the lasso's penalty and the family's shape, where those are open. Then fit, and work out the errors."""
     choice = None
     if model.options.l1 == "cv":
@@ -101,7 +114,7 @@ def regress(
     if choice:
         result.part(LassoPath).path = choice.path
         result.warnings += choice.warnings
-    return Fitted(table, model, solution, result)
+    return model, solution, result
 
 
 def least_loss(

@@ -99,7 +99,7 @@ class TestTerms(Extension):
     def _tests(self, session: Session, fitted: Fitted) -> Steps[dict[str, TermTest]]:
         from p2padmm.analyses.regression import least_loss
 
-        _, model, solution, result = fitted
+        _, _, model, solution, result = fitted
         summary, family, terms = solution.summary, model.family, model.droppable()
         assert summary is not None
         full, dispersion, aic = (

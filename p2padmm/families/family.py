@@ -82,6 +82,7 @@ class Family(ABC):
     counts_events = False
     # What a reader of its result must be told.
     notes: tuple[str, ...] = ()
+    notes_with_weights: tuple[str, ...] = ()
     # Why the loss may fall for ever, so that no optimum exists. None if it cannot.
     runs_off: str | None = None
     # Where it has `slack`: what to do about a fit that stalls, and what to say of one that is not unique.

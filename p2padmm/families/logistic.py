@@ -15,6 +15,8 @@ class Logistic(RowFamily):
     starts_exactly = False
     ratio = "odds ratio"
     counts_events = True
+    # `glm` takes a weight for a number of trials, so one under 1/2 drops out of its log-likelihood.
+    notes_with_weights = ("the log-likelihood takes weights as they are, where R's glm rounds them",)
     runs_off = "some rows' classes can be told apart perfectly"
 
     def value(self, eta: Floats, y: Floats) -> Floats:

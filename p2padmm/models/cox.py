@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.base.arrays import Finite, Floats, Integers, nothing
 from p2padmm.base.errors import BadInput, JointStop, PeerFault, Stop
@@ -16,6 +16,7 @@ from p2padmm.data import budget
 from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
+from p2padmm.design.encoding import Block
 from p2padmm.models.model import Offer
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
@@ -40,8 +41,9 @@ _TOO_MANY = "Round the times, to days or weeks say, or leave out --common-baseli
 class CommonBaseline(PartialLikelihood):
     """Its timeline is one window. It knows its value at 0, and all else at the point that it last approached."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, times: Floats) -> None:
         super().__init__(timeline)
+        self._times = times
         (self._window,) = timeline.windows
         # Sites must scale their sums alike. The last point's totals keep the next one's near 1.
         self._scale: Floats = np.zeros(self._window.times)
@@ -87,6 +89,9 @@ class CommonBaseline(PartialLikelihood):
 
     def value(self, x: Floats) -> float:
         return super().value(x) if x.any() else self._start_value
+
+    def times_of(self, window: Window) -> Floats:
+        return self._times
 
     def event_means(self, window: Window, direction: Floats) -> Floats:
         return self._event_sums / self._ties.counts
@@ -139,7 +144,7 @@ def common_baseline(
         cohort.table[:, STRATUM] = numbers[cohort.codes(STRATUM)]
         return cohort
 
-    likelihood = CommonBaseline(Timeline.over(times, map(renumbered, cohorts.drain()), size))
+    likelihood = CommonBaseline(Timeline.over(times, map(renumbered, cohorts.drain()), size), times.times)
     yield from likelihood.agree_on_ties(session)
     yield from likelihood.approach(session, np.zeros(size), None)
     return likelihood
@@ -158,10 +163,14 @@ class _Start(Struct):
     guess: Floats
     ridge: Finite
     events: Finite
+    fractional: bool
 
 
 class CoxRegression(TableModel):
     """The design's intercept has done its work in coding and centring the columns, and is left out."""
+
+    # A cluster's own residuals are not its whole score, since its rows are at risk at the others' events too.
+    least_scatter = 0.1
 
     def __init__(
         self, design: Design, options: ModelOptions, weight: float, local: PartialLikelihood
@@ -169,7 +178,7 @@ class CoxRegression(TableModel):
         whole, own = design.coordinates, slice(design.coordinates.intercepts, None)
         coordinates = Coordinates(whole.names[own], whole.centre[own], whole.scale[own])
         super().__init__(design, options, weight, design.terms[own], coordinates)
-        self.local = self._likelihood = local
+        self.local = self.likelihood = local
 
     @classmethod
     def offered(cls, options: ModelOptions) -> Offer:
@@ -194,32 +203,40 @@ class CoxRegression(TableModel):
                 "bad_input", "A model of hazards has no intercept, so it needs a feature. Add one."
             )
         size, blocks = columns.stop - columns.start, (block for block in rows.read() if len(block.target))
-        cohorts = Spool(
-            budget.RUN_BYTES, (Cohort.of(block, columns, _event_code(design)) for block in blocks)
+        cohorts = Spool(budget.RUN_BYTES, (Cohort.of(block, columns, event_code(design)) for block in blocks))
+        fractions = (
+            sum(np.count_nonzero(each.table[:, WEIGHT] % 1) for each in cohorts) if options.weights else 0
         )
         if options.common_baseline:
             local: PartialLikelihood = yield from common_baseline(session, cohorts, size, rows.strata)
         else:
             local = PartialLikelihood(Timeline.of(cohorts, size))
         model = cls(design, options, rows.moments.weight, local)
-        yield from model._agree_on_start(session)
+        yield from model._agree_on_start(session, int(fractions))
         return model
 
-    def _agree_on_start(self, session: Session) -> Steps[None]:
+    def cohort(self, block: Block, columns: slice) -> Cohort:
+        return Cohort.of(block, columns, event_code(self.design))
+
+    def _agree_on_start(self, session: Session, fractions: int) -> Steps[None]:
         """The set-up's sums say nothing of the risk sets, so this takes one more."""
-        local, size = self._likelihood, self.coordinates.size
+        local, size = self.likelihood, self.coordinates.size
         here = local.evaluate(np.zeros(size), wide=True)
         own = {
             "hessian": gram(here.hessian),
             "gradient": here.gradient.astype(np.float64),
             "squares": here.squares.diagonal(),
             "events": local.timeline.event_weight,
+            "fractions": fractions,
         }
         start = yield from session.decide(own, self._start, _Start)
         if (len(start.metric), len(start.guess)) != (triangle_size(size), size):
             raise PeerFault("a start of the wrong shape")
         self.metric, self.guess = symmetric(start.metric, size), start.guess
         self.ridge, self.events = start.ridge, start.events
+        # Weights that are not whole count no patients, so the model's own errors mean nothing. `coxph` does the same.
+        if start.fractional and self.has_errors and self.options.errors is None:
+            self.options = structs.replace(self.options, errors="robust")
 
     def _start(self, total: Sums) -> _Start:
         if not all(np.isfinite(each).all() for each in total.values()):
@@ -234,9 +251,8 @@ class CoxRegression(TableModel):
         if not sparse and (dependent := dependent_columns(held)):
             raise self.singular(dependent)
         guess = np.zeros(len(held)) if sparse else -solve(held, total["gradient"])
-        return _Start(
-            triangle(metric), guess, ridge_for(held, total["events"]) if sparse else 0.0, total["events"]
-        )
+        ridge = ridge_for(held, total["events"]) if sparse else 0.0
+        return _Start(triangle(metric), guess, ridge, total["events"], total["fractions"] > 0)
 
     def singular(self, columns: list[int]) -> Stop:
         names = listing([self.terms[j].name for j in columns], most=12)
@@ -251,13 +267,13 @@ class CoxRegression(TableModel):
         return Stop("singular", f"{cause} among the rows at risk at each event. {remedy}")
 
     def approach(self, session: Session, point: Floats, direction: Floats | None) -> Steps[None]:
-        if isinstance(self._likelihood, CommonBaseline):
-            yield from self._likelihood.approach(session, point, direction)
+        if isinstance(self.likelihood, CommonBaseline):
+            yield from self.likelihood.approach(session, point, direction)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
-        return self._likelihood.scores(point)
+        return self.likelihood.scores(point)
 
 
-def _event_code(design: Design) -> float:
+def event_code(design: Design) -> float:
     """Events are coded 0 and 1, or as R also allows 1 and 2. Only the second has a mean above 1."""
     return 2.0 if design.target_mean > 1 + 1e-12 else 1.0

@@ -14,7 +14,6 @@ from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily, Shaped
 from p2padmm.models.model import Solution
 from p2padmm.models.row_loss import LeastSquares, RowLoss
-from p2padmm.models.summary import Summary
 from p2padmm.models.table_model import TableModel
 from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
@@ -28,6 +27,8 @@ from p2padmm.table import DesignRows
 # standard deviations above it.
 _EXCESS = 1.5
 _DEVIATIONS = 4.0
+# Whole counts must also have Dean's score above this.
+_CONFIRMING = 2.0
 
 
 class Regression(TableModel):
@@ -73,25 +74,44 @@ class Regression(TableModel):
     def figures(self, point: Floats) -> Sums:
         return self.rows.figures(point) if self.family.likelihood else {}
 
-    def summarise(self, loss: float, sums: Sums, hessian: Floats) -> Summary:
-        summary = super().summarise(loss, sums, hessian)
-        if summary.errors.size and self.options.errors != "scaled" and "pearson" in sums:
-            summary.warnings += self._overdispersion(sums["pearson"], sums["fractions"] > 0)
-        return summary
+    def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
+        yield from super().infer(session, solution, result)
+        summary, plain = solution.summary, self.options.errors != "scaled" and not self.options.robust
+        if summary and summary.errors.size and plain and "pearson" in summary.totals:
+            result.warnings += yield from self._overdispersion(session, solution.point, summary.totals)
 
-    def _overdispersion(self, pearson: float, fractional: bool) -> Iterable[str]:
+    def _overdispersion(self, session: Session, point: Floats, totals: Sums) -> Steps[list[str]]:
+        pearson, fractional = totals["pearson"], totals["fractions"] > 0
         # The weights of whole counts may be frequencies.
         freedom = self.freedom + (0 if fractional else max(0, self.design.weight - self.design.rows))
         remedy = self.family.overdispersion_remedy(fractional)
-        if (
-            remedy
-            and freedom > 0
-            and pearson > max(_EXCESS * freedom, freedom + _DEVIATIONS * math.sqrt(2 * freedom))
-        ):
-            yield (
-                f"The counts are over-dispersed: they vary {pearson / freedom:.3g} times as much as the model "
-                f"allows, so the standard errors are about {math.sqrt(pearson / freedom):.2g} times too small. {remedy}"
-            )
+        if not (remedy and freedom > 0):
+            return []
+        if pearson <= max(_EXCESS * freedom, freedom + _DEVIATIONS * math.sqrt(2 * freedom)):
+            return []
+        if not fractional and not (yield from self._counts_vary_more(session, point)):
+            return []
+        return [
+            f"The counts are over-dispersed: they vary {pearson / freedom:.3g} times as much as the model "
+            f"allows, so the standard errors are about {math.sqrt(pearson / freedom):.2g} times too small. {remedy}"
+        ]
+
+    def _counts_vary_more(self, session: Session, point: Floats) -> Steps[bool]:
+        """An event in a short exposure adds 1/μ to Pearson's statistic, which is then large under the true model.
+
+        Dean's score Σ((y − μ)² − y)/√(2·Σμ²) has no such terms. Counts of 0 and 1 cannot vary too much at all.
+        """
+        rows, mean = self.row_loss(), self.family.mean
+        own = {
+            "excess": rows.total(point, lambda eta, y: (y - mean(eta)) ** 2 - y),
+            "variance": rows.total(point, lambda eta, _: 2 * mean(eta) ** 2),
+            "above 1": rows.total(point, lambda _, y: y > 1),
+        }
+
+        def confirmed(total: Sums) -> bool:
+            return bool(total["above 1"] > 0 and total["excess"] > _CONFIRMING * math.sqrt(total["variance"]))
+
+        return (yield from session.decide(own, confirmed, bool))
 
 
 class ShapedRegression(Regression):

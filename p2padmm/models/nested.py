@@ -37,6 +37,9 @@ class _Restricted(Smooth):
     def hessian(self, x: Floats) -> Floats:
         return self.narrow_matrix(self._whole.hessian(self.widen(x)))
 
+    def escape(self, direction: Floats) -> tuple[float, float]:
+        return self._whole.escape(self.widen(direction))
+
     def first_metric(self) -> Floats:
         return self.narrow_matrix(self._whole.first_metric())
 
@@ -66,6 +69,10 @@ class Nested(Model):
             self._restricted.narrow_matrix(whole.metric),
         )
         self.guess, self.unit = start[self._columns], whole.unit
+
+    def widen(self, x: Floats) -> Floats:
+        """A point of this model as one of the whole."""
+        return self._restricted.widen(x)
 
     def singular(self, columns: list[int]) -> Stop:
         return self._whole.singular(self._columns[columns].tolist())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,7 @@ from p2padmm.models.risk_sets import (
     HOME,
     OFFSET,
     PLACES,
+    TIME,
     WEIGHT,
     Risks,
     Scaled,
@@ -91,6 +92,10 @@ _QUICK_OPERATIONS = 3e5
 _FEW_BLOCKS = 3
 
 
+# A number of 0 or more for each of some times.
+OfTimes: TypeAlias = Callable[[Floats], Floats]
+
+
 class BlockAt:
     """A block at x. Its `factors` are 1, and z too if they are `wide`."""
 
@@ -113,14 +118,20 @@ class BlockAt:
         return Scaled(scale, np.hstack([at_risk, tied]))
 
 
-class _WindowAt(NamedTuple):
-    """A window at x. `passed` has what a row bears in each window so far, if it is at risk all through it."""
+class WindowAt(NamedTuple):
+    """A window at x. `passed` has what a row bears in each window so far, if it is at risk all through it.
+
+    For each time, `sums` has S and then D, `counts` its events, and `stresses` the factor on its part of the loss.
+    """
 
     window: Window
     blocks: Iterable[BlockAt]
     scale: Floats
     efron: Efron
     passed: Scaled
+    sums: Floats
+    counts: Integers
+    stresses: Floats
 
     def exposure(self, block: BlockAt, factors: int | None) -> Floats:
         """For each row and so many factors, Σ factor·(the chance that the event is this row's) over the terms."""
@@ -180,7 +191,7 @@ class PartialLikelihood(Smooth):
     def blocks_at(self, window: Window, x: Floats, wide: bool) -> Iterator[BlockAt]:
         return (BlockAt(spells, x, wide) for spells in self.timeline.blocks_of(window))
 
-    def _windows_at(self, x: Floats, wide: bool) -> Iterator[_WindowAt]:
+    def windows_at(self, x: Floats, wide: bool, stress: OfTimes | None = None) -> Iterator[WindowAt]:
         factors = 1 + self.size if wide else 1
         through = self._through(x, factors)
         passed = Scaled(through.scale, np.zeros_like(through.values))
@@ -190,9 +201,19 @@ class PartialLikelihood(Smooth):
             if through.values[number, 0]:
                 row = np.append(through.values[number], np.zeros(factors))
                 sums = sums.plus(Scaled(through.scale[number : number + 1], row[None]))
+            stresses = stress(self.times_of(window)) if stress else np.ones(window.times)
+            if stress:
+                ties = Ties(ties.counts, stresses * ties.weights, stresses * ties.own)
             efron = Efron(ties, *np.hsplit(sums.values, 2))
             passed.values[number] = np.exp(through.scale[number] - sums.scale) @ efron.hazards
-            yield _WindowAt(window, kept or self.blocks_at(window, x, wide), sums.scale, efron, passed)
+            blocks = kept or self.blocks_at(window, x, wide)
+            yield WindowAt(window, blocks, sums.scale, efron, passed, sums.values, ties.counts, stresses)
+
+    def times_of(self, window: Window) -> Floats:
+        times = np.zeros(window.times)
+        for spells in self.timeline.blocks_of(window):
+            times[spells.ends] = spells.cohort.table[spells.events, TIME]
+        return times
 
     def evaluate(self, x: Floats, *, wide: bool, careful: bool = False) -> Evaluation:
         """With e the events that a row is expected to have, the gradient is Σ (e − w·event)·z, and the Hessian is
@@ -200,21 +221,28 @@ class PartialLikelihood(Smooth):
         last = self._last[1] if self._last and self._last[0] == x.tobytes() else None
         if last and not careful and (last.hessian.size or not wide):
             return last
+        self._last = x.tobytes(), self.stressed(x, None, wide=wide, careful=careful)
+        return self._last[1]
+
+    def stressed(
+        self, x: Floats, stress: OfTimes | None, *, wide: bool = True, careful: bool = False
+    ) -> Evaluation:
+        """The derivatives of the loss in which each event time's part is multiplied by its `stress`."""
         value, gradient = 0.0, np.zeros(self.size, np.longdouble)
         squares, means = np.zeros((2, self.size, self.size) if wide else (2, 0, 0))
-        for at in self._windows_at(x, wide):
+        for at in self.windows_at(x, wide, stress):
             value, means = value + at.efron.value, means + at.efron.mean_squares()
             for block in at.blocks:
                 spells, weights, design = block.spells, block.table[:, WEIGHT], block.spells.cohort.design
                 expected = at.exposure(block, 1)[:, 0]
                 value += float(weights[spells.events] @ (at.scale[spells.ends] - block.eta[spells.events]))
-                residuals: Any = expected - weights * block.table[:, EVENT]
+                residuals: Any = expected.copy()
+                residuals[spells.events] -= weights[spells.events] * at.stresses[spells.ends]
                 gradient += residuals.astype(np.longdouble if careful else np.float64) @ design
                 if wide:
                     rows = design * np.sqrt(expected.clip(min=0.0))[:, None]
                     squares += rows.T @ rows
-        self._last = x.tobytes(), Evaluation(float(value), gradient, squares - means, squares)
-        return self._last[1]
+        return Evaluation(float(value), gradient, squares - means, squares)
 
     def value(self, x: Floats) -> float:
         return self.evaluate(x, wide=False).value
@@ -235,7 +263,7 @@ class PartialLikelihood(Smooth):
     def scores(self, x: Floats) -> Iterator[tuple[Floats, Integers | None]]:
         """Each row's influence on the gradient, through its own event and through the risk sets that it is in."""
         of_copies = Buckets()
-        for at in self._windows_at(x, True):
+        for at in self.windows_at(x, True):
             for number, block in zip(at.window.numbers, at.blocks, strict=True):
                 spells, cohort, borne = block.spells, block.spells.cohort, at.exposure(block, None)
                 scores = cohort.design * borne[:, :1] - borne[:, 1:]

@@ -21,7 +21,7 @@ ALWAYS = -1e300
 OFFSET, WEIGHT, EVENT, ENTRY, TIME, STRATUM, CLUSTER, HOME, CONSTANT = range(9)
 
 
-def _rounded(times: Floats) -> Floats:
+def rounded(times: Floats) -> Floats:
     """To `_TIME_BITS` of mantissa. Adding 0 turns −0 into 0."""
     mantissa, exponent = np.frexp(times)
     return np.asarray(np.ldexp(np.round(np.ldexp(mantissa, _TIME_BITS)), exponent - _TIME_BITS) + 0.0)
@@ -38,8 +38,8 @@ class Cohort(NamedTuple):
     @classmethod
     def of(cls, block: Block, columns: slice, event_code: float) -> "Cohort":
         none, roles = np.full(len(block.target), -1.0), block.roles
-        time = _rounded(roles["time"])
-        entry = _rounded(roles["entry"]) if "entry" in roles else ALWAYS
+        time = rounded(roles["time"])
+        entry = rounded(roles["entry"]) if "entry" in roles else ALWAYS
         spells = block.target == event_code, np.minimum(entry, np.nextafter(time, -np.inf)), time
         groups = roles.get("strata", none + 1), roles.get("cluster", none), none
         return cls(

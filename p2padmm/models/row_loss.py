@@ -4,6 +4,7 @@
 kept apart because its rounds need no pass over the rows.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -154,6 +155,7 @@ class RowLoss(Smooth):
         self.costly, self.quick = blocks.on_disk, is_quick(blocks, size)
         self._last_point: tuple[bytes, list[tuple[BlockLoss, Floats]]] = b"", []
         self._last_pearson = b"", 0.0
+        self._used: Callable[[Block], Any] | None = None
 
     @property
     def typical(self) -> float:
@@ -164,8 +166,16 @@ class RowLoss(Smooth):
         """The same rows under another family, whose curvature is typically this many times as large."""
         return RowLoss(family, self.blocks, self._size, factor * self._curvature, self._weight, self._gram)
 
+    def among(self, used: Callable[[Block], Any]) -> "RowLoss":
+        """The loss of some of the rows, which it shares with this one. Set-up's sums do not hold for them."""
+        family = copy.copy(self.family)
+        family.quadratic = False  # So that each check adds up the Hessian.
+        loss = RowLoss(family, self.blocks, self._size, self._curvature, self._weight)
+        loss._used = used
+        return loss
+
     def _losses(self) -> Iterator[BlockLoss]:
-        return (BlockLoss(self.family, block) for block in self.blocks)
+        return (BlockLoss(self.family, block, self._used and self._used(block)) for block in self.blocks)
 
     def _at(self, x: Floats) -> Iterable[tuple[BlockLoss, Floats]]:
         """Each block with its linear predictors. A solver asks several times at one point, so those of rows in

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from typing import Self
 
@@ -31,6 +31,8 @@ from p2padmm.table import DesignRows
 
 # A coefficient that moves less than this part of the fastest is not named as running off.
 _RUNNING = 1e-3
+# The same for the coefficients whose robust errors have lost a direction.
+_LOST = 0.1
 # With fewer clusters than this, robust errors are known to come out too small.
 _FEW_CLUSTERS = 30
 
@@ -39,6 +41,8 @@ class TableModel(Model):
     """`terms` go with the `coordinates`, and `weight` is that of this site's own rows."""
 
     family: Family
+    # Robust errors have lost a direction in which the scores scatter under this part of what they typically do.
+    least_scatter = 1e-9
 
     def __init__(
         self,
@@ -89,7 +93,7 @@ class TableModel(Model):
         model.l1, model.regulariser = l1, Regulariser(l1 * self.regulariser.l1, self.regulariser.l2)
         return model
 
-    def without(self, columns: list[int], near: Floats) -> Model:
+    def without(self, columns: list[int], near: Floats) -> Nested:
         """The model with these coefficients held at 0. Its fit starts `near` this point of the whole one."""
         kept = np.ones(self.coordinates.size, bool)
         kept[columns] = False
@@ -124,13 +128,9 @@ class TableModel(Model):
         )
 
     def running_off(self, direction: Floats) -> Stop:
-        coordinates = self.coordinates
-        size = np.abs(coordinates.user_move(direction) * coordinates.scale)
-        running = [int(j) for j in np.argsort(-size, kind="stable") if size[j] > _RUNNING * size.max()]
-        features = [j for j in running if j not in coordinates.intercept_columns]
-        names = listing([coordinates.names[j] for j in features or running])
-        remedy = "Add --l2 (0.001, say), or leave out or merge what separates them."
-        if not features:
+        running, coordinates = self._moved_by(direction, _RUNNING), self.coordinates
+        names, remedy = listing(running), "Add --l2 (0.001, say), or leave out or merge what separates them."
+        if set(running) <= {coordinates.names[j] for j in coordinates.intercept_columns}:
             remedy = "--l2 does not hold intercepts back: leave out --site-intercepts, or that site."
         return Stop(
             "no_optimum",
@@ -191,6 +191,53 @@ class TableModel(Model):
             summary.warnings.append(
                 f"The errors rest on only {counted(clusters, 'cluster')}, so they may well be too small."
             )
+        # The scores add up to 0, so with no more units than coefficients they lack directions anyway.
+        if "meat" in sums and (clusters or self.design.rows) > len(bread):
+            summary.warnings += self._lone_units(
+                information, symmetric(sums["meat"], len(bread)), clusters > 0
+            )
+
+    def _lone_units(self, information: Floats, meat: Floats, clustered: bool) -> Iterator[str]:
+        """A row or a cluster that alone fixes a coefficient is fitted exactly, so the sandwich sees none of its noise.
+
+        The scores then have no scatter along that coefficient, which shows as an eigenvalue of I⁻¹·M near 0.
+        """
+        sizes, axes = np.linalg.eigh(information)
+        whitening = axes / np.sqrt(sizes.clip(min=np.finfo(float).eps * sizes[-1]))
+        scatter, directions = np.linalg.eigh(whitening.T @ meat @ whitening)
+        typical = scatter.mean() if self.family.estimates_dispersion else 1.0
+        lost = whitening @ directions[:, scatter < self.least_scatter * typical]
+        if names := listing(
+            list(dict.fromkeys(name for each in lost.T for name in self._moved_by(each, _LOST)))
+        ):
+            lone = "one cluster" if clustered else "one row"
+            yield (
+                f"The robust errors of {names} are too small: {lone} alone sets such a term apart, and so is fitted "
+                "exactly. Merge a rare level with another by --recode, or leave the term out."
+            )
+
+    def _moved_by(self, direction: Floats, least: float) -> list[str]:
+        """The features that move by over this part of the fastest along a direction, or else the intercepts."""
+        coordinates = self.coordinates
+        size = np.abs(coordinates.user_move(direction) * coordinates.scale)
+        moving = [int(j) for j in np.argsort(-size, kind="stable") if size[j] > least * size.max()]
+        features = [j for j in moving if j not in coordinates.intercept_columns]
+        return [coordinates.names[j] for j in features or moving]
+
+    def own_covariance(self, point: Floats, kept: list[int], rows: int, loss: float) -> Floats:
+        """As `_add_errors`, in the user's units, for a fit of these columns to this site's rows alone. It is 0 if they
+        are too few."""
+        part, size, freedom = np.ix_(kept, kept), len(point), rows - len(kept)
+        bread, covariance = inverse(self.information(point)[part]), np.zeros((size, size))
+        if self.options.robust:
+            scatter, clusters = _meat(self.scores(point), size)
+            if (clusters or rows) > len(kept):
+                covariance[part] = bread @ scatter[part] @ bread
+        elif not (self.family.estimates_dispersion or self.options.errors == "scaled"):
+            covariance[part] = bread
+        elif freedom > 0:
+            covariance[part] = self.figures(point).get("pearson", 2 * loss) / freedom * bread
+        return self.coordinates.user_covariance(covariance)
 
     def _final_summary(self, session: Session, point: Floats, loss: float, first: Summary) -> Steps[Summary]:
         """For errors that need more than the last check added up."""
@@ -206,14 +253,18 @@ class TableModel(Model):
 
         return (yield from session.decide(own, choose, Summary))
 
+    @property
+    def counted_events(self) -> float | None:
+        """To twelve digits, since the count comes back from a mean."""
+        return None if self.events is None else float(f"{self.events:.12g}")
+
     def stored(self) -> Fit:
         return self.design.stored(self.options, tuple(self.terms), self.freedom)
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         result.part(Estimates).model = self.stored()
         result.warnings += self.design.warnings
-        # Twelve digits, since the count comes back from a mean.
-        result.part(GoodnessOfFit).events = None if self.events is None else float(f"{self.events:.12g}")
+        result.part(GoodnessOfFit).events = self.counted_events
         result.part(LassoPath).l1 = self.l1 or None
         if solution.loss is None or solution.objective is None or solution.summary is None:
             return

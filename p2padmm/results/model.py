@@ -69,6 +69,8 @@ class Fit(Struct, frozen=True):
         """What a reader of the table must know of the model and its errors."""
         settings = self.settings
         notes = [*settings.family().notes, *(f"each class against {each}" for each in self.classes[:1])]
+        if has_errors and settings.weights:
+            notes += settings.family().notes_with_weights
         if has_errors and settings.cluster:
             notes.append(f"robust errors (HC0), clustered by {settings.cluster}")
         elif has_errors and settings.robust:

@@ -29,10 +29,12 @@ def test_one_fit_may_choose_the_next_and_start_another(extend, masked):
 
     class Strongest(Extension):
         def before(self, session, table, model):
-            every = yield from regression.set_up(session, table, ModelColumns(ModelOptions(target="y")))
-            first = yield from regression.regress(session, table, every, self.solver, aside=True)
+            every = ModelOptions(target="y")
+            rows = yield from table.design(session, ModelColumns(every))
+            built = yield from regression.build(session, rows, every)
+            *_, first = yield from regression.regress(session, built, self.solver, aside=True)
             assert session.rounds == 0
-            sizes = {name: abs(first.result.coefficients[name]) for name in "abc"}
+            sizes = {name: abs(first.coefficients[name]) for name in "abc"}
             return table, structs.replace(model, features=(max(sizes, key=sizes.get),))
 
         def after(self, session, fitted):

@@ -18,10 +18,10 @@ TAP = """
 import os
 from p2padmm.routing.router import Router
 from p2padmm.session import wire
-from p2padmm.session.masks import pads, words
+from p2padmm.session.masks import adding, words
 
 log = open(os.environ["TAP"], "ab", buffering=0)
-parse, receive, streams, encode = wire.parse, Router.receive, pads.Pads.streams, words.wide_words
+parse, receive, streams, encode = wire.parse, Router.receive, adding.Pads.streams, words.wide_words
 
 
 def noted(data):
@@ -32,7 +32,7 @@ def noted(data):
 wire.parse = lambda data: parse(noted(data))
 Router.receive = lambda router, peer, frame, now: receive(router, peer, noted(frame), now)
 if "DIES" in os.environ:
-    pads.Pads.streams = lambda own, *given: os._exit(9) if own._sums == 3 else streams(own, *given)
+    adding.Pads.streams = lambda own, *given: os._exit(9) if own._sums == 3 else streams(own, *given)
 if "DRIFTS" in os.environ:
     words.wide_words = lambda values: encode(values * (1 + 2**-52))
 """

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from msgspec import structs
 
+from p2padmm import __version__
 from p2padmm.api.outcome import Outcome, log_note, log_warning, prepare
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.files import Watched
@@ -20,8 +21,8 @@ from p2padmm.job.read import read_job
 from p2padmm.network.config import own_keys
 from p2padmm.node.absence import graph_of
 from p2padmm.node.local import Client, local_endpoint, require_keys
-from p2padmm.node.messages import MAX_ROUNDS, Answer, Ask, Update, decode_all, encode
-from p2padmm.results.result import Result, Trace, add_inference
+from p2padmm.node.messages import MAX_ROUNDS, Answer, Ask, Update, decode, decode_all, encode
+from p2padmm.results.result import Receipt, Result, Seconds, Trace, add_inference
 from p2padmm.session import wire
 from p2padmm.settings import Job, SolverOptions
 from p2padmm.settings.catalogue import given_keywords, takes_options_of
@@ -38,7 +39,9 @@ _MOST_REPEATS = 3
 
 
 def names_a_model(options: Mapping[str, Any]) -> bool:
-    return any(name in fields(ModelSection) or name in fields(SolverOptions) for name in options)
+    return "plan" in options or any(
+        name in fields(ModelSection) or name in fields(SolverOptions) for name in options
+    )
 
 
 class Asker:
@@ -77,7 +80,12 @@ class Asker:
 
         Raises `Stop` for options that will not do.
         """
-        texts = {name: self._request(options, on_update)[0] for name, options in plan.items()}
+        texts = {}
+        for name, options in plan.items():
+            try:
+                texts[name] = self._request(options, lambda _: None)[0]
+            except BadInput as error:
+                raise BadInput(f"The plan's analysis {name}: {error.amend(runner='node').message}") from None
         decode_all(texts)
         answer = self._call(
             partial(Ask, None, plan=texts), FIT_WAIT_SECONDS if wait is None else wait, on_update
@@ -85,9 +93,11 @@ class Asker:
         return None if answer.result.status == "ok" else answer.result
 
     def fit(self, options: Mapping[str, Any], started: float, on_update: Callable[[Update], None]) -> Outcome:
-        """Raises `Stop` for an unusable `out`."""
+        """One request, or the `plan` that the options name. Raises `Stop` for an unusable `out`."""
         out = prepare(options)
         try:
+            if AskOptions.among(options).plan:
+                return Outcome(self._plan(options, started, on_update), out, graph=job_graph(self._job))
             (request, job, graph), wait = self._request(options, on_update), AskOptions.among(options).wait
             answer = self._call(partial(Ask, request), FIT_WAIT_SECONDS if wait is None else wait, on_update)
             if self._job.agents.keys() != job.agents.keys():
@@ -98,7 +108,36 @@ class Asker:
             return Outcome.of(
                 Stop("interrupted", "Interrupted. The request is withdrawn, and the nodes stay up."), out
             )
+        if answer.id and answer.time:
+            asked = decode(request).options()
+            answer.result.request = Receipt(
+                answer.id, answer.time, list(graph.names), __version__, asked, answer.digest
+            )
         return Outcome(_completed(answer, started), out, job, graph)
+
+    def _plan(
+        self, options: Mapping[str, Any], started: float, on_update: Callable[[Update], None]
+    ) -> Result:
+        """Once all sites have approved it, each analysis is a request. One that fails does not stop the rest."""
+        from p2padmm.api.plan import read_plan
+        from p2padmm.results.plan import PlanResult
+
+        asking = AskOptions.among(options)
+        results: dict[str, Result] = {}
+        assert asking.plan
+        plan = read_plan(asking.plan, options)
+        if failure := self.approval(plan, asking.wait, on_update):
+            return PlanResult(
+                status=failure.status, message=failure.message, missing_agents=failure.missing_agents
+            )
+        for name, each in plan.items():
+            on_update(Update([f"analysis {len(results) + 1} of {len(plan)}: {name}"]))
+            results[name] = self.fit(each | {"wait": asking.wait}, time.time(), on_update).result
+            if results[name].status in ("peer_lost", "interrupted"):
+                break  # The rest would each wait for the same site.
+        result = PlanResult.gathered(results, len(plan))
+        result.seconds = Seconds(total=time.time() - started)
+        return result
 
     def _call(self, ask: Callable[[float], Ask], wait: float, on_update: Callable[[Update], None]) -> Answer:
         """A request that a node's restart cuts short is put anew, under another id and so with other masks.
@@ -186,6 +225,8 @@ class Connection:
     @takes_options_of("ask")
     def fit(self, **options: Any) -> Result:
         """Put one request to all the sites. It is masked, unless `unmasked=True` is given.
+
+        With `plan=FILE` it runs that file's analyses, and the result has their `results` by name.
 
         It raises nothing for bad input or a failed fit: the result's `status` and `message` say how it ended.
         """

@@ -127,10 +127,21 @@ class _Standing:
             self._part.interrupt()
 
     async def run(self) -> Member:
-        while True:
-            member = await self._serve()
-            if self._stopped:
-                return member
+        async with contextlib.AsyncExitStack() as stack:
+            if (port := NodeOptions.among(self._options).console) is not None:
+                from p2padmm.report.dashboard import listen
+
+                listener = stack.enter_context(listen("console", "127.0.0.1", port))
+                from p2padmm.node.console import Console
+
+                console = Console(lambda: self._part if isinstance(self._part, Node) else None, listener)
+                await console.start()
+                stack.push_async_callback(console.close)
+                self._say(f"console: {console.address}")
+            while True:
+                member = await self._serve()
+                if self._stopped:
+                    return member
 
     async def _serve(self) -> Member:
         """Until it is stopped, or the members change."""

@@ -49,7 +49,7 @@ def announce(result: Result, *, as_json: bool) -> None:
     """The result on standard output. Warnings, and why a run failed, go to standard error."""
     for warning in result.warnings:
         warn(warning)
-    found = result.findings
+    found = result.findings or result._named()
     if as_json:
         _show(result._as_json())
     elif found:
@@ -104,8 +104,8 @@ class Ticker:
         self._said = ""
 
     def note(self, line: str) -> None:
-        """A line that stays. Only warnings and the dashboard's address get past --quiet."""
-        if self._quiet and not line.startswith(("warning", "dashboard")):
+        """A line that stays. Only warnings and the pages' addresses get past --quiet."""
+        if self._quiet and not line.startswith(("warning", "dashboard", "console")):
             return
         if self._bar:
             self._bar.console.print(

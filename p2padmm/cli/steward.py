@@ -15,6 +15,7 @@ from p2padmm.base.text import command_line, counted, printable
 from p2padmm.cli.options import add_member_arguments
 from p2padmm.cli.output import warn
 from p2padmm.node.messages import Review
+from p2padmm.node.steward import in_words
 from p2padmm.policy.approval import Waiting
 from p2padmm.settings.option import flag
 
@@ -58,6 +59,7 @@ def _print_waiting(waiting: Waiting) -> None:
         lines.append(("what", waiting.why))
     else:
         plan = request.get("analyses", {"": request})
+        lines += [("what for", line) for line in in_words(request)]
         lines += [
             ("asks for", f"{name}: {_as_flags(options)}" if name else _as_flags(options))
             for name, options in plan.items()

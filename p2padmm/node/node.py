@@ -116,6 +116,10 @@ class Node:
             answered=config.standings.has_answered(config.name),
         )
 
+    def absent(self) -> dict[str, str]:
+        """The sites that cannot take a request now, each with why."""
+        return self._agenda.attendance.absent(time.monotonic())
+
     def interrupt(self) -> None:
         self._interrupted = True
         self._alarm.wake()

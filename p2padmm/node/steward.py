@@ -1,6 +1,6 @@
 """What a site's steward sees and decides. `review`, `audit` and the console all come here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -9,6 +9,8 @@ from p2padmm.node.audit import AuditLog
 from p2padmm.node.messages import Answer, Review
 from p2padmm.policy.approval import MAX_NOTE, Approvals, Waiting, no_such_id
 from p2padmm.results.result import Result
+from p2padmm.settings.catalogue import OPTIONS
+from p2padmm.settings.request import declared
 
 
 class Docket(Protocol):
@@ -61,3 +63,80 @@ class Steward:
         self.log.write(
             outcome, asker=waiting.asker, id=waiting.id, request=waiting.request, reason=waiting.why, **more
         )
+
+
+# What a request is for, for someone who is no statistician. A log that was altered may hold anything, so none of
+# this trusts a value's type.
+
+
+def _said(value: object) -> str:
+    if isinstance(value, dict):
+        value = [f"{key}={each}" for key, each in value.items()]
+    return (
+        ", ".join(map(str, value))
+        if isinstance(value, list | tuple)
+        else "yes"
+        if value is True
+        else str(value)
+    )
+
+
+def _meaning(option: str) -> str:
+    return OPTIONS[option].option.help if option in OPTIONS else ""
+
+
+def _analyses(request: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """A plan's by name, or a single one under ""."""
+    plan = request.get("analyses")
+    return (
+        {name: each for name, each in plan.items() if isinstance(each, dict)}
+        if isinstance(plan, dict)
+        else {"": request}
+    )
+
+
+def _purpose(options: Mapping[str, Any]) -> str:
+    asked = [kind for kind in declared() if kind.called() in options]
+    sentences = []
+    if not any(kind.stands_alone for kind in asked):
+        target, features = (
+            options.get("target", "the job's outcome"),
+            options.get("features", "all other columns"),
+        )
+        if "formula" in options:
+            target, _, features = (side.strip() for side in str(options["formula"]).partition("~"))
+        loss = options.get("loss", "linear")
+        sentences.append(f"A {loss} regression: how {target} depends on {_said(features)}.")
+    for kind in asked:
+        meaning, value = _meaning(kind.called()), options[kind.called()]
+        sentence = meaning if value is True else f"{meaning}: {_said(value)}"
+        sentences.append(
+            f"{sentence[:1].upper()}{sentence[1:]}." if kind.stands_alone else f"Also {sentence}."
+        )
+    if "by" in options:
+        sentences.append(f"For each group of {_said(options['by'])}.")
+    if "subset" in options:
+        sentences.append(f"Only the rows where {options['subset']}.")
+    if "sites" in options:
+        sentences.append(f"Only {_said(options['sites'])} take part.")
+    if not options.get("masked"):
+        sentences.append("It is not masked, so other sites would see this site's own sums.")
+    return " ".join(sentences)
+
+
+def in_words(request: Mapping[str, Any]) -> list[str]:
+    """A line for each analysis."""
+    if "members" in request:
+        return ["A change of the study's members."]
+    return [
+        f"{name}: {_purpose(each)}" if name else _purpose(each) for name, each in _analyses(request).items()
+    ]
+
+
+def option_rows(request: Mapping[str, Any]) -> list[list[str]]:
+    """Each option, its value and what it means."""
+    return [
+        [f"{name}: {option}" if name else option, _said(value), _meaning(option)]
+        for name, options in _analyses(request).items()
+        for option, value in options.items()
+    ]

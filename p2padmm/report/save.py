@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from p2padmm.report.view import INSTALL_PLOTS, plotly_script
 from p2padmm.results.display import as_csv
 from p2padmm.results.drawing import drawn
 from p2padmm.results.exhibits import Figure, Tabulation
+from p2padmm.results.plan import folder_name
 from p2padmm.results.result import Result, Trace, figures_of, from_keys, tables_of
 from p2padmm.settings import Job
 
@@ -52,17 +52,20 @@ def save(
     job: Job | None = None,
     graph: Graph | None = None,
     snapshot: Snapshot | None = None,
+    reporting: bool = True,
 ) -> list[str]:
     """Write a run's files, and return the lines that tell the person so.
 
     Beside an earlier converged result, one that solved nothing goes into a folder with its first table's name, such as
     `description/`. Beside either, a failure goes under `failed/`. Each file is written whole or not at all, and none
-    ever stands beside another run's result.
+    ever stands beside another run's result. A plan's results have a folder each, and one report for all.
     """
     lines, earlier = [], _earlier(folder).get("status")
     if earlier in ("converged", "ok") and result.status not in ("converged", earlier):
         lines.append(f"The {'earlier' if earlier == 'ok' else 'converged'} result in {folder} is kept.")
-        first = next((table.name for table in tables_of(result)), "description")
+        first = next(
+            (table.name for table in tables_of(result)), "plan" if result._named() else "description"
+        )
         folder = folder / (first if result.status == "ok" else "failed")
     stale = [_TRACE, _REPORT, *_earlier_exhibits(folder)]
     with replacing(folder / _RESULT, durable=False) as file:
@@ -82,10 +85,13 @@ def save(
             text = as_csv(exhibit) if isinstance(exhibit, Tabulation) else drawn(exhibit).text
             write_atomically(folder / name, text, durable=False)
             written.append(name)
-        if script := plotly_script():
+        for name, each in result._named().items():
+            lines += save(folder / folder_name(name), each, reporting=False)[1:]
+            written.append(f"{folder_name(name)}/")
+        if reporting and (script := plotly_script()):
             write_atomically(folder / _REPORT, report(result, job, graph, snapshot, script), durable=False)
             written.append(_REPORT)
-        else:
+        elif reporting:
             lines.append(f"There is no {_REPORT} without the plots extra. {INSTALL_PLOTS}")
     except BadInput as error:
         # The result is safe, and a run that found it has not failed.
@@ -133,17 +139,14 @@ def report(
     graph: Graph | None,
     snapshot: Snapshot | None,
     plotly: Path,
-    named: Mapping[str, Result] | None = None,
 ) -> str:
     """The dashboard's page at the end of a run, as one file that opens offline.
 
-    `result` heads it, and the `named` results follow. It holds plotly's script only if there is a trace to plot.
+    It holds plotly's script only if there is a trace to plot.
     """
     final = _final(result, graph, snapshot)
     written = datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z")
-    data = view.encode(
-        {"scene": view.scene(job, graph), "state": view.state(final, named), "written": written}
-    )
+    data = view.encode({"scene": view.scene(job, graph), "state": view.state(final), "written": written})
     files = [*([plotly] if final.history.rounds else []), *(view.PAGE / name for name in view.SCRIPTS)]
     scripts = [file.read_text(encoding="utf-8").replace("</script", r"<\/script") for file in files]
     # The browser runs these scripts and no other, and fetches nothing.
@@ -165,7 +168,7 @@ def _final(result: Result, graph: Graph | None, snapshot: Snapshot | None) -> Sn
     if snapshot is None:
         names = graph.names if graph else [site.name for site in result.sites]
         missing = set(result.missing_agents)
-        others: State = "done" if result.rows or result.findings else "unseen"
+        others: State = "done" if result.rows or result.findings or result._named() else "unseen"
         agents = [AgentView(name=name, state="lost" if name in missing else others) for name in names]
         return finished(result, result.trace, agents)
     if snapshot.result is not None and result.trace is None:

@@ -10,12 +10,12 @@ import ipaddress
 import logging
 import socket
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import get_args
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -135,7 +135,6 @@ _MOST_PAGES = 64
 _SENT_BY_PROMETHEUS = "X-Prometheus-Scrape-Timeout-Seconds"
 _HEADERS = {
     "Content-Security-Policy": f"{view.POLICY}; script-src 'self'; connect-src 'self'",
-    "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
 
@@ -145,29 +144,22 @@ _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
 
 
-class Dashboard:
-    """A page at `url` that follows a watch."""
+class PageServer:
+    """A server at `url`, which adds these headers to every response. Add its `routes`, and then `start` it."""
 
-    def __init__(self, watch: Watch, listener: socket.socket, plotly: Path) -> None:
+    def __init__(self, listener: socket.socket, headers: Mapping[str, str], *guards: Middleware) -> None:
         host, port = listener.getsockname()[:2]
         address = ipaddress.ip_address(host)
         shown = socket.gethostname() if address.is_unspecified else f"[{host}]" if ":" in host else host
         self.url = f"http://{shown}:{port}/"
-        self._watch = watch
-        self._listener = listener
-        self._local = address.is_loopback
-        self._files = {"plotly.js": plotly} | {name: view.PAGE / name for name in (view.STYLE, *view.SCRIPTS)}
-        self._scene = _event("scene", view.scene(watch.job, watch.graph))
-        self._latest = (-_INTERVAL, b"")
-        self._closing = asyncio.Event()
-        self._pages: set[asyncio.Transport] = set()
-        self._scrapers = Scrapers()
-        application = web.Application(middlewares=[self._guard])
-        application.on_response_prepare.append(_add_headers)
-        application.router.add_get("/", self._page)
-        application.router.add_get("/events", self._events, allow_head=False)
-        application.router.add_get("/metrics", self._metrics)
-        application.router.add_get("/{file}", self._file)
+        self._listener, self._local = listener, address.is_loopback
+
+        async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
+            response.headers.update({**headers, "X-Content-Type-Options": "nosniff"})
+
+        application = web.Application(middlewares=[self._check_host, *guards])
+        application.on_response_prepare.append(add_headers)
+        self.routes = application.router
         self._runner = web.AppRunner(
             application, access_log=None, logger=_LOG, shutdown_timeout=_FAREWELL / 4
         )
@@ -175,6 +167,34 @@ class Dashboard:
     async def start(self) -> None:
         await self._runner.setup()
         await web.SockSite(self._runner, self._listener).start()
+
+    async def close(self) -> None:
+        await self._runner.cleanup()
+
+    @web.middleware
+    async def _check_host(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        # A foreign page can point its own name at 127.0.0.1, but the browser still sends that name.
+        if self._local and not _names_loopback(request.host):
+            raise web.HTTPForbidden(text=f"This page answers only as {self.url}\n")
+        return await handler(request)
+
+
+class Dashboard(PageServer):
+    """A page that follows a watch."""
+
+    def __init__(self, watch: Watch, listener: socket.socket, plotly: Path) -> None:
+        super().__init__(listener, _HEADERS)
+        self._watch = watch
+        self._files = {"plotly.js": plotly} | {name: view.PAGE / name for name in (view.STYLE, *view.SCRIPTS)}
+        self._scene = _event("scene", view.scene(watch.job, watch.graph))
+        self._latest = (-_INTERVAL, b"")
+        self._closing = asyncio.Event()
+        self._pages: set[asyncio.Transport] = set()
+        self._scrapers = Scrapers()
+        self.routes.add_get("/", self._page)
+        self.routes.add_get("/events", self._events, allow_head=False)
+        self.routes.add_get("/metrics", self._metrics)
+        self.routes.add_get("/{file}", self._file)
 
     async def await_last_scrape(self, note: Callable[[str], None]) -> None:
         """After the run, stay until those who read /metrics have its ending, or are overdue."""
@@ -194,14 +214,7 @@ class Dashboard:
             await asyncio.sleep(0.01)
         for stalled in list(self._pages):
             stalled.abort()
-        await self._runner.cleanup()
-
-    @web.middleware
-    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        # A foreign page can point its own name at 127.0.0.1, but the browser still sends that name.
-        if self._local and not _names_loopback(request.host):
-            raise web.HTTPForbidden(text=f"This dashboard answers only as {self.url}\n")
-        return await handler(request)
+        await super().close()
 
     async def _page(self, request: web.Request) -> web.Response:
         scripts = "\n".join(f'<script src="{name}"></script>' for name in (*view.SCRIPTS, "plotly.js"))
@@ -254,10 +267,6 @@ class Dashboard:
 
 def _event(kind: str, value: object) -> bytes:
     return b"event: %s\ndata: %s\n\n" % (kind.encode(), view.encode(value))
-
-
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
 
 
 def _names_loopback(host_header: str) -> bool:

@@ -4,7 +4,7 @@ import importlib.metadata
 import importlib.util
 import platform
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -71,15 +71,19 @@ def scene(job: Job | None, graph: Graph | None) -> dict[str, Any]:
     }
 
 
-def state(snapshot: Snapshot, named: Mapping[str, Result] | None = None) -> dict[str, Any]:
-    """What does change. The `named` results are shown after the run's own, each under its name."""
+def state(snapshot: Snapshot) -> dict[str, Any]:
+    """What does change."""
     fields = msgspec.structs.asdict(snapshot)
     if len(snapshot.agents) > MOST_DRAWN:
         fields["agents"] = sorted(snapshot.agents, key=lambda agent: agent.state != "lost")[:MOST_DRAWN]
     if snapshot.result is not None:
         fields["result"] = _ending(snapshot.result, {agent.name for agent in fields["agents"]})
-        fields["result"]["named"] = [_named(name, each) for name, each in (named or {}).items()]
-        fields["warnings"] = list(dict.fromkeys([*snapshot.result.warnings, *snapshot.warnings]))
+        # Those of named results stand with each.
+        apart = {
+            f"{name}: {line}" for name, each in snapshot.result._named().items() for line in each.warnings
+        }
+        lines = dict.fromkeys([*snapshot.result.warnings, *snapshot.warnings])
+        fields["warnings"] = [line for line in lines if line not in apart]
     return fields
 
 
@@ -93,6 +97,7 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
         "status": result.status,
         "message": result.message,
         "findings": _findings(result) if result.findings else None,
+        "named": [_named(name, each) for name, each in result._named().items()],
         "rows": result.rows,
         "bytes_sent": result.bytes_sent,
         "rows_dropped": result.rows_dropped,
@@ -105,7 +110,10 @@ def _ending(result: Result, shown: set[str]) -> dict[str, Any]:
 
 def _named(name: str, result: Result) -> dict[str, Any]:
     told = {"name": name, "status": result.status, "message": result.message, "warnings": result.warnings}
-    return told | {"findings": _findings(result)}
+    return told | {
+        "asked": result.request.as_typed() if result.request else "",
+        "findings": _findings(result),
+    }
 
 
 def _findings(result: Result) -> dict[str, Any]:

@@ -127,6 +127,25 @@ class SiteReport(Struct, frozen=True):
     rows_dropped: int | None
 
 
+class Receipt(Struct, frozen=True):
+    """Which request of a standing study a result answers. Each of the `sites`' audit logs has its `id` and `digest`.
+
+    `time` is in UTC, `release` is the asker's version of p2padmm, and `options` are those not at their defaults.
+    """
+
+    id: str
+    time: str
+    sites: list[str]
+    release: str
+    options: dict[str, Any]
+    digest: str | None = None
+
+    def as_typed(self) -> str:
+        return ", ".join(
+            f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in self.options.items()
+        )
+
+
 @dataclass(frozen=True)
 class Trace:
     """Rounds 1, 2, ...: ‖x^k − x*‖ / ‖x⁰ − x*‖ and ρ̄_k. `estimated` when x* never became known.
@@ -183,6 +202,7 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
     missing_agents: list[str] = field(default_factory=list)
     missing_links: list[tuple[str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    request: Receipt | None = None
 
     def __post_init__(self) -> None:
         self.findings = [each if isinstance(each, Findings) else _decoded(each) for each in self.findings]
@@ -264,16 +284,20 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         keys = {}
-        for name, value in structs.asdict(self).items():
+        for name in Result.__struct_fields__:
             if name != "findings":
-                keys[name] = value
+                keys[name] = getattr(self, name)
                 continue
-            for each in (*(kind() for kind in kinds()), *value):
+            for each in (*(kind() for kind in kinds()), *self.findings):
                 keys |= {
                     key: getattr(each, key) for key in each.__struct_fields__ if key not in each.unlisted
                 }
         plain: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keys))
         return plain
+
+    def _named(self) -> dict[str, "Result"]:
+        """The results that it holds by name, as a plan's does."""
+        return {}
 
     def _as_json(self) -> str:
         # json's own indenting is in Python, which takes a second for 200,000 coefficients.
@@ -352,12 +376,15 @@ def figures_of(result: Result) -> list[Figure]:
 
 
 def notes_of(result: Result) -> Iterator[str]:
-    """What the tables rest on: the rows, and the findings' notes."""
+    """What the tables rest on: the rows, the findings' notes, and the request."""
     if result.rows:
         totals = (total for each in result.findings for total in each.totals())
         yield ", ".join([f"{counted(result.rows, 'row')} at {counted(result.agents, 'agent')}", *totals])
     for each in result.findings:
         yield from each.notes(result)
+    if asked := result.request:
+        sites = listing(asked.sites, len(asked.sites))
+        yield f"request {asked.id}, answered by {sites} at {asked.time}, with p2padmm {asked.release}"
 
 
 def _footer(result: Result) -> Iterator[str]:

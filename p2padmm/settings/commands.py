@@ -92,6 +92,9 @@ class NodeOptions(Group, frozen=True, kw_only=True):
         Path | None, Option("FILE", "the log of requests (default: audit.jsonl beside the job)")
     ] = None
     max_seconds: Annotated[float, Option("S", "a request that runs for longer is ended")] = 3600.0
+    console: Annotated[
+        int | None, Option("PORT", "serve the steward's page on this port of 127.0.0.1; 0 takes a free one")
+    ] = None
 
     def __post_init__(self) -> None:
         require_number("max_seconds", self.max_seconds)
@@ -108,6 +111,9 @@ class AskOptions(Group, frozen=True, kw_only=True):
             f"seconds to wait for approval, and for nodes that are not up (default: {FIT_WAIT_SECONDS:g}; "
             f"with no model, {INQUIRY_WAIT_SECONDS:g})",
         ),
+    ] = None
+    plan: Annotated[
+        Path | None, Option("FILE", "a file of analyses, to approve once and run into one report")
     ] = None
     sites: Annotated[tuple[str, ...], Option("A,B,C", "only these take part (default: all)")] = ()
     unmasked: Annotated[

@@ -56,7 +56,10 @@ class Page:
 
     def table(self, name):
         """Each row as a dict from heading to text, by the text of its first cell."""
-        rows, table = "[...document.querySelector(arguments[0]).rows]", f"#{name}, [data-name={name}] table"
+        rows, table = (
+            "[...document.querySelector(arguments[0]).rows]",
+            f"table#{name}, #{name} table, [data-name={name}] table",
+        )
         headings, *rows = self.evaluate(f"{rows}.map(r => [...r.cells].map(c => c.textContent))", table) or [
             []
         ]

@@ -9,14 +9,15 @@ import pytest
 
 from p2padmm.report.save import report
 from p2padmm.report.view import plotly_script
+from p2padmm.results.plan import PlanResult
 from tests.observer.runs import ending, fitted, ring
 from tests.results.survival import LONG, curves
 
 
 @pytest.fixture
 def open_report(page, tmp_path):
-    def open_report(result, named=None):
-        html = report(result, None, None, None, plotly_script(), named)
+    def open_report(result):
+        html = report(result, None, None, None, plotly_script())
         (tmp_path / "report.html").write_text(html, encoding="utf-8")
         page.open((tmp_path / "report.html").as_uri())
 
@@ -56,7 +57,7 @@ def test_one_report_holds_several_named_results(page, open_report):
         "main": fitted(ring(3), [1, 2, 3]),
         "<b>x</b>": ending("refused", warnings=["Oh."]),
     }
-    open_report(ending("ok"), named)
+    open_report(PlanResult.gathered(named, 3))
     assert page.texts(".named h1") == [*named]
     assert page.texts(".named .status") == ["ok", "converged", "refused"]
     assert page.texts(".named li") == ["Oh."]

@@ -7,6 +7,7 @@ import pytest
 import p2padmm
 from p2padmm.report.save import report
 from p2padmm.report.view import plotly_script
+from p2padmm.results.plan import PlanResult
 from tests.observer.runs import ring
 from tests.results.survival import curves
 
@@ -29,10 +30,11 @@ def written(tmp_path_factory):
     rows = pd.DataFrame({WARD: draw.choice(LEVELS, 900), "age": draw.normal(60, 10, 900)})
     rows["died"] = draw.integers(2, size=900)
     fit = p2padmm.simulate(rows, target="died", loss="logistic", categorical=[WARD], test_terms=True)
-    fit._attach(None)
-    named = {"first": p2padmm.simulate(rows, describe=["age"], by=WARD), "curves": curves()}
+    named = {"fit": fit, "first": p2padmm.simulate(rows, describe=["age"], by=WARD), "curves": curves()}
     path = tmp_path_factory.mktemp("sizes") / "report.html"
-    path.write_text(report(fit, None, ring(4, SITES), None, plotly_script(), named), encoding="utf-8")
+    path.write_text(
+        report(PlanResult.gathered(named, 3), None, ring(4, SITES), None, plotly_script()), encoding="utf-8"
+    )
     return path
 
 
@@ -64,7 +66,7 @@ def test_all_can_be_read(page, medium):
     texts = page.evaluate(TEXTS, ".figure text")
     assert [text for text, box, size, frame in texts if size < 10 or not within(box, frame)] == []
     assert [(a[0], b[0]) for k, a in enumerate(texts) for b in texts[:k] if overlap(a[1], b[1])] == []
-    drawn = page.text("[data-name=forest] text")
+    drawn = page.text("[data-name=fit-forest] text")
     assert all(f"{WARD}={level}" in drawn for level in LEVELS[1:])
 
     names = "[...document.querySelectorAll('td:first-child')]"

@@ -21,7 +21,7 @@ function showFindings(result) {
   }
 }
 
-function namedCard({ name, status, message, warnings }) {
+function namedCard({ name, status, message, asked, warnings }) {
   const card = element(
     "section",
     { className: "card named" },
@@ -32,6 +32,7 @@ function namedCard({ name, status, message, warnings }) {
       element("span", { className: "status" }, status),
       element("p", {}, message),
     ),
+    element("p", { className: "note" }, asked),
     element("ul", { className: "warnings" }, ...warnings.map((line) => element("li", {}, line))),
   );
   setState(card, ENDING_COLOURS[status] ?? "lost");

@@ -26,6 +26,7 @@ NAMES = (
     "alarms",
     "masks",
     "standing",
+    "policy",
     "survival",
 )
 

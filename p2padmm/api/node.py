@@ -70,6 +70,15 @@ def _node_config(
 def _look_over(config: NodeConfig, say: Callable[[str], None]) -> None:
     """Show what the others will be offered. A fault may be mended while the node runs, so it is only warned of."""
     say(f"policy: {config.policy.summary()}")
+    if config.policy.approval == "none":
+        remedy = (
+            'set approval = "unusual"'
+            if config.policy.format > 1
+            else "give --policy a file with `format = 2`"
+        )
+        say(
+            f"warning: Under this policy, a member who sets out to can work out a patient's values. To stop that, {remedy}."
+        )
     try:
         say(f"columns: {listing(config.columns(), 40)}")
     except Stop as stop:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,12 +21,15 @@ from p2padmm.network.config import OBSERVER, MemberConfig, dialable, require_rea
 from p2padmm.network.driver import Assignment
 from p2padmm.network.probe import LinkCheck, Probe, loopback_warning
 from p2padmm.network.proxy import proxy_from
+from p2padmm.policy.guard import Guard
+from p2padmm.policy.request import Concern
+from p2padmm.policy.usual import concerns
 from p2padmm.settings import Job, Reading, SiteOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag
 from p2padmm.solvers.solver import Reveals, Solver, choose_solver
 from p2padmm.study.assemble import job_graph, read_job_with
-from p2padmm.study.program import prepared
+from p2padmm.study.program import Setting, prepared
 from p2padmm.study.unused import no_effect
 
 
@@ -55,7 +59,7 @@ def _of_the_method(member: JobMember, solver: Solver | None) -> str:
 
 def _what_leaves(member: JobMember, preview: Preview, solver: Solver | None) -> list[str]:
     last = _of_the_method(member, solver)
-    lines = [*preview.reveals, last if preview.event_times else f"{last}; never a row"]
+    lines = [*preview.reveals, last if preview.event_times else f"{last}; sums, and never a row as it stands"]
     if not member.job.solver.masked:
         return lines
     return [
@@ -68,9 +72,24 @@ def _what_leaves(member: JobMember, preview: Preview, solver: Solver | None) -> 
     ]
 
 
+def _policy_lines(guard: Guard, setting: Setting, of_rows: list[Concern]) -> Iterator[CheckLine]:
+    if not (policy := guard.policy):
+        return
+    yield CheckLine("policy", "ok", f"it allows this model: {policy.summary()}")
+    if guard.counts_together:
+        yield CheckLine(
+            "policy", "note", "the rules on rows count all sites' rows, so only a request can try them"
+        )
+    for concern in [*concerns(policy, setting.model, setting.solver, setting.model.columns), *of_rows]:
+        yield CheckLine("policy", "note", f"a node needs this approved: {concern.why} {concern.reveals}")
+
+
 def _data_lines(member: JobMember, assignment: Assignment) -> list[CheckLine]:
     warnings: list[str] = []
-    setting, guard = assignment.setting, structs.replace(assignment.guard, warn=warnings.append)
+    setting, unusual = assignment.setting, list[Concern]()
+    guard = structs.replace(
+        assignment.guard, warn=warnings.append, approve=unusual.extend, masked=setting.solver.masked
+    )
     try:
         analysis, data = prepared(setting, member.name, assignment.site_input, guard)
         preview = analysis.preview(data)
@@ -81,11 +100,7 @@ def _data_lines(member: JobMember, assignment: Assignment) -> list[CheckLine]:
         return [CheckLine("data", "failed", stop.message, "bad_input")]
     return [
         CheckLine("data", "ok", preview.summary),
-        *(
-            [CheckLine("policy", "ok", f"it allows this model: {guard.policy.summary()}")]
-            if guard.policy
-            else []
-        ),
+        *_policy_lines(guard, setting, unusual),
         *(CheckLine("data", "warning", line) for line in [*preview.warnings, *warnings]),
         *(CheckLine("reveals", "note", line) for line in _what_leaves(member, preview, solver)),
     ]

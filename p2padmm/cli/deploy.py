@@ -21,6 +21,7 @@ from p2padmm.job.names import members
 from p2padmm.job.read import read_job
 from p2padmm.network.proxy import parse_proxy
 from p2padmm.node.local import require_keys
+from p2padmm.policy.file import begin_policy
 from p2padmm.settings import Job
 from p2padmm.study.unused import refuse
 
@@ -60,7 +61,7 @@ def add_deploy(parser: argparse.ArgumentParser) -> None:
         "--policy",
         action="append",
         metavar="[NAME=]FILE",
-        help="a node's policy, or with no NAME every node's",
+        help="a node's policy, or with no NAME every node's (default: policy.toml)",
     )
     add("--proxy", metavar="URL", help="the proxy that the nodes dial through")
 
@@ -103,7 +104,11 @@ def _nodes(args: argparse.Namespace, job: Job) -> Nodes | None:
         raise BadInput(
             "These files hold no secret. Give --proxy with no login, and then add that to the file."
         )
-    return Nodes(_by_site(job, args.data), _by_site(job, args.policy), args.proxy)
+    data, policies = _by_site(job, args.data), _by_site(job, args.policy)
+    if "" not in policies and job.agents.keys() - policies.keys():
+        policies[""] = begin_policy(job.folder)
+        say(f"A node with no --policy has {policies['']}. Have its steward read it.")
+    return Nodes(data, policies, args.proxy)
 
 
 def execute_deploy(args: argparse.Namespace) -> int:

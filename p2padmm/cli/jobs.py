@@ -29,6 +29,7 @@ from p2padmm.joining.invitation import DEFAULT_DAYS, MAX_TEXT, read_invitation, 
 from p2padmm.joining.proposal import Change, Invited, invite
 from p2padmm.joining.shared import fingerprint, with_sites
 from p2padmm.network.proxy import proxy_from
+from p2padmm.policy.file import DEFAULT_POLICY, begin_policy
 from p2padmm.settings import Endpoint, Job, Output, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.catalogue import OPTIONS
 from p2padmm.settings.option import flag, require_number
@@ -38,6 +39,8 @@ from p2padmm.study.unused import refuse
 
 OBSERVER_PORT = 7099
 _WAIT_SECONDS = 600.0
+
+_READ_POLICY = "{} says what this site answers. Have its steward read it."
 
 
 def _add_out(parser: argparse.ArgumentParser) -> None:
@@ -115,7 +118,20 @@ def _for_sites(sites: list[str], options: Mapping[str, Any], path: Path) -> tupl
         job = job.updated({"topology": "star"})  # Any other link would be a detour through its centre.
     for warning in job_graph(job).warnings:
         warn(warning)
-    return job, [f"next, at {host}:  p2padmm invite {command_line(str(path), host)}"]
+    return job, [
+        f"next, at {host}:  p2padmm invite {command_line(str(path), host)}",
+        f"and then:  {_node_command(job, path, host, path.parent / DEFAULT_POLICY)}",
+    ]
+
+
+def _node_command(job: Job, path: Path, name: str, policy: Path | None) -> str:
+    """A relay has no data, and so no policy."""
+    command = f"p2padmm node {command_line(str(path), name)}"
+    if name not in job.agents:
+        return command
+    return (
+        f"{command} --data FILE --policy {command_line(str(policy))}" if policy else f"{command} --data FILE"
+    )
 
 
 def execute_init(args: argparse.Namespace) -> int:
@@ -132,6 +148,8 @@ def execute_init(args: argparse.Namespace) -> int:
         )
     job, steps = _for_sites(args.sites, options, path) if args.sites else _for_data(args.data, options, path)
     write_atomically(path, render_job(job))
+    if args.sites:
+        steps.insert(0, _READ_POLICY.format(begin_policy(path.parent)))
     for name in options:
         if OPTIONS[name].group in (SiteOptions, Output):
             warn(f"a job does not hold {flag(name)}. Pass it to the command that runs the job.")
@@ -233,8 +251,9 @@ def _advise(invited: Invited, job_file: Path) -> None:
         )
     if fresh := [each.expires for site, each in invited.invitations.items() if site not in invited.recalled]:
         say(f"Send each site its own line, privately. Each serves once, until {spelled_time(min(fresh))}.")
-    data = " --data FILE" if invited.inviter in invited.job.agents else ""
-    say(f"They can join while this runs:  p2padmm node {command_line(str(job_file), invited.inviter)}{data}")
+    policy = job_file.parent / DEFAULT_POLICY
+    command = _node_command(invited.job, job_file, invited.inviter, policy if policy.exists() else None)
+    say(f"They can join while this runs:  {command}")
 
 
 def execute_invite(args: argparse.Namespace) -> int:
@@ -334,10 +353,10 @@ def execute_join(args: argparse.Namespace) -> int:
     )
     if listening := (job.agents | job.relays)[name].address:
         shown(f"Other sites will dial this one at {listening}.")
-    flags = " --data FILE" if name in job.agents else ""
-    if proxy:
-        flags += " --proxy URL"
+    if policy := begin_policy(path.parent) if name in job.agents else None:
+        shown(_READ_POLICY.format(policy))
+    flags = " --proxy URL" if proxy else ""
     if args.proxy_password_file:
         flags += f" --proxy-password-file {command_line(str(args.proxy_password_file))}"
-    shown(f"next:  p2padmm node {command_line(str(path), name)}{flags}")
+    shown(f"next:  {_node_command(job, path, name, policy)}{flags}")
     return 0

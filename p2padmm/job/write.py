@@ -22,7 +22,7 @@ _STUDY_PREFACE = """\
 #
 #   At a site with an address:  p2padmm invite JOB NAME   and send each other site its line
 #   At each other site:         p2padmm join INVITATION
-#   At every site:              p2padmm node JOB NAME --data FILE
+#   At every site:              p2padmm node JOB NAME --data FILE --policy policy.toml
 #   Then, for each model:       p2padmm ask JOB NAME --formula "y ~ x"
 #"""
 _HOW_TO_READ = "# A setting behind a # is not in force: it shows the default, or an example.\n"

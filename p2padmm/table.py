@@ -286,7 +286,9 @@ class Table(CensusTaker):
             if not survey.table.formula.to_learn:
                 return survey
             table = survey.table
-            yield from learn(session, table, lambda node: values(table, node))
+            yield from learn(
+                session, table, lambda node: values(table, node), guarded=guard.policy is not None
+            )
             survey, _ = yield from _allowed(session, guard, lambda: read(table))
             return survey
 
@@ -323,10 +325,10 @@ class Table(CensusTaker):
             own.blank = thin
             return own
 
-        def plan(_: OwnColumns, pooled: Tally) -> _Counted[T]:
+        def plan(own: OwnColumns, pooled: Tally) -> _Counted[T]:
             limits = study_limits(session)
             layout = ColumnLayout.of(
-                pooled, session.graph.names, wanted.specification(), limits.min_cell if limits else 0
+                pooled, session.graph.names, own.table.specification, limits.min_cell if limits else 0
             )
             return _Counted(layout, choose(CellCounts(pooled, layout)))
 
@@ -393,7 +395,9 @@ class Table(CensusTaker):
         source, specification = self._source, wanted.specification()
         # An added column was made of columns that are allowed.
         unread = set(map(fold, (*specification.exclude, *source.added)))
-        named = (name for name in names_in(specification) if fold(name) not in unread)
+        policy = self._guard.policy
+        mentioned = names_in(specification, lambda name: policy is None or policy.allows_column(name))
+        named = (name for name in mentioned if fold(name) not in unread)
         self._guard.judge_request(named, event_times=specification.common_strata)
         if wanted.site_figures:
             self._guard.judge_site_figures()

@@ -17,7 +17,7 @@ from p2padmm.base.text import counted, fold, listing
 from p2padmm.results.exhibits import Tabulation
 from p2padmm.results.result import Findings, Result
 from p2padmm.settings.conflicts import Conflict
-from p2padmm.settings.option import AnalysisOptions, Option
+from p2padmm.settings.option import AnalysisOptions, Form, Option, expressions
 
 if TYPE_CHECKING:
     from p2padmm.base.arrays import Integers
@@ -36,10 +36,18 @@ MOST_CELLS = 10_000
 class DescribeOptions(AnalysisOptions, frozen=True, kw_only=True):
     describe: Annotated[
         tuple[str, ...],
-        Option("A,B", "no fit: counts, means, spreads and quartiles of these columns", example=("a", "b")),
+        Option(
+            "A,B",
+            "no fit: counts, means, spreads and quartiles of these columns or expressions",
+            example=("a", "b"),
+            form=Form(expressions, 'a list, like ["a", "log(b)"]'),
+        ),
     ] = ()
     by: Annotated[
-        str | None, Option("COL", "with --describe, also describe each level of this column", example="arm")
+        str | None,
+        Option(
+            "COL", "with --describe, also describe each level of this column or expression", example="arm"
+        ),
     ] = None
 
 

@@ -5,8 +5,9 @@ warnings, and `RULES`, at the end, lists them. Their thresholds rest on no theor
 raise next to no alarm, which benchmarks/alarms.py counts.
 """
 
+import contextlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,12 +17,15 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
 from p2padmm.base.notices import Notice
-from p2padmm.base.text import counted, fold, listing
+from p2padmm.base.text import command_line, counted, fold, listing
+from p2padmm.data.definitions import inputs_to_check
 from p2padmm.data.frame import cells
 from p2padmm.data.levels import as_written
-from p2padmm.data.notation import is_number, tidy
+from p2padmm.data.notation import Coded, is_number, tidy
 from p2padmm.data.reader import Chunk, Reader, is_date
+from p2padmm.data.repeats import Repeats, repeats_in
 from p2padmm.data.summaries import SummarySearch
+from p2padmm.formula.dates import iso_day, iso_text
 from p2padmm.formula.expressions import Levels
 
 # 9, -99, 999.9, 9998, 777, 8888 and the like.
@@ -41,6 +45,24 @@ def _is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.7g}"))
 
 
+_DATE_FORMS = ("%Y%m%d", "%d%m%Y", "%m%d%Y", "%Y%m")
+
+
+def _fitting_dates(values: Floats) -> Integers:
+    """How many of the numbers are a date from 1850 to 2100, in each of the `_DATE_FORMS`."""
+    values = values[np.abs(values) < 1e9].astype(np.int64)
+    first, second, year = values // 10**6, values // 10**4 % 100, values % 10**4
+    forms = (
+        (values // 10**4, values // 100 % 100, values % 100),
+        (year, second, first),
+        (year, first, second),
+        (values // 100, values % 100, np.ones_like(values)),
+    )
+    return np.array(
+        [((y >= 1850) & (y <= 2100) & (m >= 1) & (m <= 12) & (d >= 1) & (d <= 31)).sum() for y, m, d in forms]
+    )
+
+
 # The facts
 
 
@@ -50,6 +72,8 @@ class NumberFacts(NamedTuple):
     `codes` are the values at its ends that look like codes for a missing value, and `low` and `high` are its ends
     without them. `unanswered` is a code that the file labels as no answer, and `day` a lone value that looks like
     a spreadsheet's number for a day. It is `rising` if each value is above the last, and `counting` if always by 1.
+    `gaps` counts its missing values. It is `dated` if it is read as dates, and `date_form` is how its whole numbers
+    would be.
     """
 
     position: int
@@ -63,6 +87,9 @@ class NumberFacts(NamedTuple):
     whole: bool
     rising: bool
     counting: bool
+    gaps: int
+    dated: bool
+    date_form: str | None
 
 
 class _NumberTally:
@@ -82,18 +109,26 @@ class _NumberTally:
             if (codes := self._labelled_none(position))
         }
         self._unanswered: dict[int, tuple[float, int]] = {}
+        self._gaps = np.zeros(width, np.int64)
+        # For each column that is large enough, how many of its values fit each of the `_DATE_FORMS`.
+        self._as_dates: dict[int, Integers] = {}
 
     def _labelled_none(self, position: int) -> list[float]:
         labels = self._reader.grid.value_labels(position).items()
         return [float(code) for code, label in labels if is_number(code) and _NO_ANSWER.search(fold(label))]
 
-    def add(self, places: Integers, values: Floats) -> None:
+    def add(self, chunk: Chunk) -> None:
+        places, values = chunk.places, chunk.numbers
+        if chunk.gaps:
+            self._gaps += np.isnan(values).sum(axis=0)
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         for at, ends in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
             if _DAYS.start <= ends[1] < _DAYS.stop and ends[1].is_integer():
                 self._look_for_day(at, places, values[:, at])
             if any(_is_code(end) and not self._is_near(at, end) for end in ends):
                 low[at], high[at] = self._within_codes(at, places, values[:, at])
+            if 180_001 <= high[at] < 32_000_000 and at in self._whole:
+                self._as_dates[at] = self._as_dates.get(at, 0) + _fitting_dates(values[:, at])
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
         # Each test goes on only with the columns that have passed it so far.
         self._whole = [at for at in self._whole if not (np.floor(values[:, at]) < values[:, at]).any()]
@@ -127,7 +162,7 @@ class _NumberTally:
             rest = rest[rest != code]
         return (rest.min(), rest.max()) if len(rest) else (np.nan, np.nan)
 
-    def facts(self) -> Iterator[NumberFacts]:
+    def facts(self, rows: int) -> Iterator[NumberFacts]:
         grid = self._reader.grid
         tests = set(self._whole), set(self._rising.tolist()), set(self._counting.tolist())
         for at, position in enumerate(self._reader.numbers):
@@ -135,20 +170,37 @@ class _NumberTally:
                 first, low, high = float(self._first[at]), float(self._low[at]), float(self._high[at])
                 odd = self._codes[at], self._unanswered.get(at), self._days.get(at)
                 whole, rising, counting = (at in passed for passed in tests)
+                gaps, fitting = int(self._gaps[at]), self._as_dates.get(at)
+                # Some may be a 0 or a 99999999, for no date.
+                fit = fitting is not None and whole and fitting.max() >= max(0.9 * (rows - gaps), _LEAST_ROWS)
+                dates = position in self._reader.dates, _DATE_FORMS[fitting.argmax()] if fit else None  # type: ignore[union-attr]
                 yield NumberFacts(
-                    position, grid.names[position], first, low, high, *odd, whole, rising, counting
+                    position,
+                    grid.names[position],
+                    first,
+                    low,
+                    high,
+                    *odd,
+                    whole,
+                    rising,
+                    counting,
+                    gaps,
+                    *dates,
                 )
 
 
 class LevelFacts:
     """A column of levels. `spellings` has for each level's key the ways in which it is written, and where each
-    first stands."""
+    first stands. `gaps` counts its missing values."""
 
     def __init__(self, reader: Reader, position: int) -> None:
         self.position, self.name = position, reader.grid.names[position]
         self.spellings: dict[str, dict[str, int]] = {}
+        self.gaps = 0
 
     def add(self, places: Integers, labels: Levels) -> None:
+        if None in labels.names:
+            self.gaps += int(labels.absent().sum())
         if len(self.spellings) > MAX_LEVELS:
             return
         for code, (level, cell) in enumerate(zip(labels.names, labels.cells, strict=True)):
@@ -159,34 +211,50 @@ class LevelFacts:
                     forms[written] = int(places[np.argmax(labels.codes == code)])
 
 
+# So many of the columns in use are enough to tell rows apart.
+_HASHED = 4
+
+
 class Audit:
     """Is shown the reader's chunks, and then gives its warnings. `share` says that they are only some of the rows.
 
     `parts` has the positions of the columns that are a "feature", the "target", a "log offset", the "site" of
-    --split-by, or have one of the `ROLES`.
+    --split-by, or have one of the `ROLES`. Some are in the "subset alone", and some "may be missing" in a complete row.
     """
 
     def __init__(self, reader: Reader, parts: Mapping[str, tuple[int, ...]], *, share: bool) -> None:
         self.reader, self.grid, self.parts, self.rows = reader, reader.grid, parts, 0
         self.levels = [LevelFacts(reader, position) for position in reader.levels]
         self.numbers: list[NumberFacts] = []
+        self.dates: list[NumberFacts] = []
+        self.repeats = Repeats()
         self.summaries, self._tally = SummarySearch(reader, share=share), _NumberTally(reader)
 
     def add(self, chunk: Chunk) -> None:
         self.rows += len(chunk.places)
+        self.repeats.add(
+            chunk.places,
+            [
+                *chunk.numbers.T[-_HASHED:],
+                *(Coded(each.codes, each.cells) for each in chunk.labels[:_HASHED]),
+            ],
+        )
         for column, labels in zip(self.levels, chunk.labels, strict=True):
             column.add(chunk.places, labels)
         if self.reader.numbers:
-            self._tally.add(chunk.places, chunk.numbers)
+            self._tally.add(chunk)
             self.summaries.add(chunk)
 
     def playing(self, part: str) -> list[NumberFacts]:
         positions = set(self.parts.get(part, ()))
         return [column for column in self.numbers if column.position in positions]
 
-    def notices(self) -> Iterator[Notice]:
-        self.numbers = [*self._tally.facts()]
-        for rule in RULES:
+    def notices(
+        self, rules: "Iterable[Callable[[Audit], Iterator[Notice]]] | None" = None
+    ) -> Iterator[Notice]:
+        for column in self._tally.facts(self.rows):
+            (self.dates if column.dated else self.numbers).append(column)
+        for rule in rules or RULES:
             yield from rule(self)
 
 
@@ -391,10 +459,106 @@ def _cut_clusters(audit: Audit) -> Iterator[Notice]:
         )
 
 
+def _dates_as_numbers(audit: Audit) -> Iterator[Notice]:
+    """20190304, from which no other can be subtracted. In a subset alone it compares rightly."""
+    compared = audit.parts.get("subset alone", ())
+    found = [column for column in audit.numbers if column.date_form and column.position not in compared]
+    # Twelve numbers in a row may as well count something.
+    found = [each for each in found if each.date_form != "%Y%m" or each.high - each.low > 88]
+    if found:
+        named = ",".join(
+            each.name if len(each.date_form or "") > 4 else f"{each.name}=%Y%m" for each in found
+        )
+        names = listing([repr(each.name) for each in found])
+        yield Notice(
+            f"{audit.grid.label}: the numbers in {names} look like dates, as 20190304 does, and are fitted as they "
+            f"stand, so a difference of two is no count of days. To read them as dates, add --dates {command_line(named)}."
+        )
+
+
+# What databases and spreadsheets hold in place of no date: the day that they count from, or the last that they can.
+_NO_DATES = {iso_day(day) for day in ("1582-10-14", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01")}
+_YEAR_2200, _YEAR_1000 = 84_006, -354_285
+
+
+def _codes_among_dates(audit: Audit) -> Iterator[Notice]:
+    """9999-12-31 for a follow-up that has not ended."""
+    for column in audit.dates:
+        low, high = min([column.low, *column.codes]), max([column.high, *column.codes])
+        if low in _NO_DATES or low < _YEAR_1000 or high >= _YEAR_2200:
+            day = iso_text(high if high >= _YEAR_2200 else low)
+            problem = (
+                "that looks like a code for no date, and is read as a date. To drop such rows, add --missing"
+            )
+            has = f"{audit.grid.label}: column {column.name!r} has a date"
+            yield Notice(
+                f"{has} {problem} {command_line(f'{column.name}=DATE')}.",
+                f"{has}, {day}, {problem} {command_line(f'{column.name}={day}')}.",
+            )
+
+
+_YES = {"1": "0", "yes": "no", "y": "n", "true": "false", "x": "no", "ja": "nein", "oui": "non", "sim": "não"}
+
+
+def _blanks_that_mean_no(audit: Audit) -> Iterator[Notice]:
+    """A box that was ticked or left empty. Its blanks are dropped, so only the rows that say yes are fitted."""
+    ticks = [(each, "0") for each in audit.numbers if each.low == each.high == 1 and not each.codes]
+    found: list[tuple[NumberFacts | LevelFacts, str]] = [*ticks]
+    found += [
+        (each, _YES[key])
+        for each in audit.levels
+        for key in each.spellings
+        if len(each.spellings) == 1 and key in _YES
+    ]
+    handled = {
+        *audit.parts.get("subset alone", ()),
+        *audit.parts.get("may be missing", ()),
+        *audit.parts.get("weights", ()),
+    }
+    for column, no in found:
+        if column.gaps >= 2 and audit.rows >= _LEAST_ROWS and column.position not in handled:
+            yield Notice(
+                f"{audit.grid.label}: column {column.name!r} has one value and blanks, and the blanks count as missing. "
+                f"If a blank means no, add --fill {command_line(f'{column.name}={no}')}."
+            )
+
+
+def _rows_pasted_twice(audit: Audit) -> Iterator[Notice]:
+    """The columns in use raise the suspicion, and all of the file's must then bear it out."""
+    if not audit.repeats.is_suspect():
+        return
+    try:
+        found = repeats_in(audit.grid).found()
+    except BadInput:  # A fault in a column that is not used.
+        return
+    if found:
+        count, later, earlier = found
+        yield Notice(
+            f"this repeats {audit.grid.unit} {earlier} in every column, as {count} rows in all repeat earlier ones. "
+            "They count twice, which makes the errors too small. If they were pasted twice, delete the copies.",
+            at=audit.grid.at(later),
+        )
+
+
+def _inputs_of_definitions(audit: Audit) -> Iterator[Notice]:
+    """A 999 is no longer seen for what it is once it has been divided by 18."""
+    for reader in inputs_to_check(audit.grid):
+        inputs = Audit(reader, {}, share=False)
+        with contextlib.suppress(BadInput):  # A fault in another site's share, which that site names.
+            for chunk in reader.chunks():
+                inputs.add(chunk)
+        yield from inputs.notices([_codes_among_numbers, _dates_as_numbers, _codes_among_dates])
+
+
 RULES: tuple[Callable[[Audit], Iterator[Notice]], ...] = (
     _summary_rows,
     _codes_among_numbers,
     _days_among_numbers,
+    _dates_as_numbers,
+    _codes_among_dates,
+    _blanks_that_mean_no,
+    _rows_pasted_twice,
+    _inputs_of_definitions,
     _row_numbers,
     _raw_offset,
     _merged_spellings,

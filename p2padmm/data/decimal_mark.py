@@ -102,7 +102,9 @@ class _Evidence:
 
 def _runs(grid: Grid, positions: Sequence[int]) -> Iterator[tuple[Sequence[int], list[tuple[int, Coded]]]]:
     """The columns as text. The first run is short, because it nearly always settles the matter."""
-    positions = [position for position in positions if grid.holds_text(position)]
+    positions = [
+        position for position in positions if position not in grid.computed and grid.holds_text(position)
+    ]
     if not positions:
         return
     request = ColumnRequest((), positions, Notation())

@@ -1,7 +1,7 @@
 """Some rows of a table, in which a formula's variables and conditions are evaluated."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from msgspec import structs
@@ -12,14 +12,24 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Location
 from p2padmm.base.text import listing
 from p2padmm.data.grid import Grid
-from p2padmm.data.reader import Chunk, Reader, bad_cell
+from p2padmm.data.notation import bad_cell
+from p2padmm.data.reader import Chunk, Reader
 from p2padmm.data.roles import Header, Reads
 from p2padmm.data.source import Source
 from p2padmm.formula import expressions as evaluation
-from p2padmm.formula.expressions import Levels, Undefined, Unlearned, uses
+from p2padmm.formula.expressions import (
+    Levels,
+    Undefined,
+    Unlearned,
+    gives_date,
+    kind_of,
+    refuse_date,
+    uses,
+    variable_uses,
+)
 from p2padmm.formula.model import Formula, Variable
 from p2padmm.formula.parser import parse
-from p2padmm.formula.syntax import Call, Expression, Name
+from p2padmm.formula.syntax import Call, Expression, Kind, Name, Text
 from p2padmm.formula.transforms import Learned
 
 T = TypeVar("T")
@@ -28,6 +38,40 @@ T = TypeVar("T")
 RowNumbers: TypeAlias = range | Integers
 
 _BREAKS = "Widen its breaks, perhaps to -Inf and Inf, or add include.lowest = TRUE."
+
+
+def reader_for(
+    source: Source,
+    grid: Grid,
+    reads: Reads,
+    expressions: Sequence[Expression],
+    remedies: dict[int, str] | None = None,
+    *,
+    may_give_dates: bool = False,
+) -> Reader:
+    """A reader of the expressions' columns, once they are seen to make sense of those that hold dates.
+
+    A column that stands by itself must hold numbers, so only the others are looked at for dates.
+    """
+    computed = [node for node in expressions if not isinstance(node, Name | Text)]
+    found = (use for node in computed for use in variable_uses(node) if not use.levelled)
+    doubtful = {reads.position(use.column.name) for use in found}
+    reader = Reader(source, grid, reads.numbers, reads.levels, remedies or {}, doubtful)
+    if not may_give_dates:
+        for node in expressions if reader.dates else computed:
+            is_dated(node, reads, reader, refuse_date)
+    return reader
+
+
+def is_dated(node: Expression, reads: Reads, reader: Reader, test: Callable[..., Any] = gives_date) -> bool:
+    """Whether the expression gives dates. A column with no value at this site may be one of dates, or of numbers."""
+    positions = {name: reads.numbers[index] for name, index in reads.index[False].items()}
+    dates = {name for name, position in positions.items() if position in reader.dates}
+    try:
+        return bool(test(node, dates))
+    except BadInput:
+        names = {each.name for each in node.walk() if isinstance(each, Name)} & positions.keys()
+        return bool(test(node, dates | {name for name in names - dates if reader.is_blank(positions[name])}))
 
 
 class RowFrame:
@@ -64,6 +108,12 @@ class RowFrame:
         """The rows that have none of these gaps."""
         return self.only(np.logical_not(gaps.any(axis=1)))
 
+    def lacks(self, node: Expression) -> NDArray[np.bool_]:
+        """In which rows one of the `gap_tests` has no value."""
+        if kind_of(node) is Kind.LEVELS:
+            return self.levels_of(node, {}).absent()
+        return np.asarray(np.isnan(self.values(node, {})).reshape(len(self), -1).any(axis=1))
+
     def only(self, wanted: NDArray[np.bool_]) -> "RowFrame":
         rows, chunk, known = np.flatnonzero(wanted), self.chunk, self.row_numbers
         labels = [each._replace(codes=each.codes[rows]) for each in chunk.labels]
@@ -95,6 +145,8 @@ class RowFrame:
         problem, remedy = f"{node} has no finite value", "Correct the row, or the expression."
         if isinstance(node, Call) and node.function == "cut":
             problem, remedy = f"{node} has no interval", _BREAKS
+        elif isinstance(node, Call) and node.function == "as.Date":
+            problem, remedy = f"{node} is no date", "Correct the row, or the format."
         elif columns:
             remedy = (
                 f"If that stands for a missing value, add --missing {columns[0]}=VALUE. A fit can also leave such "
@@ -213,7 +265,7 @@ class Condition:
 
     def frames(self) -> Iterator[RowFrame]:
         """All the site's rows, in the columns that this condition needs."""
-        reader, total = Reader(self._source, self._grid, self._reads.numbers, self._reads.levels, {}), 0
+        reader, total = reader_for(self._source, self._grid, self._reads, [self._node]), 0
         for chunk in reader.chunks():
             yield RowFrame(self._grid, self._reads, chunk, range(total, total := total + len(chunk.places)))
 

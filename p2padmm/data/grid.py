@@ -16,8 +16,8 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_WIDE_COLUMNS
 from p2padmm.base.notices import Location, Notice
 from p2padmm.base.text import fold, listing, suggestion
-from p2padmm.data.levels import spelled
-from p2padmm.data.notation import Column, Notation, Selection, as_cell, coded
+from p2padmm.data.levels import ordered, spelled
+from p2padmm.data.notation import Cell, Column, Notation, Selection, as_cell, coded
 
 # Many columns of numbers as one sparse matrix. Only those that a model singles out are ever read one by one.
 
@@ -173,6 +173,8 @@ class Grid(ABC):
     target: str | None = None
     # So many of its last names are not the table's own. See `Widened`.
     added = 0
+    # The columns that --define computes, each with whether it replaces one. See `definitions.Defined`.
+    computed: Mapping[int, bool] = {}
 
     @abstractmethod
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
@@ -185,6 +187,10 @@ class Grid(ABC):
     def value_labels(self, position: int) -> Mapping[str, str]:
         """The names that the file gives to the column's codes, which are spelled as levels are."""
         return {}
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        """The column's values in the order that the file gives them, if it does: a factor's, or that of its codes."""
+        return ordered(self.value_labels(position))
 
     def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
         """Refuse, or give warnings of, what matters only in the columns that the model uses."""
@@ -209,23 +215,26 @@ class GridView(Grid):
     """Another grid's table, as it is but for what a subclass changes."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+        self.inner = grid
         self.label, self.names, self.unit, self.notes = grid.label, grid.names, grid.unit, grid.notes
-        self.separator, self.nameless = grid.separator, grid.nameless
+        self.separator, self.nameless, self.computed = grid.separator, grid.nameless, grid.computed
         self.matrix, self.signed, self.target = grid.matrix, grid.signed, grid.target
 
     @property
     def guessed_encoding(self) -> str | None:  # type: ignore[override]
-        return self._grid.guessed_encoding
+        return self.inner.guessed_encoding
 
     def holds_text(self, position: int) -> bool:
-        return self._grid.holds_text(position)
+        return self.inner.holds_text(position)
 
     def value_labels(self, position: int) -> Mapping[str, str]:
-        return self._grid.value_labels(position)
+        return self.inner.value_labels(position)
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        return self.inner.level_order(position)
 
     def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
-        return self._grid.check_used(numbers, levels)
+        return self.inner.check_used(numbers, levels)
 
 
 class Widened(GridView):
@@ -243,7 +252,7 @@ class Widened(GridView):
         return [position for position in positions if position < self._width]
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
-        for part in self._grid.parts(self._own(positions)):
+        for part in self.inner.parts(self._own(positions)):
             yield part._replace(read=partial(self._read, part))
 
     def _read(self, part: Part, rows: Selection, request: ColumnRequest) -> list[Column]:
@@ -255,10 +264,13 @@ class Widened(GridView):
         return [next(columns) if position < self._width else gaps for position in request.positions]
 
     def count(self) -> int:
-        return self._grid.count()
+        return self.inner.count()
 
     def holds_text(self, position: int) -> bool:
         return position < self._width and super().holds_text(position)
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        return super().level_order(position) if position < self._width else ()
 
     def check_used(self, numbers: Sequence[int], levels: Sequence[int]) -> Sequence[str]:
         return super().check_used(self._own(numbers), self._own(levels))
@@ -278,10 +290,14 @@ class Slab(NamedTuple):
 
 
 class TypedGrid(Grid):
-    """`numeric` has the positions of the columns that cannot hold text, and `labels` their value labels."""
+    """`numeric` has the positions of the columns that cannot hold text, and `labels` their value labels.
+
+    `orders` has the levels of its factors.
+    """
 
     numeric: frozenset[int] = frozenset()
     labels: Mapping[int, Mapping[str, str]] = {}
+    orders: Mapping[int, Sequence[Cell]] = {}
 
     @abstractmethod
     def slabs(self, positions: Sequence[int]) -> Iterator[Slab]:
@@ -299,6 +315,9 @@ class TypedGrid(Grid):
 
     def value_labels(self, position: int) -> Mapping[str, str]:
         return self.labels.get(position, {})
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        return self.orders.get(position) or super().level_order(position)
 
 
 def _read(slab: Slab, rows: Selection, request: ColumnRequest) -> list[Column]:

@@ -1,7 +1,7 @@
 """Tables that are in memory: arrays, sparse matrices, data frames and dictionaries of columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,9 +15,10 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import counted, fold
 from p2padmm.data.budget import rows_in_a_part
-from p2padmm.data.grid import ColumnRequest, Grid, Matrix, Part, is_matrix, matrix_of, refuse_width
+from p2padmm.data.grid import ColumnRequest, Grid, GridView, Matrix, Part, is_matrix, matrix_of, refuse_width
 from p2padmm.data.notation import (
     LARGEST_VALUE,
+    Cell,
     Coded,
     Column,
     Notation,
@@ -47,6 +48,8 @@ class Columns(Grid):
     matrix: Matrix | None = None
     unit: str = "row"
     signed: bool = False
+    # The levels of a data frame's factors, by their positions from the end, which `singling_out` leaves alone.
+    orders: Mapping[int, Sequence[Cell]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -54,7 +57,15 @@ class Columns(Grid):
     def take(self, rows: Selection, audited: tuple[Notice, ...] | None = None) -> "Columns":
         columns = tuple(column[rows] for column in self.columns)
         matrix = self.matrix and self.matrix.take(rows)
-        return Columns(self.names, columns, self.places[rows], self.target, audited=audited, matrix=matrix)
+        return Columns(
+            self.names,
+            columns,
+            self.places[rows],
+            self.target,
+            audited=audited,
+            matrix=matrix,
+            orders=self.orders,
+        )
 
     def singling_out(self, wanted: Sequence[str], most: int) -> "Columns":
         """With the wanted columns of its matrix among its own: all of them, if they are `most` or fewer."""
@@ -67,6 +78,9 @@ class Columns(Grid):
 
     def holds_text(self, position: int) -> bool:
         return isinstance(self.columns[position], Coded)
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        return self.orders.get(position - len(self.names), ())
 
     def parts(self, positions: Sequence[int]) -> Iterator[Part]:
         step = rows_in_a_part(len(positions))
@@ -185,7 +199,12 @@ def in_memory(data: Any, wanted: Specification, *, own_names_win: bool = False) 
                 f"Column {name!r} has {counted(len(column), 'value')}, but {first} has {rows:,}. "
                 "Give every column one value for each row."
             )
-    return Columns(names, columns, np.arange(1, rows + 1), target, matrix=matrix)
+    orders = {
+        at: [*map(as_cell, values.cat.categories)]
+        for at, (_, values) in enumerate(named, -len(named))
+        if hasattr(values, "cat") and hasattr(values.cat, "categories")
+    }
+    return Columns(names, columns, np.arange(1, rows + 1), target, matrix=matrix, orders=orders)
 
 
 # A wide table's bulk: the features that the model takes as they stand, and never names. They go as one block.
@@ -241,6 +260,8 @@ class SparseBulk:
 
 
 def sparse_bulk(grid: Grid, notation: Notation) -> SparseBulk | None:
+    while isinstance(grid, GridView):
+        grid = grid.inner
     return (
         SparseBulk(grid, notation)
         if isinstance(grid, Columns) and grid.matrix and grid.matrix.names

@@ -13,6 +13,8 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from p2padmm.base.arrays import Floats, Integers
+from p2padmm.base.errors import BadInput
+from p2padmm.base.notices import Location
 from p2padmm.data.levels import FULL_WIDTH, as_written, canonical, spelled
 from p2padmm.formula.expressions import Levels
 
@@ -54,6 +56,13 @@ def as_cell(value: object) -> Cell:
         return str(value)
     if isinstance(value, numbers.Integral):
         return str(value)
+    if (
+        isinstance(value, Decimal)
+        and value.is_finite()
+        and abs(value) >= 2**53
+        and value == value.to_integral()
+    ):
+        return str(int(value))
     if isinstance(value, numbers.Real | Decimal):
         return "" if math.isnan(value) else float(value)
     if isinstance(value, bytes):
@@ -141,11 +150,18 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(marks_that_fit(cell))
 
 
+def bad_cell(place: Location, cell: str | float, problem: str) -> BadInput:
+    """An error that shows the cell to its own site alone."""
+    shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
+    return BadInput(f"{shown} {problem}", f"the value {problem}", at=place)
+
+
 class Notation:
     """A table's decimal mark and words for a missing value, and perhaps one column's own coding.
 
     `missing` has those words in canonical form, and `gaps` their usual exact spellings. `key` gives
     the form in which levels are compared. `met` has the keys of the values that `recoded` has replaced.
+    `fill` is what a blank stands for.
     """
 
     def __init__(
@@ -155,8 +171,9 @@ class Notation:
         recode: Mapping[str, str] | None = None,
         *,
         exact: bool = False,
+        fill: str | None = None,
     ) -> None:
-        self.decimal, self.exact = decimal, exact
+        self.decimal, self.exact, self._fill = decimal, exact, fill
         self.key: Callable[[str], str] = as_written if exact else canonical
         self.recode = {self.key(old): new for old, new in recode.items()} if recode else {}
         self.olds = {self.key(old): old for old in recode or ()}
@@ -213,11 +230,39 @@ class Notation:
         return None if (level in self.gaps if self.exact else canonical(level) in self.missing) else level
 
     def levels(self, column: Column) -> Levels:
-        column = _as_coded(column)
+        column = as_coded(column)
         return Levels(column.codes, [self.level(cell) for cell in column.cells], self.key, column.cells)
 
+    def _given(self, text: str) -> Cell:
+        """An option has a decimal point, whichever mark the file has."""
+        return float(text) if not self.exact and "." in text and _PLAIN.fullmatch(text) else text
+
+    def _filled(self, column: Column) -> Column:
+        """The codes of --missing say that a value is unknown, so they are left as they are."""
+        if self._fill is None:
+            return column
+        fill = self._given(self._fill)
+        if not isinstance(column, Coded) and (value := self.number(fill)) is not None:
+            return (
+                np.where(column == column, column, column.dtype.type(value))
+                if column.dtype.kind == "f"
+                else column
+            )
+        column = as_coded(column)
+        blank = (
+            cell != cell or (isinstance(cell, str) and canonical(tidy(cell)) in MISSING)
+            for cell in column.cells
+        )
+        return Coded(
+            column.codes, [fill if gap else cell for cell, gap in zip(column.cells, blank, strict=True)]
+        )
+
     def recoded(self, column: Column, labels: Mapping[str, str] | None = None) -> Column:
-        """The column with each old value replaced, once. `labels` are the names that a file gives its codes."""
+        """The column with its blanks filled and each old value replaced, once.
+
+        `labels` are the names that a file gives its codes.
+        """
+        column = self._filled(column)
         if not self.recode and not labels:
             return column
 
@@ -229,14 +274,13 @@ class Notation:
             text = self.recode[keys[0]] if keys else label
             if text is None:
                 return cell
-            # An option has a decimal point, whichever mark the file has.
-            return float(text) if not self.exact and "." in text and _PLAIN.fullmatch(text) else text
+            return self._given(text)
 
-        column = _as_coded(column)
+        column = as_coded(column)
         return Coded(column.codes, [*map(new, column.cells)])
 
 
-def _as_coded(column: Column) -> Coded:
+def as_coded(column: Column) -> Coded:
     if isinstance(column, Coded):
         return column
     values, codes = np.unique(column, return_inverse=True)

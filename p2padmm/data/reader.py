@@ -1,19 +1,18 @@
 """One site's share of a table, as numbers and levels, under the study's names and codes."""
 
-import copy
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import structs
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.notices import Location, Notice
+from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold
+from p2padmm.data.dates import DateColumn, as_iso, holds_dates, present_cells
 from p2padmm.data.decimal_mark import decimal_mark
-from p2padmm.data.grid import ColumnRequest, Expected, Grid, Part
+from p2padmm.data.grid import ColumnRequest, Grid, Part
 from p2padmm.data.levels import ordered
 from p2padmm.data.notation import (
     LARGEST_VALUE,
@@ -21,11 +20,12 @@ from p2padmm.data.notation import (
     Column,
     Notation,
     Selection,
+    bad_cell,
     marks_that_fit,
     unsigned,
 )
 from p2padmm.data.roles import Header
-from p2padmm.data.source import Columns, Source
+from p2padmm.data.source import Source
 from p2padmm.formula.expressions import Levels
 from p2padmm.settings import Reading
 
@@ -62,12 +62,6 @@ def is_date(text: str) -> bool:
     return any(map(str.isdigit, text)) and bool(re.fullmatch(_DATE, text, re.IGNORECASE))
 
 
-def bad_cell(place: Location, cell: str | float, problem: str) -> BadInput:
-    """An error that shows the cell to its own site alone."""
-    shown = repr(cell.strip()[:60]) if isinstance(cell, str) else f"{cell:.15g}"
-    return BadInput(f"{shown} {problem}", f"the value {problem}", at=place)
-
-
 def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
     """`alone` is true where the cell's column has mostly numbers. `remedy` is for one that has not."""
     if marks_that_fit(cell):
@@ -83,7 +77,10 @@ def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
                 "is a date or a time among numbers. A spreadsheet may have made it of what was typed: "
                 "put the number back, or leave the cell empty to drop the row."
             )
-        return f"is a date or a time, not a number. {remedy}."
+        return (
+            f"is a date or a time, not a number. A formula can subtract two dates, as in I(exit - entry), or take "
+            f"the year() of one. Otherwise: {remedy}."
+        )
     for pattern, problem in _NEAR_NUMBERS:
         if re.fullmatch(pattern, cell):
             return (
@@ -96,29 +93,7 @@ def why_no_number(cell: str, decimal: str, remedy: str, *, alone: bool) -> str:
     return f"is text, not a number. {remedy}. If it stands for a missing value, use --missing."
 
 
-# Bringing one site's names and codes to the study's: --rename, --recode, --exact-levels and --missing.
-
-
-def open_grid(source: Source, expected: Expected) -> Grid:
-    """The source's table, under the study's names. An old name that it lacks is another site's."""
-    return open_renamed(source, expected)[0]
-
-
-def open_renamed(source: Source, expected: Expected) -> tuple[Grid, set[str]]:
-    """The same, and the old names that it had, folded."""
-    rename = {fold(old): new for old, new in source.reading.rename.items()}
-    expected = structs.replace(expected, names=(*expected.names, *source.reading.rename))
-    grid = source.open(expected)
-    if isinstance(grid, Columns):
-        wanted = [*expected.names, *_coded_columns(source.reading), *(source.where or ())[:1]]
-        grid = grid.singling_out(
-            [name for name in wanted if fold(name) not in map(fold, rename.values())], source.most_dense
-        )
-    if not rename:
-        return grid, set()
-    grid, met = copy.copy(grid), rename.keys() & map(fold, grid.names)
-    object.__setattr__(grid, "names", tuple(rename.get(fold(name), name) for name in grid.names))
-    return grid, met
+# Bringing one site's codes to the study's: --recode, --exact-levels, --missing, --fill and --dates.
 
 
 def missing_codes(reading: Reading) -> dict[str, list[str]]:
@@ -130,12 +105,14 @@ def missing_codes(reading: Reading) -> dict[str, list[str]]:
     return codes
 
 
-def _coded_columns(reading: Reading) -> dict[str, str]:
+def coded_columns(reading: Reading) -> dict[str, str]:
     """The columns that have a coding of their own, each with an option that names it."""
     return (
         dict.fromkeys(filter(None, missing_codes(reading)), "--missing")
         | dict.fromkeys(reading.recode, "--recode")
         | dict.fromkeys(reading.exact_levels, "--exact-levels")
+        | dict.fromkeys(reading.fill, "--fill")
+        | dict.fromkeys(reading.dates, "--dates")
     )
 
 
@@ -147,27 +124,51 @@ def _key(name: str, header: Header, reading: Reading) -> str:
 
 def require_coded_columns(grid: Grid, reading: Reading, excluded: tuple[str, ...]) -> None:
     """Refuse a coding for a column that the table lacks, unless the model does without it."""
-    for name, option in _coded_columns(reading).items():
+    for name, option in coded_columns(reading).items():
         header = Header(grid.label, grid.names)
         if fold(name) not in map(fold, excluded):
             header.find(_key(name, header, reading), f"for {option}")
 
 
-def notations(grid: Grid, reading: Reading, decimal: str) -> tuple[Notation, dict[int, Notation]]:
-    """The table's notation, and that of each column which has its own."""
-    codes, own = missing_codes(reading), {}
-    if names := _coded_columns(reading):
+def _codings(grid: Grid, reading: Reading) -> dict[int, list[str]]:
+    """For each column that has a coding of its own, the names by which the options call it."""
+    found: dict[int, list[str]] = {}
+    if names := coded_columns(reading):
         header = Header(grid.label, grid.names)
-        found = {name: header.positions(_key(name, header, reading)) for name in names}
-        for position in {position for positions in found.values() for position in positions}:
-            its = [name for name in names if position in found[name]]
-            own[position] = Notation(
-                decimal,
-                [code for name in ("", *its) for code in codes.get(name, ())],
-                {old: new for name in its for old, new in reading.recode.get(name, {}).items()},
-                exact=any(name in reading.exact_levels for name in its),
-            )
+        for name in names:
+            for position in header.positions(_key(name, header, reading)):
+                found.setdefault(position, []).append(name)
+    return found
+
+
+def notations(grid: Grid, reading: Reading, decimal: str) -> tuple[Notation, dict[int, Notation]]:
+    """The table's notation, and that of each column which has its own.
+
+    The codes for every column are the file's, so they spare what --define computes. The coding of a column that it
+    replaces has been applied to its input.
+    """
+    codes, own = missing_codes(reading), {}
+    for position, names in ({at: list[str]() for at in grid.computed} | _codings(grid, reading)).items():
+        computed, its = position in grid.computed, [] if grid.computed.get(position) else names
+        own[position] = Notation(
+            "." if computed else decimal,
+            [code for name in (its if computed else ["", *its]) for code in codes.get(name, ())],
+            {old: new for name in its for old, new in reading.recode.get(name, {}).items()},
+            exact=any(name in reading.exact_levels for name in names),
+            fill=next((reading.fill[name] for name in its if name in reading.fill), None),
+        )
     return Notation(decimal, codes[""]), own
+
+
+def _date_forms(grid: Grid, reading: Reading) -> dict[int, str]:
+    """What --dates says of each column that it names."""
+    named = _codings(grid, reading).items() if reading.dates else ()
+    return {
+        position: reading.dates[name]
+        for position, names in named
+        for name in names
+        if name in reading.dates and not grid.computed.get(position)
+    }
 
 
 def unclear_codes(reading: Reading) -> str | None:
@@ -205,7 +206,8 @@ def block_bounds(rows: int, block: int, blocks: int) -> tuple[int, int]:
 class Reader:
     """Streams some columns as numbers and some as levels.
 
-    `remedies` says, for a column of numbers, what to do should it hold text. After a pass over a source
+    `remedies` says, for a column of numbers, what to do should it hold text. Those that `may_be_dates` are looked at
+    first, and `dates` has the ones that are, or that --dates names. They are read as days. After a pass over a source
     with `where`, `unassigned` counts the rows that have no level there, if this site answers for them:
     the site of the lowest level does, so that the network counts each once.
     """
@@ -217,6 +219,7 @@ class Reader:
         numbers: Sequence[int],
         levels: Sequence[int],
         remedies: dict[int, str],
+        may_be_dates: Collection[int] = (),
     ) -> None:
         self.source, self.grid, self._remedies = source, grid, remedies
         self._version = self.source.version()
@@ -225,17 +228,29 @@ class Reader:
             self.split_at = Header(grid.label, grid.names).find(source.where[0], "for --split-by")
         self._split = [] if self.split_at is None else [self.split_at]
         self._about_columns = grid.check_used(numbers, [*levels, *self._split])
+        reading, forms = source.reading, _date_forms(grid, source.reading)
+        self._notation, self._own = notations(grid, reading, reading.decimal or ".")
+        dated = [
+            at
+            for at in numbers
+            if at in forms or (at in may_be_dates and holds_dates(grid, at, self.notation(at)))
+        ]
+        plain = [at for at in numbers if at not in dated]
         self.decimal, self._presumed = (
-            (source.reading.decimal, None)
-            if source.reading.decimal
-            else decimal_mark(grid, numbers, [*levels, *self._split])
+            (reading.decimal, None) if reading.decimal else decimal_mark(grid, plain, [*levels, *self._split])
         )
-        self._notation, self._own = notations(grid, source.reading, self.decimal)
+        if self.decimal != self._notation.decimal:
+            self._notation, self._own = notations(grid, reading, self.decimal)
+        self.dates = {at: DateColumn(grid, at, self.notation(at), forms.get(at)) for at in dated}
+        # Levels that --dates names are written as 2020-01-31, so that sites which write them otherwise agree.
+        self._dated_levels = {
+            at: DateColumn(grid, at, self.notation(at), forms[at]) for at in levels if at in forms
+        }
         # For a column of numbers, the currency or per cent signs seen so far. A bare number has "".
         self._signs: dict[int, set[str]] = {position: set() for position in numbers}
         self.numbers, self.levels = numbers, levels
         self._added = dict(enumerate(source.added.values(), len(grid.names) - grid.added))
-        self._request = ColumnRequest(numbers, levels, self._notation)
+        self._request = ColumnRequest(plain, [*dated, *levels], self._notation)
         self._bounds = None
         if source.block:
             if not 1 <= source.block[0] <= source.block[1]:
@@ -253,7 +268,11 @@ class Reader:
             for sign in seen - {""}:
                 ignored = f"the sign {sign} in column {self.grid.names[position]!r} is ignored, so 5 {sign} is read as 5"
                 found.append(Notice(f"{self.grid.label}: {ignored}. Check that all sites use that unit."))
-        return found
+        return found + [notice for column in self.dates.values() for notice in column.notices()]
+
+    def is_blank(self, position: int) -> bool:
+        """Whether the column has no value in the whole table."""
+        return next(present_cells(self.grid, position, self.notation(position)), None) is None
 
     def notation(self, position: int | None = None) -> Notation:
         """That column's, or else the table's."""
@@ -274,12 +293,9 @@ class Reader:
         shares = self._with_level(*self.source.where) if self.source.where else self._in_block()
         seen = 0
         for part, rows in shares:
-            places, columns = part.places[rows], part.read(rows, self._request)
-            row_numbers = range(seen, seen := seen + len(places))
-            for index, position in enumerate(self._request.positions if self._added else ()):
-                if position in self._added:
-                    columns[index] = self._added[position](row_numbers)
-            yield self._convert(places, columns)
+            chunk = self.chunk(part, rows, seen)
+            seen += len(chunk.places)
+            yield chunk
         if self.source.version() != self._version:
             raise BadInput(f"{self.grid.label} changed while it was being read. Run again once it is saved.")
 
@@ -313,13 +329,22 @@ class Reader:
             )
         self.unassigned = absent if lowest and key_of(lowest[0]) == key else 0
 
-    def _convert(self, places: Integers, columns: list[Column]) -> Chunk:
-        positions = self._request.numbers
+    def chunk(self, part: Part, rows: Selection, first: int = 0) -> Chunk:
+        """Some of a part's rows, of which the first has that number among the site's."""
+        places, positions, request = part.places[rows], self.numbers, self._request
+        columns = part.read(rows, request) if request.positions else []
+        for index, position in enumerate(request.positions if self._added else ()):
+            if position in self._added:
+                columns[index] = self._added[position](range(first, first + len(places)))
+        read = dict(zip(request.positions[: len(positions)], columns, strict=False))
         # Filled a column at a time, so that is the order in memory.
         numbers = np.empty((len(positions), len(places)))
         for index, position in enumerate(positions):
-            numbers[index] = self._numbers(columns[index], position, places)
-            self.notation(position).blank_codes(numbers[index])
+            if position in self.dates:
+                numbers[index] = self.dates[position].days(read[position], places)
+            else:
+                numbers[index] = self._numbers(read[position], position, places)
+                self.notation(position).blank_codes(numbers[index])
         numbers = numbers.T
         gaps = bool(positions) and not np.abs(numbers).max() <= LARGEST_VALUE
         if gaps and (huge := np.abs(numbers) > LARGEST_VALUE).any():
@@ -329,8 +354,13 @@ class Reader:
                 f"the value is {what}. Correct it, or leave the cell empty to drop the row.",
                 at=self.grid.at(places[row], positions[index]),
             )
-        labels = map(self._labels, columns[len(positions) :], self._request.texts)
-        return Chunk(places, numbers, gaps, list(labels))
+        labels = [
+            Notation().levels(as_iso(self._dated_levels[at].days(column, places)))
+            if at in self._dated_levels
+            else self._labels(column, at)
+            for column, at in zip(columns[len(positions) :], self.levels, strict=True)
+        ]
+        return Chunk(places, numbers, gaps, labels)
 
     def _numbers(self, column: Column, position: int, places: Integers) -> Floats:
         notation = self.notation(position)

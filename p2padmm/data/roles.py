@@ -1,6 +1,6 @@
 """Which of a table's columns plays which part in the model."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 
 from msgspec import Struct
@@ -9,10 +9,10 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.data.grid import Grid, refuse_width
-from p2padmm.formula.expressions import Use, uses
-from p2padmm.formula.model import Formula, expand
+from p2padmm.formula.expressions import Use, gap_tests, uses
+from p2padmm.formula.model import Formula, expand, listed_expression
 from p2padmm.formula.specification import Specification
-from p2padmm.formula.syntax import Name, Place
+from p2padmm.formula.syntax import Expression, Name, Place
 
 
 class Header:
@@ -123,10 +123,32 @@ def _subset_uses(formula: Formula) -> Iterable[Use]:
     return () if formula.subset is None else uses(formula.subset)
 
 
-def names_in(specification: Specification) -> tuple[str, ...]:
-    """Every column that it mentions."""
-    lists = (specification.features or (), specification.categorical, specification.exclude)
-    return (*_names_in(specification), *(name for names in lists for name in names))
+def apart_from_gaps(found: Sequence[Use], expressions: Iterable[Expression]) -> tuple[list[Use], list[Use]]:
+    """The uses that a complete row needs a value for, and those within an ifelse() or an is.na(), which it does not."""
+    lenient = (test for node in expressions if node.children for test, fills in gap_tests(node) if fills)
+    places = {each.place for test in lenient for each in test.walk()}
+    return [use for use in found if use.column.place not in places], [
+        use for use in found if use.column.place in places
+    ]
+
+
+def names_in(
+    specification: Specification, is_column: Callable[[str], bool] = lambda _: False
+) -> tuple[str, ...]:
+    """Every column that it mentions. A plain item that could be an expression is one unless it `is_column`."""
+    names = [*(specification.features or ()), *specification.categorical, *specification.exclude]
+    if specification.plain:
+        items = [*names, *filter(None, [specification.by])]
+        nodes = [
+            (None if is_column(item) else listed_expression(item, specification.plain), item)
+            for item in items
+        ]
+        inputs = (each.name for node, _ in nodes if node for each in node.walk() if isinstance(each, Name))
+        names, specification = (
+            [*(item for node, item in nodes if not node), *inputs],
+            specification._replace(by=None),
+        )
+    return (*_names_in(specification), *names)
 
 
 @lru_cache(maxsize=8)
@@ -186,12 +208,11 @@ def _roles(
 ) -> Roles:
     header = Header(label, names)
     if specification.plain:
-        dot = _listed(header, specification)
-    elif expand(specification).target is None:
+        return _plain_roles(header, specification)
+    if expand(specification).target is None:
         problem = f"Name the column of {label} to predict with --target."
         raise BadInput(f"{problem} {header.listed()}", problem)
-    else:
-        dot = _dot(header, len(names) - added, specification, split_by, levelled_target)
+    dot = _dot(header, len(names) - added, specification, split_by, levelled_target)
     refuse_width(label, len(dot))
     bulk: list[str] = []
     if len(dot) > MAX_COLUMNS:
@@ -208,7 +229,8 @@ def _roles(
         *_role_uses(formula),
         *offset_uses(formula),
     )
-    reads = Reads(header, required, _subset_uses(formula))
+    needed, spared = apart_from_gaps(required, formula.expressions)
+    reads = Reads(header, needed, [*spared, *_subset_uses(formula)])
     used = {reads.position(use.column.name): None for use in in_terms}
     features = (*(position for position in dot if position in used), *sorted(used.keys() - dot))
 
@@ -239,11 +261,31 @@ def _roles(
     )
 
 
-def _listed(header: Header, specification: Specification) -> list[int]:
+def with_expressions(specification: Specification, header: Header) -> Specification:
+    """It says which plain items are expressions. A column's name comes first, though it be such as mg/dl."""
+    if not (option := specification.plain):
+        return specification
+    items = (*(specification.features or ()), *filter(None, [specification.by]))
+    found = (item for item in items if not header.positions(item) and listed_expression(item, option))
+    return specification._replace(expressions=tuple(found))
+
+
+def _plain_roles(header: Header, specification: Specification) -> Roles:
+    def spelled(item: str, option: str | None) -> str:
+        return item if item in specification.expressions else header.names[header.find(item, f"for {option}")]
+
     for name in specification.categorical:
-        header.find(name, "for --categorical")
-    found = (header.find(name, f"for {specification.plain}") for name in specification.features or ())
-    return list(dict.fromkeys(found))
+        spelled(name, "--categorical")
+    dot = tuple(dict.fromkeys(spelled(item, specification.plain) for item in specification.features or ()))
+    formula = expand(specification, dot)
+    found = [*feature_uses(formula)]
+    reads = Reads(header, found, _subset_uses(formula))
+    features = tuple(
+        dict.fromkeys(reads.position(use.column.name) for each in formula.variables for use in each.uses())
+    )
+    levelled = {fold(variable.name) for variable in formula.levelled}
+    idle = tuple(name for name in specification.categorical if fold(name) not in levelled)
+    return Roles(formula, reads, features, dot, (), idle, ())
 
 
 class _Claims:

@@ -10,13 +10,16 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold
 from p2padmm.data.comparisons import Comparisons
-from p2padmm.data.frame import Condition, RowFrame
+from p2padmm.data.definitions import open_renamed, readers_of
+from p2padmm.data.frame import Condition, RowFrame, reader_for
 from p2padmm.data.grid import Expected, Widened
 from p2padmm.data.memory import span_of, sparse_bulk
-from p2padmm.data.reader import Chunk, Reader, open_renamed, require_coded_columns
-from p2padmm.data.roles import names_in, require_plain_dot, roles_in
+from p2padmm.data.reader import Chunk, Reader, require_coded_columns
+from p2padmm.data.roles import Header, names_in, require_plain_dot, roles_in, with_expressions
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.storage import is_large
+from p2padmm.formula.expressions import variable_uses
+from p2padmm.formula.model import Variable
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Expression, Name
 
@@ -64,9 +67,13 @@ class SiteRows:
 
     def _open(self, target_remedy: str | None) -> None:
         source, wanted = self.source, self.specification
-        stored, self._renamed = open_renamed(source, Expected(names_in(wanted), wanted.header))
+        plain = names_in(wanted, lambda _: True) if wanted.plain else ()
+        stored, self._renamed = open_renamed(source, Expected((*names_in(wanted), *plain), wanted.header))
         self.grid = grid = Widened(stored, source.added) if source.added else stored
         self.label = Notice(grid.label, path=source.path).public_words()
+        self.specification = wanted = (
+            with_expressions(wanted, Header(grid.label, grid.names)) if plain else wanted
+        )
         split_by = source.where and source.where[0]
         self.roles = roles = roles_in(grid, wanted, split_by, levelled_target=target_remedy is None)
         self.formula, self._reads = roles.formula, roles.reads
@@ -76,7 +83,11 @@ class SiteRows:
             self.require_excluded()
         require_coded_columns(stored, source.reading, wanted.exclude)
         self._remedies = self._remedies_for_text(target_remedy)
-        self.reader = Reader(source, grid, self._reads.numbers, self._reads.levels, self._remedies)
+        expressions = [*self.formula.expressions, *filter(None, [self.formula.subset])]
+        # A column of levels may hold dates too.
+        levelled = {each.node for each in self._levelled() if isinstance(each.node, Name)}
+        numbers = [node for node in expressions if node not in levelled] if levelled else expressions
+        self.reader = reader_for(source, grid, self._reads, numbers, self._remedies)
 
         takes_all = wanted.features is None and self.formula.has_dot
         self.bulk, self._sparse = (
@@ -87,6 +98,10 @@ class SiteRows:
             require_plain_dot(grid.label, wanted, len(self._sparse.names))
             self.bulk += self._sparse.names
         self.span = span_of(grid, self.dot, self.bulk) if takes_all else None
+
+    def _levelled(self) -> list[Variable]:
+        roles = (each for role in self.formula.roles.values() for each in role)
+        return [each for each in (*self.formula.levelled, *roles) if each.levelled]
 
     def _remedies_for_text(self, target_remedy: str | None) -> dict[int, str]:
         reads, wanted = self._reads, self.specification
@@ -121,7 +136,7 @@ class SiteRows:
         total = selected = undecided = 0
         watched = [*self.formula.equated]
         if self.specification.plain:
-            watched += [each.name for each in self.formula.numeric]
+            watched += [each.name for each in self.formula.numeric if isinstance(each.node, Name)]
         self.comparisons = Comparisons(self.formula, watched, whole=not self.shared, told=True)
         with self._without_folder():
             for chunk in self._chunks():
@@ -144,7 +159,8 @@ class SiteRows:
         for old in self.source.reading.rename:
             warning = f"--rename changes nothing for {old!r}: no site that was given it has such a column."
             yield f"{warning} Check its spelling.", fold(old) in self._renamed
-        for column, old, met in self.reader.recodings():
+        recodings = (each for reader in (self.reader, *readers_of(self.grid)) for each in reader.recodings())
+        for column, old, met in recodings:
             warning = f"--recode changes nothing for {old!r} in {fold(column)!r}: no site that was given it has that value."
             yield f"{warning} Check its spelling.", met
 
@@ -176,7 +192,9 @@ class SiteRows:
         """The warnings about the whole table, of which this site may have a share."""
         # Spellings that merge in the column of --split-by make one site of two.
         levels = [at for at in dict.fromkeys([*self._reads.levels, self.reader.split_at]) if at is not None]
-        reader = Reader(self.source.whole(), self.grid, self._reads.numbers, levels, self._remedies)
+        reader = Reader(
+            self.source.whole(), self.grid, self._reads.numbers, levels, self._remedies, self.reader.dates
+        )
         with contextlib.suppress(BadInput):  # The site that has the fault in its share names it.
             for _ in self._audit(reader, share=False):
                 pass
@@ -211,4 +229,10 @@ class SiteRows:
             part: tuple([self._reads.position(node.name) for node in its if isinstance(node, Name)])
             for part, its in nodes.items()
         }
+        reads = self._reads
+        optional = (*reads.numbers[reads.required[0] :], *reads.levels[reads.required[1] :])
+        found = (use for node in formula.expressions if optional for use in variable_uses(node))
+        used = {reads.position(use.column.name) for use in found}
+        parts["may be missing"] = tuple([at for at in optional if at in used])
+        parts["subset alone"] = tuple([at for at in optional if at not in used])
         return parts if self.reader.split_at is None else parts | {"site": (self.reader.split_at,)}

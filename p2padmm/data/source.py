@@ -48,6 +48,8 @@ class Source:
     where: tuple[str, str] | None = None
     # A matrix of up to this many columns is read as any other table is.
     most_dense: int = field(default=MOST_NARROW_SPARSE, kw_only=True)
+    # Whether one person holds all the sites' tables, as in `run` and `simulate`.
+    one_owner: bool = field(default=False, kw_only=True, compare=False)
     added: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict, kw_only=True, compare=False)
 
     def open(self, expected: Expected) -> Grid:

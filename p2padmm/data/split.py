@@ -9,9 +9,12 @@ from p2padmm.base.arrays import Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.notices import Notice
+from p2padmm.base.text import fold
+from p2padmm.data.decimal_mark import Mark
+from p2padmm.data.definitions import open_grid, readers_of
 from p2padmm.data.grid import Expected
 from p2padmm.data.levels import ordered
-from p2padmm.data.reader import Reader, block_bounds, open_grid
+from p2padmm.data.reader import Reader, block_bounds
 from p2padmm.data.roles import Header, names_in
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.table import SiteTable
@@ -19,14 +22,23 @@ from p2padmm.formula.specification import Specification
 
 
 def _settled(source: Source, wanted: Specification) -> tuple[Source, tuple[Notice, ...]]:
-    """The source with its decimal mark decided on all the rows. The specification is checked on the way.
+    """The source with its decimal mark and its dates' order decided on all the rows.
 
-    The shares of a table in memory never see it whole, so its warnings are found here too.
+    The specification is checked on the way. The shares of a table in memory never see it whole, so its
+    warnings are found here too.
     """
     table = SiteTable(source, wanted)
     table.require_excluded()
-    notes = table.audit_whole() if isinstance(source.origin, Columns) else ()
-    return replace(source, reading=structs.replace(source.reading, decimal=table.reader.decimal)), notes
+    if not isinstance(source.origin, Columns):
+        return replace(source, reading=structs.replace(source.reading, decimal=table.reader.decimal)), ()
+    notes, readers = table.audit_whole(), [table.reader, *readers_of(table.grid)]
+    decimal: Mark = "," if any(reader.decimal == "," for reader in readers) else "."
+    forms = {each.grid.names[at]: column.form for each in readers for at, column in each.dates.items()}
+    named = {fold(name) for name, form in source.reading.dates.items() if form}
+    dates = source.reading.dates | {
+        name: form for name, form in forms.items() if form and fold(name) not in named
+    }
+    return replace(source, reading=structs.replace(source.reading, decimal=decimal, dates=dates)), notes
 
 
 def blocks(source: Source, wanted: Specification, n: int) -> list[Source]:
@@ -69,7 +81,7 @@ def groups(source: Source, wanted: Specification, column: str) -> dict[str, Sour
                 f"Column {column!r} has more than {MAX_SIMULATED_AGENTS:,} values, one for each agent. "
                 "Split by a column with fewer."
             )
-        if isinstance(grid, Columns):
+        if isinstance(source.origin, Columns):
             membership.append(np.array([numbers[key] for key in keys])[codes])
     if not spellings:
         raise BadInput(f"{grid.label} has no value in column {column!r}. Choose another for --split-by.")

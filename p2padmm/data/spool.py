@@ -4,9 +4,7 @@ A `Spool` gives its items back in the order in which they came, and `Buckets` gi
 a `Scratch` file. A `Series` holds nothing: it is a view of one number for each row, with the usual reductions.
 """
 
-import contextlib
 import math
-import os
 import pickle
 import tempfile
 import weakref
@@ -22,15 +20,9 @@ from numpy.typing import NDArray
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.data import budget
+from p2padmm.data.storage import discard, scratch_folder
 
 T = TypeVar("T")
-
-# Where large temporary files belong, since /tmp is often memory.
-_ON_DISK = "/var/tmp"
-
-
-def _folder() -> str:
-    return _ON_DISK if "TMPDIR" not in os.environ and os.access(_ON_DISK, os.W_OK) else tempfile.gettempdir()
 
 
 class Scratch:
@@ -43,8 +35,8 @@ class Scratch:
     def append(self, *parts: Any) -> None:
         try:
             if self._file is None:
-                self._file = tempfile.SpooledTemporaryFile(self._room, dir=_folder())  # noqa: SIM115
-                weakref.finalize(self, _close, self._file)
+                self._file = tempfile.SpooledTemporaryFile(self._room, dir=scratch_folder())  # noqa: SIM115
+                weakref.finalize(self, discard, self._file)
             self._file.seek(self.size)
             self._file.writelines(parts)
             self._file.flush()
@@ -52,7 +44,9 @@ class Scratch:
         except OSError as error:
             problem = "The rows do not fit into memory, and cannot be set aside"
             remedy = "Free some space, or name another folder in TMPDIR."
-            raise BadInput(f"{problem} in {_folder()}: {error.strerror}. {remedy}", f"{problem}.") from None
+            raise BadInput(
+                f"{problem} in {scratch_folder()}: {error.strerror}. {remedy}", f"{problem}."
+            ) from None
 
     def read(self, start: int, size: int) -> NDArray[np.uint8]:
         content = np.empty(size, np.uint8)
@@ -60,11 +54,6 @@ class Scratch:
             self._file.seek(start)
             self._file.readinto(content)  # type: ignore[attr-defined]
         return content
-
-
-def _close(file: IO[bytes]) -> None:
-    with contextlib.suppress(OSError):  # What a full disk did not take is tried again.
-        file.close()
 
 
 class Spool(Generic[T]):

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, TypeAlias, cast
+from typing import IO, TYPE_CHECKING, BinaryIO, TypeAlias, cast
 from urllib.parse import quote, unquote, unquote_to_bytes
 
 from p2padmm.base.errors import BadInput
@@ -24,6 +24,16 @@ _LARGE_BYTES = 2**20
 _PIECE_BYTES = 2**20
 # An RDS file is compressed already, and may then be zipped.
 _MOST_WRAPPINGS = 3
+
+
+def scratch_folder() -> str:
+    """Where rows are set aside. A site that names one in TMPDIR has its reasons, so no other ever stands in for it.
+
+    Otherwise it is where large temporary files belong, since /tmp is often memory.
+    """
+    return os.environ.get("TMPDIR") or (
+        "/var/tmp" if os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
+    )
 
 
 @contextlib.contextmanager
@@ -60,21 +70,34 @@ def seekable(path: Path) -> Iterator[BinaryIO]:
             if isinstance(file, io.BufferedReader):
                 plain = stack.enter_context(stored(path))
             else:
-                plain = stack.enter_context(tempfile.TemporaryFile())
+                with _unpacking(path):
+                    plain = tempfile.TemporaryFile(dir=scratch_folder())  # noqa: SIM115
+                stack.callback(discard, plain)
                 while piece := file.read(_PIECE_BYTES):
-                    _spool(piece, plain, path)
+                    with _unpacking(path):
+                        plain.write(piece)
+                        plain.flush()
                 plain.seek(0)
         yield plain
 
 
-def _spool(piece: bytes, copy: BinaryIO, path: Path) -> None:
+@contextlib.contextmanager
+def _unpacking(path: Path) -> Iterator[None]:
     try:
-        copy.write(piece)
-        copy.flush()
+        yield
     except OSError as error:
+        problem, remedy = (
+            f"{path} cannot be unpacked",
+            "Unpack it yourself, or name another folder in TMPDIR.",
+        )
         raise BadInput(
-            f"{path} cannot be unpacked in the temporary folder: {error.strerror}. Unpack it yourself."
+            f"{problem} in {scratch_folder()}: {error.strerror}. {remedy}", f"{problem}."
         ) from None
+
+
+def discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # Closing tries again what a full disk did not take.
+        file.close()
 
 
 def head_of(file: BinaryIO, size: int) -> bytes:

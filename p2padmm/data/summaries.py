@@ -273,6 +273,7 @@ def _in_head(grid: Grid, used: Sequence[int], reader: Reader) -> dict[int, str]:
     """The summaries among the first rows. Columns that the model does not use are evidence too."""
     names = Counter(grid.names)
     first = [at for at, name in enumerate(grid.names[: 2 * _HEAD_COLUMNS]) if name and names[name] == 1]
+    first = [at for at in first if at not in grid.computed]
     # Labels stand on the left, perhaps in an unnamed index.
     positions = [*dict.fromkeys([0, *first[:2], *used[-_HEAD_COLUMNS // 2 :], *first])][:_HEAD_COLUMNS]
     places: list[int] = []

@@ -1,7 +1,7 @@
 """A site's table as batches of complete rows: the model's variables, its target and its further columns."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,13 @@ from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
 from p2padmm.base.notices import Notice
-from p2padmm.base.text import counted, listing
+from p2padmm.base.text import fold
+from p2padmm.data.definitions import readers_of
 from p2padmm.data.frame import LevelRegister, RowFrame, RowNumbers, Variables, cells
 from p2padmm.data.levels import spelled
 from p2padmm.data.notation import Notation, coded
-from p2padmm.data.reader import unclear_codes
 from p2padmm.data.site_rows import SiteRows
+from p2padmm.data.slips import Pass
 from p2padmm.data.source import Source
 from p2padmm.data.spool import Series
 from p2padmm.families.family import Family
@@ -72,6 +73,8 @@ class Classes:
             self.negatives.setdefault(key, value)
 
 
+# The order of more levels, such as wards or doctors, means nothing.
+_MOST_RANKED = 100
 # What to do about text in a target of numbers.
 _FOR_THE_TARGET = (
     "For a target of classes, name those that count as 1 with --positive, under --loss logistic or cox, "
@@ -116,7 +119,9 @@ class SiteTable(SiteRows):
         self.target = "" if target is None else self._spelled(target)
         self.numeric = tuple([variable.name for variable in formula.numeric])
         self.categorical = tuple([variable.name for variable in formula.levelled])
-        self.exact = tuple([variable.name for variable in formula.levelled if self._is_exact(variable.node)])
+        self.exact = tuple(
+            [variable.name for variable in formula.levelled if self._is_exact(variable.column)]
+        )
         self.exact_classes = self.specification.classes and self._is_exact(target)
         self.rows = self.dropped = 0
         self.missing: dict[str, int] = {}
@@ -137,8 +142,8 @@ class SiteTable(SiteRows):
 
     def value_labels(self) -> Iterator[tuple[str, str, str]]:
         """The column, the file's code and the level, for each labelled level that sites must name alike."""
-        united = [(each.node, self.levels[each.name]) for each in self.formula.levelled]
-        united += [(each.node, register.levels) for each, register in self._strata]
+        united = [(each.column, self.levels[each.name]) for each in self.formula.levelled]
+        united += [(each.column, register.levels) for each, register in self._strata]
         for node, seen in [*united, (self.formula.target, self.target_levels)]:
             if seen and isinstance(node, Name):
                 for code, level in self._labelled(self._reads.position(node.name), set(seen)).items():
@@ -147,7 +152,21 @@ class SiteTable(SiteRows):
     @property
     def common_strata(self) -> list[tuple[str, list[str], bool]]:
         """Under a common baseline: each column of strata, its levels that have events, and whether they are exact."""
-        return [(each.name, found.levels, self._is_exact(each.node)) for each, found in self._strata]
+        return [(each.name, found.levels, self._is_exact(each.column)) for each, found in self._strata]
+
+    def level_ranks(self) -> Iterator[tuple[str, str, int]]:
+        """The variable, the level and its place in the file's own order, for each level in use that has one."""
+        for variable in self.formula.levelled:
+            if not variable.column:
+                continue
+            position = self._reads.position(variable.column.name)
+            if 1 < len(order := self.grid.level_order(position)) <= _MOST_RANKED:
+                notation = self.reader.notation(position)
+                in_file = notation.levels(notation.recoded(coded(order), self.grid.value_labels(position)))
+                keys = [*dict.fromkeys(notation.key(name) for name in in_file.names if name)]
+                for level in self.levels[variable.name]:
+                    if notation.key(level) in keys:
+                        yield variable.name, level, keys.index(notation.key(level))
 
     def _labelled(self, position: int, seen: set[str]) -> dict[str, str]:
         if not (labels := self.grid.value_labels(position)):
@@ -174,9 +193,12 @@ class SiteTable(SiteRows):
 
     def batches(self, family: Family) -> Iterator[Batch]:
         """Every pass gives the same batches, and none is empty. The family says which targets are valid."""
+        seen = self._begin_pass(family)
         with self._without_folder():
-            for frame in self._complete():
-                yield self._batch(frame, family)
+            for frame in self._complete(seen):
+                seen.extremes.add(frame)
+                yield self._batch(frame, family, seen)
+        self._end_pass(seen)
 
     def column(self, node: Expression) -> Series:
         """An expression's value in each of the rows that count: those that are complete, with a weight above 0."""
@@ -188,23 +210,24 @@ class SiteTable(SiteRows):
             return self.variables.values(node, frame)[counts]
 
         with self._without_folder():
-            return Series.kept(map(values, self._complete()))
+            return Series.kept(map(values, self._complete(self._begin_pass())))
 
     def with_gaps(self) -> Iterator[tuple[Floats, Integers, RowNumbers]]:
         """Plain columns' numbers and codes, with NaN or −1 where one is missing. Only a row with no group is dropped."""
-        self.rows = 0
+        seen = self._begin_pass()
         with self._without_folder():
             for frame in self.frames():
                 if self.formula.by is not None:
-                    frame = frame.only(~frame.levels(self.formula.by.name).absent())
-                self.rows += len(frame)
+                    frame = frame.only(~self.variables.levels(self.formula.by, frame).absent())
+                seen.rows += len(frame)
+                seen.extremes.add(frame)
                 part = self.variables.numbers(frame), self.variables.codes(frame), frame.row_numbers
                 self._refuse_many_levels()
                 yield part
-        self._end_pass()
+        self._end_pass(seen)
 
-    def _complete(self) -> Iterator[RowFrame]:
-        reads, rows = self._reads, 0
+    def _complete(self, seen: Pass) -> Iterator[RowFrame]:
+        reads, has_entry = self._reads, "entry" in self.formula.roles
         positions = reads.numbers[: reads.required[0]] + reads.levels[: reads.required[1]]
         gaps = np.zeros(len(positions), np.int64)
         for frame in self.frames():
@@ -213,31 +236,42 @@ class SiteTable(SiteRows):
                 frame = frame.without(absent)
             if self._sparse and not (complete := self._sparse.complete(frame.chunk.places)).all():
                 frame = frame.only(complete)
+            for node in seen.lacking:
+                if len(frame) and (lacks := frame.lacks(node)).any():
+                    seen.lacking[node] += int(lacks.sum())
+                    frame = frame.only(~lacks)
+            if has_entry and (same := self._role("entry", frame) == self._role("time", frame)).any():
+                seen.instants.add(frame, same)
+                frame = frame.only(~same)
             if len(frame):
-                rows += len(frame)
+                seen.rows += len(frame)
                 yield frame
-        self.rows = rows
-        self.missing = dict(zip([self.grid.names[at] for at in positions], gaps.tolist(), strict=True))
+        seen.missing = dict(zip([self.grid.names[at] for at in positions], gaps.tolist(), strict=True))
+        seen.missing |= {str(node): count for node, count in seen.lacking.items()}
         if self.reader.split_at is not None and self.reader.unassigned:
-            self.missing[self.grid.names[self.reader.split_at]] = self.reader.unassigned
-        self._end_pass()
+            seen.missing[self.grid.names[self.reader.split_at]] = self.reader.unassigned
 
-    def _end_pass(self) -> None:
+    def _begin_pass(self, family: Family | None = None) -> Pass:
+        return Pass(self, self.target, self.levels, self.classes.negatives, family)
+
+    def _end_pass(self, seen: Pass) -> None:
+        self.rows, self.missing = seen.rows, seen.missing
         self.dropped = self.selected + self.undecided - self.rows
-        found = [
-            *self.reader.notices,
-            *(self.audited or ()),
-            *(each for rule in _RULES for each in rule(self)),
-        ]
+        read = (notice for reader in (*readers_of(self.grid), self.reader) for notice in reader.notices)
+        found = [*read, *(self.audited or ()), *seen.notices()]
         self.notices = [*dict.fromkeys(structs.replace(each, path=self.source.path) for each in found)]
 
-    def _batch(self, frame: RowFrame, family: Family) -> Batch:
+    def _batch(self, frame: RowFrame, family: Family, seen: Pass) -> Batch:
         roles = {role: self._role(role, frame) for role in self.formula.roles}
         target, weights = self._target(frame, family), roles.pop("weights", None)
         if weights is not None:
             self._refuse(frame, "weights", weights, weights < 0, "is a negative weight.")
         if (time := roles.get("time")) is not None and "entry" in roles:
-            self._refuse(frame, "time", time, time <= roles["entry"], "is not later than the row's entry.")
+            self._refuse(frame, "time", time, time < roles["entry"], "is not later than the row's entry.")
+        elif time is not None:
+            seen.negative_times.add(frame, time < 0)
+        if len(seen.outcomes) <= 2:
+            seen.outcomes.update(target.tolist())
         if (trials := roles.get("trials")) is not None:
             self._refuse(frame, "trials", trials, trials < 0, "is a negative number of trials.")
             problem = "is not a count from 0 to the row's trials. Correct it, or name it with --missing."
@@ -284,11 +318,7 @@ class SiteTable(SiteRows):
             return self.classes.of_levels(frame.levels(title(node)))
         target = self.classes.of_numbers(self.variables.values(node, frame))
         # LIBSVM writes two classes as −1 and +1.
-        signed = (
-            self.grid.signed
-            and family.is_binary
-            and node == Name(node.place, self.grid.names[-1 - self.grid.added])
-        )
+        signed = self.grid.signed and family.is_binary and fold(title(node)) == self.grid.target
         return target.clip(min=0.0) if signed else target
 
     def _role(self, role: str, frame: RowFrame) -> NDArray[Any]:
@@ -310,85 +340,3 @@ class SiteTable(SiteRows):
                     f"{self.label}: column {name!r} has more than {MAX_LEVELS:,} levels, which is the limit. "
                     "Merge rare levels, or leave the column out."
                 )
-
-
-# Warnings of what a pass has left of the rows, and of options that had no effect. Those of the table's content are in
-# checks.py, since they are found once for a file, whatever is selected from it.
-
-
-def _many_dropped(table: SiteTable) -> Iterator[Notice]:
-    """Over half of the rows. It names the columns with at least a quarter as many gaps as the worst."""
-    missing = table.missing
-    if 2 * table.rows < table.selected and any(missing.values()):
-        worst = sorted(missing, key=lambda name: -missing[name])
-        blamed = [name for name in worst if 4 * missing[name] >= missing[worst[0]]]
-        how = "of the formula" if table.specification.formula else "with --exclude or --features"
-        yield Notice(
-            f"{table.label} keeps {table.rows:,} of its {counted(table.selected, 'row')}. Most gaps are in "
-            f"{listing([f'{name} ({missing[name]:,} missing)' for name in blamed])}. "
-            f"Leave such columns out {how} to keep more rows."
-        )
-
-
-def _several_negatives(table: SiteTable) -> Iterator[Notice]:
-    if len(negatives := [*table.classes.negatives.values()]) > 1:
-        column, values = f"{table.label}: column {table.target!r} has", listing([*map(repr, negatives)])
-        problem = (
-            "not in --positive, and they all count as 0. If one is an event, add it there. If it stands "
-            f"for a missing value, add --missing {table.target}=VALUE."
-        )
-        yield Notice(f"{column} several values that are {problem}", f"{column} {values}, which are {problem}")
-
-
-def _no_rows(table: SiteTable) -> Iterator[Notice]:
-    if not table.total:
-        yield Notice(f"{table.label} has no rows for this site.")
-    elif not table.selected and not table.is_block:
-        yield Notice(
-            f"--subset selects no row of {table.label} here. If it codes a column otherwise, use --recode."
-        )
-
-
-def _rows_with_no_site(table: SiteTable) -> Iterator[Notice]:
-    if table.reader.split_at is not None and table.reader.unassigned:
-        yield Notice(
-            f"{table.label} has {counted(table.reader.unassigned, 'row')} with no value in "
-            f"{table.grid.names[table.reader.split_at]!r}, and so no site. They count as dropped here."
-        )
-
-
-def _unmet_comparisons(table: SiteTable) -> Iterator[Notice]:
-    return map(Notice, table.comparisons.warnings(table.label))
-
-
-def _idle_options(table: SiteTable) -> Iterator[Notice]:
-    if unclear := unclear_codes(table.source.reading):
-        yield Notice(unclear)
-    if absent := table.not_excluded:
-        yield Notice(f"{table.label} has no column {listing([*map(repr, absent)])} for --exclude.")
-    if idle := table.roles.idle:
-        yield Notice(
-            f"--categorical has no effect on {listing([*map(repr, idle)])}, which no term has as it stands."
-        )
-
-
-def _guessed_encoding(table: SiteTable) -> Iterator[Notice]:
-    """Only if it shows in the names or the levels."""
-    levels = (level for each in table.levels.values() for level in each)
-    shown = [*table.features, *levels, *table.classes.negatives.values()]
-    if table.grid.guessed_encoding and not "".join(shown).isascii():
-        yield Notice(
-            f"{table.label} is not UTF-8, and was read as {table.grid.guessed_encoding}. "
-            "If names or levels look wrong, name the right one with --encoding."
-        )
-
-
-_RULES: tuple[Callable[[SiteTable], Iterator[Notice]], ...] = (
-    _many_dropped,
-    _several_negatives,
-    _no_rows,
-    _rows_with_no_site,
-    _unmet_comparisons,
-    _idle_options,
-    _guessed_encoding,
-)

@@ -1,6 +1,7 @@
 """Whether the sites code their columns and their outcome alike, and how new rows are to be read."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from p2padmm.data.notation import is_number
 from p2padmm.data.table import SiteTable
 from p2padmm.design.census import holders, values
 from p2padmm.design.moments import Moments
-from p2padmm.design.terms import level_term, term_key
+from p2padmm.design.terms import LevelRank, level_term, term_key
 from p2padmm.formula.expressions import TRUTHS
 from p2padmm.results.model import Coding, Term
 from p2padmm.session import wire
@@ -85,7 +86,7 @@ _MOST_STRATA = 60
 
 def coding_labels(table: SiteTable, reading: Reading, outcome: str | None) -> dict[str, dict[str, Any]]:
     """What a site tells set-up. `outcome` is `no events` or `only events`, if it has."""
-    coding = Coding(reading.rename, reading.recode, table.exact)
+    coding = Coding(reading.rename, reading.recode, table.exact, reading.dates, reading.fill, _told(table))
     sought = [*table.sought()]
     strata = [
         level_term(column, level, exact)
@@ -102,6 +103,10 @@ def coding_labels(table: SiteTable, reading: Reading, outcome: str | None) -> di
         },
         "coding": {msgspec.json.encode(coding, order="sorted").decode(): wire.plain(coding)},
         "value labels": own_value_labels(table),
+        "ranks": {
+            f"{fold(column)}\n{canonical(level)}\n{rank}": wire.plain(LevelRank(column, level, rank))
+            for column, level, rank in table.level_ranks()
+        },
         "missing codes": dict.fromkeys(reading.missing),
         "shares a table": dict.fromkeys([""] if table.shared else []),
         # Blocks of one table have one coding, however its rows are sorted.
@@ -111,10 +116,22 @@ def coding_labels(table: SiteTable, reading: Reading, outcome: str | None) -> di
     }
 
 
+def _told(table: SiteTable) -> dict[str, str]:
+    """The definitions that other sites may read. One with a comparison or a text can name a row and its value."""
+    define = table.source.reading.define
+    if table.source.one_owner:
+        return define
+    return {name: text for name, text in define.items() if not re.search(r"""[<>='"]|%in%|ifelse""", text)}
+
+
 def coding_reveals(table: SiteTable) -> Iterator[str]:
     """What `check` says of those labels."""
     if own_value_labels(table):
         yield "the codes behind those levels that are value labels"
+    if any(table.level_ranks()):
+        yield "the places of those levels in the order that its file gives them"
+    if told := _told(table):
+        yield f"how --define computes {listing([*told])}"
     if any(table.sought()):
         yield "whether it has the names and values that the options look for"
     if names := [name for name, _ in table.comparisons.indicators()]:
@@ -209,7 +226,17 @@ def common_coding(
     exact = tuple(
         column for column in levels if codings and fold(column) in map(fold, codings[0].exact_levels)
     )
-    return Coding(rename, {column: rules for column, rules in recode.items() if rules}, exact)
+    dates, fill, define = (
+        _unanimous([getattr(each, name) for each in codings]) for name in ("dates", "fill", "define")
+    )
+    return Coding(
+        rename, {column: rules for column, rules in recode.items() if rules}, exact, dates, fill, define
+    )
+
+
+def _unanimous(mappings: Sequence[dict[str, str]]) -> dict[str, str]:
+    first = mappings[0] if mappings else {}
+    return {name: rule for name, rule in first.items() if all(each.get(name) == rule for each in mappings)}
 
 
 def _common(mappings: Sequence[dict[str, str]], taken: set[str]) -> dict[str, str]:

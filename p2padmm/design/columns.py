@@ -17,7 +17,7 @@ from p2padmm.data.spool import Spool, counted_in
 from p2padmm.data.table import SiteTable
 from p2padmm.design.census import SiteColumns, common_header, values
 from p2padmm.design.codings import coding_labels, common_coding
-from p2padmm.design.terms import level_term, pooled_levels, term_key
+from p2padmm.design.terms import LevelRank, level_term, pooled_levels, term_key
 from p2padmm.formula.model import expand
 from p2padmm.formula.specification import Specification
 from p2padmm.results.model import Term
@@ -74,7 +74,9 @@ class ColumnLayout(Struct, frozen=True):
     ) -> "ColumnLayout":
         dot = tuple(common_header(pooled, sites).features)
         formula = expand(specification, dot)
-        levels = pooled_levels(formula, values(pooled, "terms", Term), {}, {})
+        levels = pooled_levels(
+            formula, values(pooled, "terms", Term), values(pooled, "ranks", LevelRank), {}, {}
+        )
         if formula.by:
             _refuse_many_groups(formula.by.name, len(levels[formula.by.name]))
         return cls(

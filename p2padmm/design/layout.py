@@ -15,6 +15,8 @@ from p2padmm.design.census import common_header, values
 from p2padmm.design.codings import common_coding
 from p2padmm.design.terms import (
     INTERCEPT,
+    LevelRank,
+    baseline_warnings,
     baselines,
     feature_terms,
     has_level,
@@ -111,9 +113,17 @@ class DesignColumns(Struct, kw_only=True, tag=True):
             dot = [name for name in dot if fold(name) in named] if named else []
         formula, own = expand(options.specification(), tuple(dot)), {term.site: term for term in seen}
         intercepts = [own[site] for site in sites if site in own] if options.site_intercepts else [INTERCEPT]
-        levels = pooled_levels(formula, seen, baselines(formula, options.baseline), learned)
+        ranks, chosen = values(pooled, "ranks", LevelRank), baselines(formula, options.baseline)
+        levels = pooled_levels(formula, seen, ranks, chosen, learned)
+        warnings = [*baseline_warnings(formula, levels, ranks, chosen)]
+        warnings += [
+            f"Column {name!r} is the outcome, and stands on the right of the formula too. A term that is made of it "
+            "tells the outcome in advance, so the fit means nothing. Leave that term out."
+            for name in formula.outcomes_on_the_right
+        ]
         used = [use.column.name for use in (*feature_uses(formula), *offset_uses(formula))]
-        unseen = [value for value in options.positive if value not in pooled.labels["positive"]]
+        if unseen := [value for value in options.positive if value not in pooled.labels["positive"]]:
+            warnings.append(f"No site's target ever is {listing(unseen)}, which --positive lists.")
         return cls(
             intercepts=intercepts if formula.intercept else [],
             dot=as_runs(dot),
@@ -123,9 +133,7 @@ class DesignColumns(Struct, kw_only=True, tag=True):
             learned=dict(learned),
             missing_codes=tuple(sorted(pooled.labels["missing codes"])),
             any_positive=bool(pooled.labels["positive"]),
-            warnings=[f"No site's target ever is {listing(unseen)}, which --positive lists."]
-            if unseen
-            else [],
+            warnings=warnings,
         )
 
     def formula(self, options: ModelOptions) -> Formula:

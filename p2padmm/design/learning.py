@@ -1,4 +1,4 @@
-"""Pooling the figures that scale, poly, rcs and cut need, so that every site makes the same columns."""
+"""Pooling the figures that scale, poly, the splines and cut need, so that every site makes the same columns."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from p2padmm.data.spool import Series
 from p2padmm.data.table import SiteTable
 from p2padmm.design.quantiles import FEWEST_ROWS, Samples, Spread, pooled_quantiles, pooled_spreads
 from p2padmm.formula.syntax import Expression
-from p2padmm.formula.transforms import Cut, Figures, Poly, Scale, Spline, Transform
+from p2padmm.formula.transforms import BSpline, Cut, Figures, Poly, Scale, Spline, Transform
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 
@@ -21,10 +21,13 @@ from p2padmm.session.steps import Steps
 _VANISHED = 1e-9
 
 
-def learn(session: Session, table: SiteTable, values: Callable[[Expression], Steps[Series]]) -> Steps[None]:
+def learn(
+    session: Session, table: SiteTable, values: Callable[[Expression], Steps[Series]], *, guarded: bool
+) -> Steps[None]:
     """Give the table the figures of all its transforms. They rest on the rows that are fitted, unweighted.
 
     `values` gives a transform's argument in those rows, once every site has allowed its sums.
+    The site is `guarded` if it has a policy.
     """
     learned: dict[str, Figures] = {}
     for transform in table.formula.to_learn:
@@ -38,6 +41,8 @@ def learn(session: Session, table: SiteTable, values: Callable[[Expression], Ste
             figures = _scale(transform, spread)
         elif isinstance(transform, Poly):
             figures = yield from _recurrence(session, transform, x, spread)
+        elif isinstance(transform, BSpline):
+            figures = yield from _knots(session, transform, x, spread, guarded)
         else:
             assert isinstance(transform, Spline | Cut)
             figures = yield from _quantiles(session, transform, x, spread)
@@ -106,4 +111,27 @@ def _quantiles(session: Session, transform: Spline | Cut, x: Series, spread: Spr
     figures = tuple(each.value for each in quantiles)
     if any(low >= high for low, high in pairwise(figures)):
         raise _refusal(transform, f"so many rows share a value that two {what} fall on it. {remedy}")
+    return figures
+
+
+def _knots(session: Session, transform: BSpline, x: Series, spread: Spread, guarded: bool) -> Steps[Figures]:
+    """R puts the boundaries at the extremes, and the inner knots at quantiles of the values between the boundaries.
+
+    Each of those is some row's value. So if any site has a policy, they are only as exact as quartiles are.
+    """
+    exact = (yield from session.total({"guarded": float(guarded)}))["guarded"] < 0.5
+    remedy = "Lower df, or give the knots, as in knots = c(50, 65), Boundary.knots = c(20, 90)."
+    if (ends := transform.boundary) and exact:
+        x = x.map(lambda values: values[(ends[0] <= values) & (values <= ends[1])])
+        (spread,) = yield from pooled_spreads(session, Samples.of(x))
+    wanted = [*(transform.probabilities if transform.knots is None else ()), *(() if ends else (0.0, 1.0))]
+    if spread.rows < (2 if exact else FEWEST_ROWS * (len(wanted) + 1)):
+        raise _refusal(transform, f"{counted(spread.rows, 'row')} are too few to place its knots. {remedy}")
+    (found,) = yield from pooled_quantiles(
+        session, Samples.of(x), [spread], wanted, 1 if exact else FEWEST_ROWS
+    )
+    *inner, low, high = (*(each.value for each in found), *(ends or ()))
+    figures = (low, *(transform.knots or inner), high)
+    if any(low >= high for low, high in pairwise(figures)):
+        raise _refusal(transform, f"its knots do not all lie apart, and within the values. {remedy}")
     return figures

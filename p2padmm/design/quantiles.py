@@ -160,7 +160,10 @@ def pooled_quantiles(
     probabilities: Sequence[float],
     fewest: int = FEWEST_ROWS,
 ) -> Steps[list[list[PooledQuantile]]]:
-    """Each sample's quantiles. No sample may be empty at all the sites."""
+    """Each sample's quantiles. No sample may be empty at all the sites.
+
+    With `fewest` at 1 they are exact, and so show single rows' values: a last sum gives the one in each interval.
+    """
     ordered = Spool(budget.COLUMN_BYTES, ([*map(np.sort, part)] for part in samples.parts()))
     positions = [[1 + (spread.rows - 1) * p for p in probabilities] for spread in spreads]
     searches = {
@@ -186,10 +189,21 @@ def pooled_quantiles(
         for (_, search), count in zip(unsettled, total["at or below"].tolist(), strict=True):
             search.narrow(round(count))
 
+    exact: dict[tuple[int, int], float] = {}
+    if fewest == 1:
+        inside = np.zeros((2, len(searches)))
+        for part in ordered:
+            for k, ((index, _), search) in enumerate(searches.items()):
+                within = part[index][slice(*part[index].searchsorted([search.low, search.high], "right"))]
+                inside[:, k] += len(within), (within - search.middle).sum()
+        total = yield from session.total({"rows": inside[0], "gaps": inside[1]})
+        gaps = (total["gaps"] / np.maximum(total["rows"].round(), 1)).tolist()
+        exact = {key: each.middle + gap for (key, each), gap in zip(searches.items(), gaps, strict=True)}
+
     def between(index: int, position: float) -> PooledQuantile:
         lower, upper = searches[index, math.floor(position)], searches[index, math.ceil(position)]
         pairs = (
-            (lower.estimate(fewest), upper.estimate(fewest)),
+            tuple(exact.get((index, each.rank), each.estimate(fewest)) for each in (lower, upper)),
             (lower.low, upper.low),
             (lower.high, upper.high),
         )

@@ -4,13 +4,18 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 
+from msgspec import Struct
+
+from p2padmm.base.arrays import Count
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_LEVELS
-from p2padmm.base.text import fold, listing, suggestion
-from p2padmm.data.levels import level_key, ordered
-from p2padmm.formula.expressions import natural_levels
+from p2padmm.base.text import command_line, fold, listing, suggestion
+from p2padmm.data.levels import canonical, level_key, ordered
+from p2padmm.formula.expressions import LevelOrder, arranged
 from p2padmm.formula.model import Formula, Variable, coded_terms
+from p2padmm.formula.syntax import Name
 from p2padmm.formula.transforms import Learned
 from p2padmm.results.model import Term
 
@@ -95,13 +100,9 @@ def baselines(formula: Formula, chosen: Mapping[str, str]) -> dict[str, str]:
     return found
 
 
-def in_order(
-    column: str, seen: Sequence[Term], baseline: str | None, order: Sequence[str] = ()
-) -> tuple[str, ...]:
-    """The levels that the sites have seen: the baseline, and then the rest as in `order`, or else lowest first."""
+def in_order(column: str, seen: Sequence[Term], baseline: str | None) -> tuple[str, ...]:
+    """The levels that the sites have seen: the baseline, and then the rest, lowest first."""
     found, exact = ordered(term.level for term in seen if term.level), any(term.exact for term in seen)
-    if order:
-        found = [level for level in order if level in found]
     if len(found) > MAX_LEVELS:
         raise BadInput(
             f"Column {column!r} has at least {len(found):,} levels over the sites, and the limit is "
@@ -118,22 +119,64 @@ def in_order(
     return tuple(found)
 
 
+class LevelRank(Struct, array_like=True):
+    """A level's place in the order that some site's file gives its column."""
+
+    column: str
+    level: str
+    rank: Count
+
+
+def _as_filed(column: str, levels: Sequence[str], ranks: Sequence[LevelRank]) -> list[str]:
+    """The levels by their mean place in the sites' files. Unless the files place them all, they stay as they are."""
+    places: dict[str, list[int]] = {}
+    for each in ranks:
+        if fold(each.column) == fold(column):
+            places.setdefault(canonical(each.level), []).append(each.rank)
+    means = {key: sum(own) / len(own) for key, own in places.items()}
+    if not (means and all(canonical(level) in means for level in levels)):
+        return [*levels]
+    return sorted(levels, key=lambda level: means[canonical(level)])
+
+
 def pooled_levels(
-    formula: Formula, seen: Sequence[Term], chosen: Mapping[str, str], learned: Learned
+    formula: Formula,
+    seen: Sequence[Term],
+    ranks: Sequence[LevelRank],
+    chosen: Mapping[str, str],
+    learned: Learned,
 ) -> dict[str, tuple[str, ...]]:
-    """Each levelled variable's levels, the baseline first. `chosen` is what `baselines` gives."""
+    """Each levelled variable's levels, in the order of its expression, or else of the files.
+
+    A model's baseline comes first. That is the one in `chosen`, which `baselines` gives, or for a column as it stands
+    the lowest.
+    """
     by_column: dict[str, list[Term]] = {}
     for term in seen:
         by_column.setdefault(fold(term.column or ""), []).append(term)
-    return {
-        each.name: in_order(
-            each.name,
-            by_column.get(fold(each.name), []),
-            chosen.get(each.name),
-            natural_levels(each.node, learned),
-        )
-        for each in formula.levelled
-    }
+    levels = {}
+    for each in formula.levelled:
+        terms = by_column.get(fold(each.name), [])
+        found = in_order(each.name, terms, chosen.get(each.name))
+        order = LevelOrder(ordered, partial(level_key, exact=any(term.exact for term in terms)), learned)
+        has_baseline = each.name in chosen or (isinstance(each.node, Name) and formula.target is not None)
+        filed = _as_filed(each.name, ordered(found) if each.name in chosen else found, ranks)
+        listed = arranged(each.node, filed, order) if found else []
+        levels[each.name] = tuple(dict.fromkeys([*found[:1], *listed]) if has_baseline else listed)
+    return levels
+
+
+def baseline_warnings(
+    formula: Formula, levels: Mapping[str, Sequence[str]], ranks: Sequence[LevelRank], chosen: Collection[str]
+) -> Iterator[str]:
+    """Where R, which takes a factor's first level, would have another baseline."""
+    for each in formula.levelled if ranks else ():
+        own = levels[each.name] if isinstance(each.node, Name) and each.name not in chosen else ()
+        if own and (first := _as_filed(each.name, own, ranks)[0]) != own[0]:
+            yield (
+                f"The baseline of {each.name!r} is {own[0]!r}, its lowest level, but the file's first level is "
+                f"{first!r}, which R would take. To take it, add --baseline {command_line(f'{each.name}={first}')}."
+            )
 
 
 def feature_terms(

@@ -5,12 +5,12 @@ from functools import cached_property, lru_cache, reduce
 from operator import or_
 from typing import NamedTuple, TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_COLUMNS, MAX_FORMULA_ORDER
 from p2padmm.base.text import fold
-from p2padmm.formula.expressions import FACTORS, Use, kind_of, text_test, uses, variable_uses
+from p2padmm.formula.expressions import FACTORS, Use, column_of, kind_of, text_test, uses, variable_uses
 from p2padmm.formula.parser import parse
 from p2padmm.formula.specification import ROLES, Specification
 from p2padmm.formula.syntax import (
@@ -22,6 +22,7 @@ from p2padmm.formula.syntax import (
     Name,
     Number,
     Place,
+    Text,
     Unary,
     bind,
     title,
@@ -145,14 +146,22 @@ def _members(term: int) -> list[int]:
 
 
 class Variable(Struct, frozen=True, dict=True):
-    """What terms are products of: a column or an expression, as numbers or as levels."""
+    """What terms are products of: a column or an expression, as numbers or as levels.
+
+    It is called by its `label`, or by the column whose levels it has, or else by its expression.
+    """
 
     node: Expression
     levelled: bool
+    label: str = ""
+
+    @cached_property
+    def column(self) -> Name | None:
+        return column_of(self.node)
 
     @cached_property
     def name(self) -> str:
-        return title(self.node)
+        return self.label or title(self.column or self.node)
 
     @cached_property
     def parts(self) -> Sequence[int]:
@@ -201,11 +210,28 @@ class Formula(Struct, frozen=True, eq=False, dict=True):
     def levelled(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if variable.levelled)
 
+    @cached_property
+    def expressions(self) -> tuple[Expression, ...]:
+        """All that a row needs a value of: every expression but the subset."""
+        variables = [*self.variables, *(each for role in self.roles.values() for each in role)]
+        return (*filter(None, [self.target]), *self.offsets, *(variable.node for variable in variables))
+
     def _nodes(self) -> Iterator[Expression]:
         """Those of every expression, each after those within it."""
-        variables = [*self.variables, *(each for role in self.roles.values() for each in role)]
-        roots = [self.target, self.subset, *self.offsets, *(variable.node for variable in variables)]
-        return (node for root in roots if root for node in root.walk())
+        return (node for root in (*self.expressions, self.subset) if root for node in root.walk())
+
+    @cached_property
+    def outcomes_on_the_right(self) -> list[str]:
+        """The columns that are the target or the time by themselves, and stand in a term too."""
+        sides = [self.target, *(each.node for each in self.roles.get("time", ()))]
+        outcomes = set()
+        for node in filter(None, sides):
+            columns = dict.fromkeys(fold(use.column.name) for use in uses(node))
+            # Of exit − entry the outcome is the first. Of post − pre, it may be either.
+            if len(columns) == 1 or node is not self.target:
+                outcomes.add(next(iter(columns)))
+        used = (use.column.name for variable in self.variables for use in variable.uses())
+        return [name for name in dict.fromkeys(used) if fold(name) in outcomes]
 
     @cached_property
     def to_learn(self) -> tuple[Transform, ...]:
@@ -230,7 +256,7 @@ def _variable(node: Expression, categorical: set[str]) -> Variable:
     """A column is one variable whether factor() or --categorical gives it levels."""
     if not list(variable_uses(node)):
         raise node.place.mistake("this uses no column.")
-    if isinstance(node, Call) and node.function in FACTORS and isinstance(node.arguments[0], Name):
+    if isinstance(node, Call) and node.function in FACTORS and node.arguments == (column_of(node),):
         return Variable(node.arguments[0], True)
     if isinstance(node, Name):
         return Variable(node, fold(node.name) in categorical)
@@ -256,6 +282,10 @@ def _left_side(node: Expression) -> tuple[Expression, dict[str, Expression]]:
         return event, dict(zip(("time", "entry"), reversed(times), strict=False))
     if isinstance(node, Call) and node.function in FACTORS:
         _variable(node, set())
+        if len(node.arguments) > 1:
+            raise node.arguments[1].place.mistake(
+                "a target's classes are all fitted. Choose the first with --baseline."
+            )
         node = node.arguments[0]
     return _number(node), {}
 
@@ -274,18 +304,67 @@ def _subset(text: str) -> Expression:
     node = _number(parse(text, "--subset"))
     if kind_of(node) is not Kind.TRUTH:
         raise node.place.mistake("this is no condition. Compare it with something, as in age >= 50.")
+    return _without_figures(node)
+
+
+def _without_figures(node: Expression) -> Expression:
     for each in node.walk():
         if (transform := transform_of(each)) and transform.given is None:
-            raise each.place.mistake("this needs pooled figures, which --subset cannot wait for.")
+            option = node.place.option
+            raise each.place.mistake(
+                f"this needs pooled figures, which {option} cannot wait for. Give them as numbers."
+            )
     return node
 
 
+def uses_in(node: Expression) -> list[Use]:
+    """The columns of a definition, which may be a text alone. It is checked on the way."""
+    return [] if isinstance(node, Text) else [*variable_uses(node)]
+
+
+def _one_column(node: Expression) -> Expression:
+    """An expression that a site can compute by itself."""
+    uses_in(node)
+    if kind_of(node) is Kind.COLUMNS:
+        raise node.place.mistake("this gives several columns, but one is needed here.")
+    return _without_figures(node)
+
+
+@lru_cache(maxsize=256)
+def definition(name: str, text: str) -> Expression:
+    """That of --define NAME=TEXT."""
+    return _one_column(parse(text, f"--define {name}"))
+
+
+def inputs_of(name: str, text: str) -> list[str]:
+    """The columns that a definition reads."""
+    return [use.column.name for use in uses_in(definition(name, text))]
+
+
+def listed_expression(text: str, option: str) -> Expression | None:
+    """What an item of --describe or --by means if the table has no column of that name. None if it is a name."""
+    try:
+        node = parse(text, option)
+    except BadInput:
+        return None
+    return node if isinstance(node, Call | Chain | Unary) else None
+
+
+def _listed(specification: Specification, text: str, option: str) -> Variable:
+    """A plain column or an expression, which keeps the name that it was given."""
+    node = listed_expression(text, option) if text in specification.expressions else None
+    levelled = fold(text) in map(fold, specification.categorical)
+    if node is None:
+        return Variable(Name(Place(option), text), levelled)
+    return Variable(node, _variable(_one_column(node), set()).levelled or levelled, text)
+
+
 def _is_special(variable: Variable) -> bool:
-    return isinstance(variable.node, Call) and variable.node.function in ("offset", "strata")
+    return isinstance(variable.node, Call) and variable.node.function in ("offset", "strata", "cluster")
 
 
 class _RightSide:
-    """Its terms, with offset() and strata() set apart."""
+    """Its terms, with offset(), strata() and cluster() set apart."""
 
     def __init__(self, node: Expression, categorical: Sequence[str], dot: Sequence[str]) -> None:
         self._categorical, self._dot = set(map(fold, categorical)), dot
@@ -298,7 +377,8 @@ class _RightSide:
         terms = [tuple(variables[number] for number in term) for term in numbered]
         self.intercept = expansion.intercept
         self.terms = tuple(term for term in terms if not any(map(_is_special, term)))
-        self.offsets, self.strata = list[Expression](), list[Variable]()
+        self.offsets = list[Expression]()
+        self.roles: dict[str, tuple[Variable, ...]] = {}
         for term in terms:
             for call in (variable.node for variable in term if _is_special(variable)):
                 assert isinstance(call, Call)
@@ -307,10 +387,18 @@ class _RightSide:
                 if call.function == "offset":
                     self.offsets.append(_number(bind(call, "x")["x"]))
                 else:
-                    self.strata += [Variable(_variable(each, set()).node, True) for each in unnamed(call)]
-        for variable in self.strata:
+                    self._add_groups(call)
+
+    def _add_groups(self, call: Call) -> None:
+        groups = [Variable(_variable(each, set()).node, True) for each in unnamed(call)]
+        for variable in groups:
             if kind_of(variable.node) is Kind.COLUMNS:
-                raise variable.node.place.mistake("this gives several columns, which cannot be strata.")
+                raise variable.node.place.mistake(
+                    f"this gives several columns, which cannot be in {call.function}()."
+                )
+        self.roles[call.function] = (*self.roles.get(call.function, ()), *groups)
+        if len(self.roles.get("cluster", ())) > 1:
+            raise call.place.mistake("there is one cluster() at the most, of one column.")
 
     def _number_of(self, node: Expression) -> int:
         if not _is_special(variable := Variable(node, False)):
@@ -321,13 +409,14 @@ class _RightSide:
     def _dotted(self) -> list[int]:
         """A column that the formula names is spelled as there, and has levels if it has them there."""
         spelled = {fold(each.name): each.name for each in self._nodes if isinstance(each, Name)}
-        factors = [
-            each.arguments[0] for each in self._nodes if isinstance(each, Call) and each.function in FACTORS
-        ]
-        levelled = self._categorical | {fold(each.name) for each in factors if isinstance(each, Name)}
+        # The outermost call comes last, and so wins.
+        columns = ((column_of(each), each) for each in self._nodes if isinstance(each, Call))
+        factors = {fold(column.name): _variable(call, set()) for column, call in columns if column}
         place, numbers = Place("--features"), self._numbers
         variables = (
-            Variable(Name(place, spelled.get(key := fold(name), name)), key in levelled) for name in self._dot
+            factors.get(key := fold(name))
+            or Variable(Name(place, spelled.get(key, name)), key in self._categorical)
+            for name in self._dot
         )
         return [numbers.setdefault(variable, len(numbers)) for variable in variables]
 
@@ -353,19 +442,19 @@ def expand(specification: Specification, dot: tuple[str, ...] = ()) -> Formula:
     left, right = _sides(specification)
     target, implied = (None, {}) if left is None else _left_side(left)
     side = _RightSide(right, specification.categorical, dot)
-    roles = {role: (Variable(node, False),) for role, node in implied.items()} | (
-        {"strata": tuple(side.strata)} if side.strata else {}
-    )
+    roles = {role: (Variable(node, False),) for role, node in implied.items()} | side.roles
     for role, column in specification.roles:
-        if role in implied:
+        if role in implied or (role == "cluster" and role in side.roles):
             raise BadInput(f"--formula already gives what --{role} names. Leave --{role} out.")
         roles[role] = (*roles.get(role, ()), Variable(Name(Place(f"--{role}"), column), ROLES[role]))
     if specification.offset is not None:
         side.offsets.append(Name(Place("--offset"), specification.offset))
     by, terms = None, side.terms
+    if specification.plain:
+        terms = tuple((_listed(specification, name, specification.plain),) for name in dot)
     if specification.by is not None:
         spelled = next((name for name in dot if fold(name) == fold(specification.by)), specification.by)
-        by = Variable(Name(Place("--by"), spelled), True)
+        by = structs.replace(_listed(specification, spelled, "--by"), levelled=True)
         terms = tuple(dict.fromkeys([*terms, (by,)]))
     subset = None if specification.subset is None else _subset(specification.subset)
     # A baseline hazard stands for the intercept, so as in R, a -1 changes nothing there.

@@ -24,18 +24,18 @@ from p2padmm.formula.syntax import (
 )
 
 _TOKEN = re.compile(
-    rf"""(?P<space>\s+)
+    rf"""(?P<space>\s+|(?:base|stats|splines|survival|rms|lubridate)::)
     | (?P<number>(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?)
     | (?P<word>{PLAIN_NAME})
     | (?P<name>`(?:[^`\\]|\\.)*+`)
     | (?P<text>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')
-    | (?P<sign>%in%|[<>=!]=|\*\*|&&|\|\||[-+*/^:~&|!<>=(),])""",
+    | (?P<sign>%in%|%/%|%%|[<>=!]=|\*\*|&&|\|\||[-+*/^:~&|!<>=(),])""",
     re.VERBOSE | re.DOTALL,
 )
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
 # The higher, the tighter a sign binds.
-_BETWEEN = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, "%in%": 8, ":": 9, "^": 11}
-_BETWEEN |= dict.fromkeys(COMPARISONS, 5)
+_BETWEEN = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11}
+_BETWEEN |= dict.fromkeys(COMPARISONS, 5) | dict.fromkeys(("%in%", "%/%", "%%"), 8)
 _BEFORE = {"!": 4, "+": 10, "-": 10}
 _SPELLED_OUT = {"=": "==", "and": "&", "or": "|", "in": "%in%"}
 _BACKQUOTES = "Put a name with spaces or signs in backquotes, as in `fixed acidity`."
@@ -86,6 +86,8 @@ class _Parser:
         while (precedence := _BETWEEN.get(self._sign(), 0)) > above:
             operands, signs = [node], list[str]()
             while _BETWEEN.get(self._sign()) == precedence:
+                if signs and (self._sign() == "%in%") != (signs[0] == "%in%"):
+                    break  # x %% 2 %in% c(0, 1) is a test of a remainder.
                 token = self._waiting.pop()
                 if signs and token.text in COMPARISONS:
                     raise token.place.mistake(
@@ -145,7 +147,13 @@ class _Parser:
             if self._waiting[-1].kind == "word" and self._sign(1) == "=":
                 keywords[-1] = self._waiting.pop().text
                 self._waiting.pop()
-            arguments.append(self._nested(0))
+            kind, text, here = self._waiting[-1]
+            # Anywhere else NA is a column, as sodium's is.
+            if (function, kind, text) == ("ifelse", "word", "NA") and self._sign(1) in (",", ")"):
+                self._waiting.pop()
+                arguments.append(Number(here, math.nan, text))
+            else:
+                arguments.append(self._nested(0))
         self._close(opening)
         return Call(place, function, tuple(arguments), tuple(keywords))
 

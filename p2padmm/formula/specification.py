@@ -32,3 +32,5 @@ class Specification(NamedTuple):
     plain: str | None = None
     # A column whose levels group the rows.
     by: str | None = None
+    # Those of the plain `features`, and `by`, that are expressions, since the table has no column of their name.
+    expressions: tuple[str, ...] = ()

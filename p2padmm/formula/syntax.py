@@ -20,7 +20,7 @@ _MARKS = r"\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0dff\u0e31-\u0e4e\u30
 PLAIN_NAME = rf"(?:[^\W\d]|\.(?!\d))[\w.{_MARKS}]*"
 CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": float("inf")}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_UNSPACED = ("^", ":", "/")
+_UNSPACED = ("^", ":", "/", "%/%", "%%")
 # How many characters a message shows on each side of a mistake.
 _CONTEXT = 30
 

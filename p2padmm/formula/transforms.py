@@ -1,4 +1,4 @@
-"""The functions that may need figures from all sites' rows: scale, poly, rcs and cut.
+"""The functions that may need figures from all sites' rows: scale, poly, rcs, ns, bs and cut.
 
 Here they are applied. design/learning.py pools their figures, which the result keeps for predictions.
 """
@@ -150,6 +150,82 @@ class Spline(Transform):
         return np.column_stack([x, cubes[:, :-2] - cubes[:, -2:-1] * last + cubes[:, -1:] * (last - 1)])
 
 
+class BSpline(Transform):
+    """R's `bs`: B-splines, less the first unless it is to have the `intercept`.
+
+    Its figures are all its knots: a boundary, the `inner` ones, and the other boundary. `knots` and `boundary` are
+    those that the formula gives. Beyond a boundary the last polynomial goes on.
+    """
+
+    parameters = ("x", "df", "knots", "degree", "intercept", "Boundary.knots")
+
+    def __init__(self, call: Call) -> None:
+        super().__init__(call)
+        bound = bind(call, *self.parameters)
+        self.argument, self._intercept = bound["x"], truth(bound.get("intercept"), False)
+        self._degree = whole_number(bound["degree"], "the degree", 1, 5) if "degree" in bound else 3
+        least = self._least_width() + self._intercept
+        self.knots: Figures | None = ()
+        self.inner = 0
+        if "knots" in bound:
+            self.knots = ascending(bound["knots"], "knots", 1, MOST_KNOTS, finite=True)
+            self.inner = len(self.knots)
+        elif "df" in bound:
+            self.inner = whole_number(bound["df"], "df", least, least + MOST_KNOTS) - least
+            self.knots = None if self.inner else ()
+        self.width, self.boundary = least + self.inner, None
+        if ends := bound.get("Boundary.knots"):
+            self.boundary = low, high = ascending(ends, "boundary knots", 2, 2, finite=True)
+            if self.knots and not low < self.knots[0] <= self.knots[-1] < high:
+                raise ends.place.mistake("the knots must lie between the boundary knots.")
+            self.given = None if self.knots is None else (low, *self.knots, high)
+
+    def _least_width(self) -> int:
+        return self._degree
+
+    def count_of_figures(self) -> int:
+        return self.inner + 2
+
+    @property
+    def probabilities(self) -> list[float]:
+        """Where R puts the inner knots."""
+        return [k / (self.inner + 1) for k in range(1, self.inner + 1)]
+
+    def _basis(self, x: Floats, figures: Figures, derivative: int = 0) -> Floats:
+        from scipy import interpolate
+
+        knots = np.sort([*figures, *[figures[0], figures[-1]] * self._degree])
+        count = len(knots) - self._degree - 1
+        if knots[0] == knots[-1]:  # Only in a result that was edited.
+            return np.full((len(x), count - 1 + self._intercept), np.nan)
+        every: Floats = interpolate.BSpline(knots, np.eye(count), self._degree)(x, derivative)
+        return every if self._intercept else every[:, 1:]
+
+    def apply(self, x: Floats, figures: Figures) -> Floats:
+        return self._basis(x, figures)
+
+
+class NaturalSpline(BSpline):
+    """R's `ns`: those cubic B-splines that are straight at the boundaries, and beyond them."""
+
+    parameters = ("x", "df", "knots", "intercept", "Boundary.knots")  # type: ignore[assignment]
+
+    def _least_width(self) -> int:
+        return 1
+
+    def apply(self, x: Floats, figures: Figures) -> Floats:
+        within = x.clip(figures[0], figures[-1])
+        basis = self._basis(within, figures) + (x - within)[:, None] * self._basis(within, figures, 1)
+        # The columns must be R's own, so the two constraints are removed by LINPACK's Householder reflections.
+        bends = self._basis(np.array([figures[0], figures[-1]]), figures, 2)
+        for k in range(2):
+            mirror = np.where(np.arange(bends.shape[1]) < k, 0.0, bends[k])
+            mirror /= np.linalg.norm(mirror) * (-1 if mirror[k] < 0 else 1)
+            mirror[k] += 1
+            basis, bends = (each - np.outer(each @ mirror, mirror / mirror[k]) for each in (basis, bends))
+        return np.asarray(basis[:, 2:])
+
+
 class Cut(Transform):
     """Intervals as levels. Its figures are the breaks: all of them where given, else those between the intervals."""
 
@@ -198,7 +274,14 @@ class Cut(Transform):
         return np.where(codes < self.intervals, codes, -1)
 
 
-TRANSFORMS: dict[str, type[Transform]] = {"scale": Scale, "poly": Poly, "rcs": Spline, "cut": Cut}
+TRANSFORMS: dict[str, type[Transform]] = {
+    "scale": Scale,
+    "poly": Poly,
+    "rcs": Spline,
+    "ns": NaturalSpline,
+    "bs": BSpline,
+    "cut": Cut,
+}
 
 
 @lru_cache(maxsize=1024)

@@ -1,4 +1,4 @@
-"""The prox of a site's rows under a loss with a kink: `ActiveSet` for a few rows, and `NearestRows` for any number."""
+"""The prox of a site's rows under a loss with a kink: `RowsOnKinks` for a few rows, and `NearestRows` for any number."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -102,7 +102,7 @@ def l1_rows(regulariser: Regulariser) -> KinkedBlock:
     return KinkedBlock(np.eye(len(regulariser.l1))[sparse], 0 * l1, 0 * l1, -l1, l1)
 
 
-class ActiveSet(Proximal):
+class RowsOnKinks(Proximal):
     """The rows' loss, plus pull·(the inner point), plus the regulariser, whose L1 part is further rows."""
 
     def __init__(
@@ -281,7 +281,7 @@ class NearestRows(Proximal):
         if beyond == math.inf:  # All rows are held, and what is left is rounding.
             pull[:] = 0.0
         self._x, self._safe, self._numbers = x, beyond, numbers
-        self._held = ActiveSet(held, pull, self._regulariser, self._basis, x)
+        self._held = RowsOnKinks(held, pull, self._regulariser, self._basis, x)
 
     def prox(self, centre: Floats, weights: Floats, near: Floats) -> Floats:
         for _ in range(_MOST_SEARCHES):

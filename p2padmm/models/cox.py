@@ -17,10 +17,11 @@ from p2padmm.data.spool import Spool
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, ridge_for
 from p2padmm.design.encoding import Block
-from p2padmm.models.model import Offer
+from p2padmm.models.model import Offer, Solution
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
 from p2padmm.models.table_model import TableModel
+from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Bounded, Sums, gram
@@ -179,6 +180,7 @@ class CoxRegression(TableModel):
         coordinates = Coordinates(whole.names[own], whole.centre[own], whole.scale[own])
         super().__init__(design, options, weight, design.terms[own], coordinates)
         self.local = self.likelihood = local
+        self.event_code = event_code(design)
 
     @classmethod
     def offered(cls, options: ModelOptions) -> Offer:
@@ -269,6 +271,13 @@ class CoxRegression(TableModel):
     def approach(self, session: Session, point: Floats, direction: Floats | None) -> Steps[None]:
         if isinstance(self.likelihood, CommonBaseline):
             yield from self.likelihood.approach(session, point, direction)
+
+    def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
+        yield from super().infer(session, solution, result)
+        if self.event_code == 2:
+            result.message += (
+                f" As in R, {self._event()}, and 1 as censored. If 1 is the event, add --positive 1."
+            )
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.likelihood.scores(point)

@@ -19,15 +19,18 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.text import counted, fold, listing, suggestion
 from p2padmm.data.budget import slices
 from p2padmm.data.comparisons import Comparisons
-from p2padmm.data.frame import RowFrame, Variables
+from p2padmm.data.definitions import open_grid, readers_of
+from p2padmm.data.frame import RowFrame, Variables, reader_for
 from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.levels import canonical, level_key
 from p2padmm.data.memory import SparseBulk, sparse_bulk
-from p2padmm.data.reader import Reader, bad_cell, open_grid, require_coded_columns
-from p2padmm.data.roles import Header, Reads, feature_uses, offset_uses, plain_use
+from p2padmm.data.notation import bad_cell
+from p2padmm.data.reader import require_coded_columns
+from p2padmm.data.roles import Header, Reads, apart_from_gaps, feature_uses, offset_uses, plain_use
 from p2padmm.data.source import Columns, Source, in_memory, origin_of
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
+from p2padmm.formula.expressions import gap_tests
 from p2padmm.formula.model import Formula, expand
 from p2padmm.formula.specification import Specification
 from p2padmm.formula.syntax import Name
@@ -248,6 +251,10 @@ class _NewRows:
                 raise bad_cell(frame.at(row, variable.node), levels[own[row]], problem)
 
 
+def _unless_given(fitted: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    return {name: rule for name, rule in fitted.items() if fold(name) not in map(fold, given)} | given
+
+
 def _as_fitted(reading: Reading, fit: Fit) -> Reading:
     """The fit's reading, but for the codes, names and columns that the user's own speaks of."""
     coding = fit.coding
@@ -255,14 +262,15 @@ def _as_fitted(reading: Reading, fit: Fit) -> Reading:
         raise BadInput(
             f"The fit did not have {loose[0]!r} in --exact-levels. Leave it out, or fit again with it."
         )
-    own = set(map(fold, reading.recode))
     return msgspec.structs.replace(
         reading,
         missing=reading.missing or fit.missing,
         rename=coding.rename | reading.rename,
-        recode={name: rules for name, rules in coding.recode.items() if fold(name) not in own}
-        | reading.recode,
+        recode=_unless_given(coding.recode, reading.recode),
         exact_levels=coding.exact_levels,
+        dates=_unless_given(coding.dates, reading.dates),
+        fill=_unless_given(coding.fill, reading.fill),
+        define=_unless_given(coding.define, reading.define),
     )
 
 
@@ -313,10 +321,16 @@ def predictions(
     )
     bulk = BulkPredictor(in_bulk, grid)
     require_coded_columns(grid, msgspec.structs.replace(reading, rename=source.reading.rename), ())
-    reads = Reads(Header(grid.label, grid.names), [*needed, *bulk.uses], (), "that the model uses")
-    bare = [each.name for each in formula.levelled if isinstance(each.node, Name)]
-    source = _keeping_codes(source, grid, {reads.position(name): fit.levels.get(name, ()) for name in bare})
-    reader, width = Reader(source, grid, reads.numbers, reads.levels, {}), len(fit.classes) or 1
+    expressions = [*(each.node for each in formula.variables), *formula.offsets]
+    required, spared = apart_from_gaps([*needed, *bulk.uses], expressions)
+    reads = Reads(Header(grid.label, grid.names), required, spared, "that the model uses")
+    bare = [each for each in formula.levelled if each.column and not any(gap_tests(each.node))]
+    source = _keeping_codes(
+        source, grid, {reads.position(each.name): fit.levels.get(each.name, ()) for each in bare}
+    )
+    numbers = [*(each.node for each in formula.variables if each not in bare), *formula.offsets]
+    reader, width = reader_for(source, grid, reads, numbers), len(fit.classes) or 1
+    tests = [test for node in expressions for test, _ in gap_tests(node)]
     pieces, sparse = (
         [np.empty((0, width))],
         sparse_bulk(grid, reader.notation()) if bulk.uses_matrix else None,
@@ -332,6 +346,8 @@ def predictions(
             frame = frame.without(gaps)
         if sparse:
             frame = frame.only(sparse.complete(frame.chunk.places))
+        for test in tests:
+            frame = frame.only(~frame.lacks(test)) if len(frame) else frame
         if not len(frame):
             continue
         with np.errstate(over="ignore", invalid="ignore"):
@@ -346,10 +362,14 @@ def predictions(
                 "Check that the row has the fit's units, and that an offset is a logarithm.",
                 at=frame.at(int(beyond.argmax())),
             )
-        pieces[-1][frame.row_numbers if gaps is not None or sparse else slice(None)] = means
+        pieces[-1][frame.row_numbers if gaps is not None or sparse or tests else slice(None)] = means
     values = np.concatenate(pieces)
     doubts = tuple(comparisons.warnings(grid.label))
-    warnings += [*assumed, *(each.own_words() for each in reader.notices), *doubts]
+    warnings += [
+        *assumed,
+        *(each.own_words() for one in (*readers_of(grid), reader) for each in one.notices),
+        *doubts,
+    ]
     if absent := int(np.isnan(values[:, 0]).sum()):
         warnings.append(f"No prediction for {absent:,} of {counted(len(values), 'row')}: a value is missing.")
     return Predictions(values if fit.classes else values[:, 0], warnings, fit.classes, doubts)

@@ -12,10 +12,13 @@ import numpy as np
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import Stop
 from p2padmm.base.linalg import inverse, symmetric
-from p2padmm.base.text import counted, listing
+from p2padmm.base.text import counted, either, listing
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.design.design import Design, centring_advice, collinear, name_columns
 from p2padmm.families.family import Family, Totals
+from p2padmm.formula.expressions import kind_of
+from p2padmm.formula.model import expand
+from p2padmm.formula.syntax import Kind, title
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.models.nested import Nested
@@ -41,6 +44,7 @@ class TableModel(Model):
     """`terms` go with the `coordinates`, and `weight` is that of this site's own rows."""
 
     family: Family
+    event_code = 1.0
     # Robust errors have lost a direction in which the scores scatter under this part of what they typically do.
     least_scatter = 1e-9
 
@@ -258,6 +262,17 @@ class TableModel(Model):
         """To twelve digits, since the count comes back from a mean."""
         return None if self.events is None else float(f"{self.events:.12g}")
 
+    def _event(self) -> str | None:
+        """Which value of a target of yes or no is taken as the event."""
+        formula = expand(self.options.specification())
+        if not (self.family.is_binary or "time" in formula.roles) or "trials" in formula.roles:
+            return None
+        target = formula.target
+        if target and kind_of(target) is Kind.TRUTH:
+            return f"{target} is taken as the event"
+        codes = either(self.options.positive) if self.options.positive else f"{self.event_code:.0f}"
+        return f"{codes} in {title(target) if target else 'the target'} is taken as the event"
+
     def stored(self) -> Fit:
         return self.design.stored(self.options, tuple(self.terms), self.freedom)
 
@@ -265,6 +280,7 @@ class TableModel(Model):
         result.part(Estimates).model = self.stored()
         result.warnings += self.design.warnings
         result.part(GoodnessOfFit).events = self.counted_events
+        result.part(GoodnessOfFit).event = self._event()
         result.part(LassoPath).l1 = self.l1 or None
         if solution.loss is None or solution.objective is None or solution.summary is None:
             return

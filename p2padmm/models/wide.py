@@ -140,8 +140,8 @@ _FEWER = "Merge rare levels to get them."
 
 
 def refuse_inference(options: ModelOptions, features: int) -> None:
-    for name in ("errors", "cluster"):
-        if getattr(options, name) and features > MAX_COLUMNS:
+    for name, given in (("errors", options.errors), ("cluster", options.clustered_by)):
+        if given and features > MAX_COLUMNS:
             raise BadInput(
                 f"{flag(name)} needs standard errors, which a model of more than {MAX_COLUMNS:,} columns does not "
                 f"have, and this one has {features:,}. Leave it out. Or: {_FEWER}"

@@ -14,7 +14,7 @@ from msgspec import structs
 from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.base.text import fold, listing, now
 from p2padmm.data.cache import CachedSource
-from p2padmm.data.reader import open_grid
+from p2padmm.data.definitions import open_grid
 from p2padmm.data.roles import names_in
 from p2padmm.formula.model import expand
 from p2padmm.formula.specification import Specification

@@ -1,6 +1,6 @@
 """A broken rule, and the rules that need no look at the rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec import Struct
@@ -8,6 +8,8 @@ from msgspec import Struct
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.notices import Advice, Kind
 from p2padmm.base.text import fold, listing
+from p2padmm.formula.model import inputs_of
+from p2padmm.settings import Reading
 
 if TYPE_CHECKING:
     from p2padmm.policy.file import Policy
@@ -101,11 +103,24 @@ def judge_naming(policy: "Policy", own: Iterable[str], asked: Iterable[str]) -> 
         raise Breach("columns", "it names its file's columns itself. Leave out --columns.", of_rows=False)
 
 
-def require_plain_renames(policy: "Policy", renames: Mapping[str, str]) -> None:
-    """For the renames in a job, which could otherwise pass a withheld column off as an allowed one."""
-    for old, new in renames.items():
-        if policy.allows_column(new) and not policy.allows_column(old):
+def require_plain_reading(policy: "Policy", reading: Reading, own: Collection[str]) -> None:
+    """A job's renames and definitions could otherwise pass a withheld column off as an allowed one.
+
+    `own` are the options that the site gave itself, and so means. But the job must not change what they read.
+    """
+    inputs = {name: inputs_of(name, text) for name, text in reading.define.items()}
+    read = {fold(column) for columns in inputs.values() for column in columns} if "define" in own else set()
+    for old, new in () if "rename" in own else reading.rename.items():
+        if (policy.allows_column(new) or fold(new) in read) and not policy.allows_column(old):
+            how = "which it does" if policy.allows_column(new) else "which --define reads"
             raise BadInput(
-                f"The job renames {old!r}, which the policy does not allow, to {new!r}, which it does. If that is "
+                f"The job renames {old!r}, which the policy does not allow, to {new!r}, {how}. If that is "
                 f"meant, add {old!r} to the policy's columns, or give --rename on this command line."
+            )
+    for name, columns in () if "define" in own else inputs.items():
+        withheld = [column for column in columns if not policy.allows_column(column)]
+        if withheld and policy.allows_column(name):
+            raise BadInput(
+                f"The job defines {name!r}, which the policy allows, from {withheld[0]!r}, which it does not. If that "
+                f"is meant, add {withheld[0]!r} to the policy's columns, or give --define on this command line."
             )

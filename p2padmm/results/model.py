@@ -37,6 +37,9 @@ class Coding(Struct, frozen=True, omit_defaults=True):
     rename: dict[str, str] = {}
     recode: dict[str, dict[str, str]] = {}
     exact_levels: tuple[str, ...] = ()
+    dates: dict[str, str] = {}
+    fill: dict[str, str] = {}
+    define: dict[str, str] = {}
 
 
 class Fit(Struct, frozen=True):
@@ -71,8 +74,8 @@ class Fit(Struct, frozen=True):
         notes = [*settings.family().notes, *(f"each class against {each}" for each in self.classes[:1])]
         if has_errors and settings.weights:
             notes += settings.family().notes_with_weights
-        if has_errors and settings.cluster:
-            notes.append(f"robust errors (HC0), clustered by {settings.cluster}")
+        if has_errors and settings.clustered_by:
+            notes.append(f"robust errors (HC0), clustered by {settings.clustered_by}")
         elif has_errors and settings.robust:
             notes.append("robust errors (HC0)")
         elif has_errors and settings.errors == "scaled":
@@ -86,7 +89,7 @@ def events_counted(events: float | None) -> list[str]:
 
 
 class GoodnessOfFit(Findings):
-    """As R's `summary` gives it. `theta` is the negative binomial's."""
+    """As R's `summary` gives it. `theta` is the negative binomial's. `event` says what was taken as one."""
 
     deviance: float | None = None
     null_deviance: float | None = None
@@ -96,6 +99,7 @@ class GoodnessOfFit(Findings):
     theta: float | None = None
     theta_error: float | None = None
     events: float | None = None
+    event: str | None = None
 
     def totals(self) -> list[str]:
         deviance = [] if self.deviance is None else [f"deviance {self.deviance:.10g}"]
@@ -113,6 +117,8 @@ class GoodnessOfFit(Findings):
             error = "" if self.theta_error is None else f" (std. error {self.theta_error:.4g})"
             parts.append(f"θ {self.theta:.7g}{error}")
         basis = result.model.basis(has_errors=bool(result.standard_errors)) if result.model else []
+        if self.event:
+            basis.insert(0, self.event)
         return [line for line in (", ".join(parts), "; ".join(basis)) if line]
 
 

@@ -7,6 +7,8 @@ from typing import Annotated, Literal, Self
 
 from msgspec import Struct, field, structs
 
+from p2padmm.base.errors import BadInput
+from p2padmm.formula.dates import named_form
 from p2padmm.settings.model import ModelOptions
 from p2padmm.settings.option import (
     AT_A_SITE,
@@ -15,10 +17,12 @@ from p2padmm.settings.option import (
     Group,
     Option,
     Repeated,
+    expressions,
     pairs,
     require_number,
     text,
     texts,
+    whole_texts,
 )
 from p2padmm.settings.request import SolverOptions, model_section
 
@@ -55,6 +59,27 @@ def _recodings(value: object) -> dict[str, dict[str, str]]:
 
 def _renamings(value: object) -> dict[str, str]:
     if not all((found := pairs(value)).values()):
+        raise ValueError
+    return found
+
+
+def _date_forms(value: object) -> dict[str, str]:
+    """Items written COL or COL=FORMAT, or a mapping. A format may hold a comma, as %B %d, %Y does."""
+    if isinstance(value, Mapping):
+        return pairs(value)
+    pieces = (piece for item in whole_texts(value) for piece in re.split(r",(?! *%)", item))
+    found = {
+        column.strip(): form.strip()
+        for column, _, form in (each.partition("=") for each in pieces if each.strip())
+    }
+    if "" in found:
+        raise ValueError
+    return found
+
+
+def _definitions(value: object) -> dict[str, str]:
+    found = pairs(value if isinstance(value, Mapping) else [*expressions(value)])
+    if not all(found.values()):
         raise ValueError
     return found
 
@@ -126,6 +151,45 @@ class Reading(Group, frozen=True, kw_only=True):
             example=("genotype",),
         ),
     ] = ()
+    dates: Annotated[
+        dict[str, str],
+        Option(
+            "COL[=FORMAT],...",
+            "columns of dates, where that is not plain, and how they are written: dmy, mdy, excel or a format of strptime",
+            example={"entry": "dmy"},
+            form=Form(_date_forms, "COL or COL=FORMAT for each column, like entry=dmy"),
+        ),
+    ] = field(default_factory=dict)
+    fill: Annotated[
+        dict[str, str],
+        Option(
+            "COL=VALUE,...",
+            "what a blank in a column means",
+            example={"treated": "0"},
+            form=Form(_renamings, "COL=VALUE for each column, like treated=0"),
+        ),
+    ] = field(default_factory=dict)
+    define: Annotated[
+        dict[str, str],
+        Option(
+            "NAME=EXPRESSION",
+            "a new column, or a replaced one, as in glucose=glucose/18",
+            example={"bmi": "weight / height^2"},
+            form=Form(_definitions, "NAME=EXPRESSION once for each name, like glucose=glucose/18"),
+        ),
+    ] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for column, form in self.dates.items():
+            if form and not named_form(form):
+                raise BadInput(
+                    f"--dates {column}={form} names no way of writing dates. Give dmy, mdy or ymd, a format with a "
+                    "year such as %d.%m.%Y, or for a count of days excel, sas, stata or r."
+                )
+        for name, expression in self.define.items():
+            from p2padmm.formula.model import definition  # It loads numpy.
+
+            definition(name, expression)
 
 
 class NetworkOptions(Group, frozen=True, kw_only=True):

@@ -128,13 +128,22 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
 
     def facts(self) -> dict[str, Any]:
         """What a `Conflict` may look at."""
-        values = structs.asdict(self)
+        values = structs.asdict(self) | {"cluster": self.clustered_by}
         return values | {"given": {name for name, value in values.items() if value}, "family": self.family}
+
+    @property
+    def clustered_by(self) -> str | None:
+        """What --cluster names, or a formula's cluster()."""
+        if self.cluster is not None or "cluster" not in (self.formula or ""):
+            return self.cluster
+        from p2padmm.formula.model import expand
+
+        return next((each.name for each in expand(self.specification()).roles.get("cluster", ())), None)
 
     @property
     def robust(self) -> bool:
         """Whether standard errors are the sandwich's."""
-        return self.errors == "robust" or self.cluster is not None
+        return self.errors == "robust" or self.clustered_by is not None
 
     def specification(self) -> Specification:
         """Which columns are read, and how."""

@@ -126,6 +126,21 @@ def whole_texts(value: object) -> tuple[str, ...]:
     return texts([value] if isinstance(value, str) else list(value) if isinstance(value, list) else value)
 
 
+def expressions(value: object) -> tuple[str, ...]:
+    """As `texts`, but a comma within brackets or quotes parts nothing."""
+    if not isinstance(value, str | Repeated):
+        return texts(value)
+    found = [""]
+    depth = 0
+    for piece in re.findall(r"""`[^`]*`|(?<!\w)'[^']*'|"[^"]*"|.""", ",".join(whole_texts(value)), re.DOTALL):
+        depth = max(depth + (piece == "(") - (piece == ")"), 0)
+        if piece == "," and not depth:
+            found.append("")
+        else:
+            found[-1] += piece
+    return tuple(item.strip() for item in found if item.strip())
+
+
 def pairs(value: object) -> dict[str, str]:
     """A mapping, or items written KEY=VALUE."""
     if isinstance(value, Mapping):

@@ -12,7 +12,7 @@ from p2padmm.base.text import fold, suggestion
 from p2padmm.data.source import Source
 from p2padmm.policy.file import Policy, read_policy
 from p2padmm.policy.guard import Guard
-from p2padmm.policy.request import Concern, require_plain_renames
+from p2padmm.policy.request import Concern, require_plain_reading
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.study.program import Setting, prepared
 
@@ -32,8 +32,9 @@ def policy_guard(
                 f"{site.policy}: askers has {asker!r}, which is no site of this job."
                 f"{suggestion(asker, job.agents) or ' Take it out.'}"
             )
-    if not options.get("rename"):
-        require_plain_renames(policy, job.reading_at(name).rename)
+    require_plain_reading(
+        policy, job.reading_at(name), [option for option, value in options.items() if value]
+    )
     if policy.count == "study":  # --min-rows is about this site's own rows.
         return Guard(site.min_rows, policy=policy, site=name, folder=folder)
     policy = structs.replace(policy, min_rows=max(policy.min_rows, site.min_rows))

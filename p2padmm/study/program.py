@@ -1,6 +1,7 @@
 """The program that one agent of a study runs."""
 
 import errno
+from dataclasses import replace
 from typing import TypeAlias
 
 from msgspec import Struct, structs
@@ -60,7 +61,7 @@ def prepared(
         from p2padmm.analyses.problem import ObjectiveSite, Optimisation
 
         return Optimisation(model, solver), ObjectiveSite(name, site_input)
-    table = Table(name, site_input, guard, masked=solver.masked)
+    table = Table(name, replace(site_input, one_owner=setting.runner == "run"), guard, masked=solver.masked)
     return table_analysis(model, solver), table
 
 

@@ -22,7 +22,9 @@ def choose_engine(monkeypatch, name, size=2**16):
 def whole(source, model):
     """The table after one pass, with `values`: each used column as a list, under its name in lower case."""
     table = SiteTable(source, model.specification())
-    values = {name.lower(): [] for name in (*table.features, table.target)}
+    values = {
+        name.lower(): [] for name in (*table.features, *table.numeric, *table.categorical, table.target)
+    }
     for batch in table.batches(model.family()):
         assert len(batch.target) and batch.numbers.flags.c_contiguous
         assert (batch.numbers.dtype, batch.codes.dtype, batch.target.dtype) == (float, np.int64, float)

@@ -156,7 +156,7 @@ def test_a_date_that_was_made_a_number_again_is_warned_of(notes):
 def test_an_ordinary_extreme_is_no_sentinel(notes, column, value):
     rows = patients(20)
     rows.loc[3, column] = value
-    assert notes(rows) == []
+    assert ["sways the answer" in note for note in notes(rows)] == ([True] if value == 250 else [])
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pyarrow.parquet import ParquetFile
 from p2padmm.data.arrow import is_numeric, whole_column
 from p2padmm.data.budget import rows_in_a_part
 from p2padmm.data.grid import Expected, Slab, TypedGrid
-from p2padmm.data.notation import Column, column_name
+from p2padmm.data.notation import Cell, Column, as_cell, column_name
 from p2padmm.data.storage import damaged, head_of, seekable
 from p2padmm.settings import Reading
 
@@ -38,6 +38,15 @@ class _ColumnarGrid(TypedGrid):
             self._fields: list[str] = schema.names
         self.names = tuple(map(column_name, self._fields))
         self.numeric = frozenset(position for position, kind in enumerate(schema.types) if is_numeric(kind))
+        self._factors = {
+            at for at, kind in enumerate(schema.types) if pa.types.is_dictionary(kind) and kind.ordered
+        }
+
+    def level_order(self, position: int) -> Sequence[Cell]:
+        """That of an ordered factor. Any other dictionary may list its values as it met them."""
+        for batch in self._batches([position]) if position in self._factors else ():
+            return [*map(as_cell, self._array(batch, position).dictionary.to_pylist())]
+        return ()
 
     def _schema(self, file: BinaryIO) -> Any:
         raise NotImplementedError
@@ -54,14 +63,19 @@ class _ColumnarGrid(TypedGrid):
         with seekable(self._path) as file, self._guarded():
             yield file
 
-    def _slab(self, batch: Any) -> Slab:
-        return Slab(batch.num_rows, partial(self._column, batch))
+    def _batches(self, positions: Sequence[int]) -> Iterator[Any]:
+        raise NotImplementedError
+
+    def slabs(self, positions: Sequence[int]) -> Iterator[Slab]:
+        return (Slab(batch.num_rows, partial(self._column, batch)) for batch in self._batches(positions))
+
+    def _array(self, batch: Any, position: int) -> Any:
+        # Arrow keeps every column, in order. Parquet gives those asked for.
+        return batch.column(position if batch.schema.names == self._fields else self._fields[position])
 
     def _column(self, batch: Any, position: int) -> Column:
-        # Arrow keeps every column, in order. Parquet gives those asked for.
-        whole = batch.schema.names == self._fields
         with self._guarded():
-            return whole_column(batch.column(position if whole else self._fields[position]))
+            return whole_column(self._array(batch, position))
 
 
 class ParquetGrid(_ColumnarGrid):
@@ -76,30 +90,29 @@ class ParquetGrid(_ColumnarGrid):
             footer = ParquetFile(file).metadata
             return sum(footer.row_group(group).num_rows for group in range(footer.num_row_groups))
 
-    def slabs(self, positions: Sequence[int]) -> Iterator[Slab]:
+    def _batches(self, positions: Sequence[int]) -> Iterator[Any]:
         names = [self._fields[position] for position in positions]
         with self._opened() as file:
             table = ParquetFile(file, buffer_size=2**16, pre_buffer=False)
-            batches = table.iter_batches(rows_in_a_part(len(names)), columns=names, use_threads=False)
-            yield from map(self._slab, batches)
+            yield from table.iter_batches(rows_in_a_part(len(names)), columns=names, use_threads=False)
 
 
 class ArrowGrid(_ColumnarGrid):
     what = "an Arrow or Feather file"
 
     def _schema(self, file: BinaryIO) -> Any:
-        return self._batches(file)[0]
+        return self._contents(file)[0]
 
-    def slabs(self, positions: Sequence[int]) -> Iterator[Slab]:
+    def _batches(self, positions: Sequence[int]) -> Iterator[Any]:
         step = rows_in_a_part(len(positions))
         with self._opened() as file:
-            for batch in self._batches(file)[1]:
+            for batch in self._contents(file)[1]:
                 # Unlike Parquet's, these buffers are used as they lie in the file.
                 batch.validate(full=True)
                 for start in range(0, batch.num_rows, step):
-                    yield self._slab(batch.slice(start, step))
+                    yield batch.slice(start, step)
 
-    def _batches(self, file: BinaryIO) -> tuple[Any, Iterator[Any]]:
+    def _contents(self, file: BinaryIO) -> tuple[Any, Iterator[Any]]:
         """The schema and the batches of any of Arrow's three layouts."""
         head, options = head_of(file, 4), pa.ipc.IpcReadOptions(use_threads=False)
         if head == b"ARRO":

@@ -3,16 +3,18 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.extras import require
 from p2padmm.data.arrow import whole_column
 from p2padmm.data.formats.database import DatabaseGrid, quoted
-from p2padmm.data.grid import Slab, chosen_table
+from p2padmm.data.grid import Slab, chosen_table, column_of
 from p2padmm.data.notation import Column, column_name
 from p2padmm.data.storage import Database
 from p2padmm.settings import Reading
@@ -41,14 +43,15 @@ _COLUMNS = """
         AND has_column_privilege(a.attrelid, a.attnum, 'SELECT')
     ORDER BY a.attnum
 """
-# How a column is fetched, by its type. Any other comes as text, as does a long code, to keep its digits.
+# How a column is fetched, by its type. Any other comes as text, and so does an array of these.
+_DECIMAL = r"numeric(\(.*\))?"
 _NUMBERS = {
     r"smallint|integer|bigint": "{}::int8",
     r"real": "{}::float4",
-    r"double precision|numeric(?!\((1[6-9]|[2-9]\d),0\)).*": "{}::float8",
+    r"double precision": "{}::float8",
     r"money": "{}::numeric::float8",
 }
-_OTHERS = {r"boolean": "{}::bool", r"timestamp.*": "replace({}::timestamp::text, ' 00:00:00', '')"}
+_OTHERS = {r"boolean": "{}::bool", r"timestamp.*zone": "replace({}::timestamp::text, ' 00:00:00', '')"}
 
 
 def _cast(kind: str, casts: dict[str, str]) -> str | None:
@@ -68,6 +71,8 @@ class PostgresGrid(DatabaseGrid):
             raise BadInput(f"{self.label} has no column that this user may read. Have SELECT granted on it.")
         self.names = tuple(column_name(name) for name, _ in columns)
         self.numeric = frozenset(at for at, (_, kind) in enumerate(columns) if _cast(kind, _NUMBERS))
+        self._decimals = {at for at, (_, kind) in enumerate(columns) if re.fullmatch(_DECIMAL, kind)}
+        self.numeric |= self._decimals
         self._fields = [
             (_cast(kind, _NUMBERS | _OTHERS) or "{}::text").format(quoted(name)) for name, kind in columns
         ]
@@ -115,7 +120,18 @@ class PostgresGrid(DatabaseGrid):
         with self._cursor() as cursor:
             cursor.execute(f"SELECT {fields} FROM {self._from}")
             for table in _in_steps(cursor.fetch_record_batch(), step):
-                yield Slab(table.num_rows, partial(_column, table, list(positions)))
+                yield Slab(table.num_rows, partial(self._column, table, list(positions)))
+
+    def _column(self, table: Any, positions: list[int], position: int) -> Column:
+        values = table.column(positions.index(position))
+        if position not in self._decimals:
+            return whole_column(values)
+        # A `numeric` comes as text, since it may be a code with more digits than a float has. Its type need not say so.
+        with contextlib.suppress(pa.ArrowInvalid):
+            numbers = whole_column(values.cast(pa.float64()))
+            if isinstance(numbers, np.ndarray) and not (np.abs(numbers) >= 2**53).any():
+                return numbers
+        return column_of([text and Decimal(text) for text in values.to_pylist()])
 
 
 def _in_steps(batches: Any, step: int) -> Iterator[Any]:
@@ -128,7 +144,3 @@ def _in_steps(batches: Any, step: int) -> Iterator[Any]:
             waiting = waiting.slice(step)
     if waiting.num_rows:
         yield waiting
-
-
-def _column(table: Any, positions: list[int], position: int) -> Column:
-    return whole_column(table.column(positions.index(position)))

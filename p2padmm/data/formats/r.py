@@ -71,6 +71,8 @@ class RGrid(TypedGrid):
         self._rows = abs(rows[1]) if len(rows) == 2 and rows[0] is None else len(rows)
         self._columns = [self._column(vector) for vector in vectors]
         self.labels = {position: self._labels(vector) for position, vector in enumerate(vectors)}
+        factors = (at for at, vector in enumerate(vectors) if "factor" in self._attribute(vector, "class"))
+        self.orders = {at: [*map(_level, self._attribute(vectors[at], "levels"))] for at in factors}
         self.numeric = frozenset(at for at, each in enumerate(self._columns) if not isinstance(each, Coded))
         self.guessed_encoding = self._decoder.guess
 

@@ -4,7 +4,6 @@
 variables, and gives a `SmoothSum` if every site has a gradient in the same ones, or else a `ProximalSum`.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +48,7 @@ class Optimisation(Analysis):
         solution = yield from fit(session, model, self.solver)
         result = solution.as_result(model.coordinates.names)
         yield from model.infer(session, solution, result)
+        session.warn("curvature", map(Notice, table.own.doubts()))
         return result
 
     def preview(self, table: "ObjectiveSite") -> Preview:
@@ -122,18 +122,16 @@ class ProximalSum(Splittable):
         return self._split
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
-        agreed, own = np.split(solution.point, 2)
         result.part(ProblemFindings).prices = {
             name: max(price, 0.0) if kind == "limit" else price
-            for (name, kind), price in zip(self._variables, agreed.tolist(), strict=False)
+            for (name, kind), price in zip(self._variables, solution.point.tolist(), strict=False)
             if kind != "coefficient"
         }
         if private := self._own.private():
             result.part(ProblemFindings).local = {session.name: private}
-        total = (yield from session.total({"value": self._own.value(own[self._split.named])}))["value"]
-        result.part(Estimates).objective = (
-            total if math.isfinite(total) and solution.status == "converged" else None
-        )
+        result.part(ProblemFindings).violation = solution.violation
+        result.part(Estimates).objective = solution.objective
+        yield from ()
 
 
 # Set-up.
@@ -216,7 +214,8 @@ class ObjectiveSite(CensusTaker):
         self._variables: Sequence[OwnVariable] = ()
 
     def _open(self) -> OwnFunction:
-        return opened(self._given.make(self._name) if isinstance(self._given, Recipe) else self._given)
+        self.own = opened(self._given.make(self._name) if isinstance(self._given, Recipe) else self._given)
+        return self.own
 
     def set_up(self, session: Session) -> Steps[Model]:
         own = self._open()
@@ -313,7 +312,9 @@ class ObjectiveSite(CensusTaker):
         for name, kind in hidden:
             (coefficients if kind == "coefficient" else prices).pop(name, None)
         shared = structs.replace(result.part(Estimates), coefficients=coefficients)
-        return structs.replace(result, findings=[shared, ProblemFindings(prices=prices)])
+        return structs.replace(
+            result, findings=[shared, ProblemFindings(prices=prices, violation=result.violation)]
+        )
 
     def preview(self) -> Preview:
         own = self._open()
@@ -328,6 +329,11 @@ class ObjectiveSite(CensusTaker):
                 f"digests of the names {listing(names + prices, _MOST_LISTED)}, and the values of those that "
                 "another site names too; of its other variables, only sums of squares and the objective's value"
             ]
+        if own.shows == "problem":
+            reveals.append(
+                "its slope and curvature in those shared values, which pass up the spanning tree, also to sites that "
+                "do not name them"
+            )
         if prices:
             summary += f", {counted(len(prices), 'price')}"
             reveals.append(
@@ -359,5 +365,7 @@ def _proximal(
         laid,
         lambda x: x[shown],
         plan.alike,
+        plan.shown == ["problem"],
+        lambda x: own.value(x[named]),
     )
     return ProximalSum(own, variables, split)

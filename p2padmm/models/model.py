@@ -41,7 +41,7 @@ class Solution(Struct, kw_only=True):
     `coefficients` are in the user's units, and `point` is the same in inner coordinates. `loss` is Σ f_i there,
     and `objective` adds the regulariser. `summary` is the model's own. `checked` says that a true Hessian
     stands behind the `error`. `best_point` is nearer the optimum than the coefficients, if such a point is known, and
-    `rate` is ρ̄_k against the better of the two.
+    `rate` is ρ̄_k against the better of the two. `violation` bounds how far the constraints between sites are broken.
 
     Any solver can start from one. `memory` is what this site alone keeps for that, such as its multipliers and
     penalties. It is set after the last message, and never travels.
@@ -55,6 +55,7 @@ class Solution(Struct, kw_only=True):
     checked: bool = False
     loss: Finite | None = None
     objective: Finite | None = None
+    violation: Finite | None = None
     summary: Summary | None = None
     best_point: Floats = field(default_factory=nothing)
     rate: Finite | None = None

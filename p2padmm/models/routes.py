@@ -50,12 +50,14 @@ class Route(Struct, array_like=True):
     """At one site, for the variables that the same sites name: the neighbours that hold them too.
 
     `source` is the one from which their last value comes, and `common` says that every site names them.
+    `holders` counts the sites that name or relay them.
     """
 
     keys: bytes
     neighbours: list[Count]
     source: Count | None
     common: bool
+    holders: Count
 
 
 def _reach(graph: Graph, start: Iterable[int], within: set[int] | None = None) -> dict[int, int | None]:
@@ -101,7 +103,9 @@ def plan_routes(graph: Graph, named: Sequence[Sequence[bytes]]) -> tuple[dict[in
         for site, source in _reach(graph, naming[:1], carriers).items():
             far[site] = 0 if source is None else far[source] + 1
             around = [other for other in graph.neighbours[site] if other in carriers]
-            routes[site].append(Route(b"".join(keys), around, source, len(naming) == len(graph)))
+            routes[site].append(
+                Route(b"".join(keys), around, source, len(naming) == len(graph), len(carriers))
+            )
         hops = max(hops, *far.values())
     return dict(routes), hops
 
@@ -149,16 +153,19 @@ def lay_out(
     place = {key: j for j, key in enumerate(own)}
     links: dict[int, list[bytes]] = {j: [] for j in neighbours}
     sources: dict[bytes, int] = {}
+    holders: dict[bytes, int] = {}
     for route in routes:
         if len(route.keys) % KEY_BYTES or not {*route.neighbours, route.source} <= {*neighbours, None}:
             raise PeerFault("a route over links that do not exist")
         for key in unpacked(route.keys):
             place.setdefault(key, len(place))
             sources[key] = -1 if route.source is None else neighbours.index(route.source)
+            holders[key] = route.holders
             for j in route.neighbours:
                 links[j].append(key)
     return list(place), Routes(
         [np.array([place[key] for key in sorted(links[j])], np.int64) for j in neighbours],
         np.array([sources.get(key, -1) for key in place], np.int64),
         hops,
+        np.array([holders.get(key, 1) for key in place], np.float64),
     )

@@ -1,8 +1,9 @@
 """A problem as proximal ADMM sees it from one site: its terms, its variables, and whom it shares each with."""
 
-from abc import abstractmethod
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -24,12 +25,13 @@ class Routes(NamedTuple):
 
     `links` has, for each neighbour, the variables that go there, in an order that both ends agree on. For a last
     common value, variable j is taken from neighbour number `source[j]`, or is this site's own if that is -1.
-    That takes `hops` exchanges.
+    That takes `hops` exchanges. `holders` counts the sites that hold each variable, if only to relay it.
     """
 
     links: list[Integers]
     source: Integers
     hops: int
+    holders: Floats
 
 
 class Bound(NamedTuple):
@@ -38,6 +40,45 @@ class Bound(NamedTuple):
     point: Floats
     objective: float
     gap: float
+
+
+class Corner(NamedTuple):
+    """A kink on a line of centres: how far along it is, the prox's slopes there, and the site's own record of it."""
+
+    length: float
+    slope: Floats
+    point: Any
+
+
+class Piece(ABC):
+    """A prox around one centre, for as far as its active constraints stay the same.
+
+    `slope` is the subgradient at its answer `x`, and `curvature` is the slope's derivative in the centre. Rounding in
+    the slope is in proportion to two sizes: `terms`, of the site's own slopes that cancel in it, and `pinned`, of
+    the forces by which constraints and curvature would answer a relative change of 1 in x.
+    """
+
+    x: Floats
+    slope: Floats
+    curvature: Floats
+    terms: Floats
+    pinned: Floats
+
+    @abstractmethod
+    def holds(self, step: Floats) -> bool:
+        """Whether the same constraints are active once the centre has moved by this step."""
+
+    @abstractmethod
+    def corners(self, step: Floats, most: int) -> list[Corner]:
+        """The start, the kinks on the way, and the end at length 1, unless more than `most` kinks come first."""
+
+
+class Piecewise(Proximal):
+    """A prox whose problem is known, so that it has a derivative between its kinks."""
+
+    @abstractmethod
+    def piece(self, centre: Floats, weights: Floats, near: Corner | None) -> Piece | None:
+        """None if it cannot be solved exactly there. The solve starts from `near`, or else from the last one."""
 
 
 class Split(Struct, frozen=True):
@@ -57,6 +98,10 @@ class Split(Struct, frozen=True):
     # The coefficients, from the variables. Where the sites hold different ones, no observer is shown them.
     coefficients: Callable[[Floats], Floats] = lambda x: x
     observable: bool = True
+    # Whether every site's one term is `Piecewise`, and so is known to be convex.
+    piecewise: bool = False
+    # The site's function, at the variables that its prox last gave. NaN if it is unknown.
+    value: Callable[[Floats], float] = lambda _: math.nan
     # Where the model can work out a duality gap: the `Bound` near this site's x, the last answer of its prox.
     bound: Callable[[Session, Floats], Steps[Bound]] | None = None
 

@@ -100,6 +100,8 @@ class Function(Smooth):
         self.order, self.origin = np.arange(size), np.zeros(size)
         self._widths = np.full(size, 1e-5)
         self._first: Floats | None = None
+        # Whether a Hessian has shown negative curvature.
+        self.concave = False
 
     def has(self, part: str) -> bool:
         return bool(getattr(self._objective, part))
@@ -130,7 +132,9 @@ class Function(Smooth):
             matrix = self._call("hessian", (len(x), len(x)), x)[np.ix_(self.order, self.order)]
         else:
             matrix = self._differenced(x)
-        return (matrix + matrix.T) / 2
+        matrix = (matrix + matrix.T) / 2
+        self.concave = self.concave or _has_negative_curvature(matrix)
+        return matrix
 
     def _differenced(self, x: Floats) -> Floats:
         """Central differences of the gradient, each over 1e-4 of the distance in which the value doubles.
@@ -184,6 +188,17 @@ class Function(Smooth):
         return moved > _CONTRADICTION * (norm(x) or 1.0)
 
 
+def _has_negative_curvature(hessian: Floats) -> bool:
+    """Beyond the error of differences, which is under 1e-4 of the diagonal, and beyond rounding in the largest entry."""
+    diagonal = np.abs(hessian.diagonal())
+    margin = 1e-4 * diagonal + 1e-9 * np.abs(hessian).max() + 1e-300
+    try:
+        np.linalg.cholesky(hessian + np.diag(margin))
+    except np.linalg.LinAlgError:
+        return True
+    return False
+
+
 class OwnProx(Proximal):
     """The user's `prox` or `nonsmooth`."""
 
@@ -228,6 +243,10 @@ class OwnFunction(ABC):
     def private(self) -> dict[str, Any]:
         """The variables that are never sent, as the last prox left them."""
         return {}
+
+    def doubts(self) -> list[str]:
+        """Warnings of what the solve has shown."""
+        return []
 
 
 class Opener(ABC):
@@ -277,6 +296,14 @@ class Callables(OwnFunction):
 
     def value(self, x: Floats) -> float:
         return self.function.value(x) if self._valued else np.nan
+
+    def doubts(self) -> list[str]:
+        if not self.function.concave:
+            return []
+        return [
+            "its function has negative curvature at a point that was tried, so it is not convex, and the result may "
+            "be only a local minimum. Try other starts."
+        ]
 
 
 def opened(made: object) -> OwnFunction:

@@ -14,14 +14,18 @@ _MOST_ENTRIES = 6
 
 
 class ProblemFindings(Findings):
-    """`prices` are by constraint. `local` is by site and then by name: numbers, or nested lists of them."""
+    """`prices` are by constraint. `local` is by site and then by name: numbers, or nested lists of them.
+
+    Where the run did not converge, `violation` bounds the length by which the constraints between sites are broken.
+    """
 
     prices: dict[str, float] = {}
     local: dict[str, dict[str, Any]] = {}
+    violation: float | None = None
 
     def is_sound(self, result: Result) -> bool:
         # Private variables never leave their site.
-        return all(map(math.isfinite, self.prices.values())) and not self.local
+        return all(map(math.isfinite, [*self.prices.values(), self.violation or 0.0])) and not self.local
 
     def joined(self, everyone: Sequence[Self]) -> Self:
         return structs.replace(

@@ -46,7 +46,8 @@ def _described(error: float) -> str:
 
 def converged_message(model: Model, error: float) -> str:
     how = "checked" if model.exact_hessian else "by an estimate from differences of gradients"
-    return f"Every agent holds the pooled optimum, to a relative error of {error:.1e} ({how})."
+    proviso = "" if model.convex else " if the sites' functions are convex"
+    return f"Every agent holds the pooled optimum{proviso}, to a relative error of {error:.1e} ({how})."
 
 
 def stalled_message(model: Model, error: float, tolerance: float, weak: list[int]) -> str:

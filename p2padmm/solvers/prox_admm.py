@@ -2,7 +2,7 @@
 
 The rounds are in `prox/`. This file starts them, cold or warm, and ends them on one of three kinds of evidence:
 
-    _ByTrial   the accelerated rounds pass a trial
+    _ByTrial   the accelerated rounds are polished until the optimality conditions hold, or else pass a trial
     _ByTwin    Algorithm 1, which is left as it is, comes near the point at which an accelerated twin passed one
     _ByGap     the model has a duality gap
 """
@@ -11,9 +11,10 @@ import copy
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from p2padmm.base.arrays import Finite, Floats, nothing
 from p2padmm.base.errors import JointStop, PeerFault, Status
@@ -26,15 +27,19 @@ from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import average_rate, finite
 from p2padmm.solvers.loop import Loop
 from p2padmm.solvers.prox.acceleration import Blocks, OutOfRounds, Penalties
-from p2padmm.solvers.prox.iteration import Iteration, consensus_for
+from p2padmm.solvers.prox.iteration import Iteration, Residuals, consensus_for
 from p2padmm.solvers.prox.local import LocalProx
 from p2padmm.solvers.prox.trial import Optimum, PushTrial
+
+if TYPE_CHECKING:
+    from p2padmm.solvers.prox.polish import Polish
 
 _EVIDENCE = {
     "return": "pushed away from it both ways, the rounds came back",
     "slopes": "the sites' slopes there add up to 0, but for rounding",
     "zero": "the sites' slopes there add up to 0, but for rounding",
 }
+_LEAST_TOLERANCE = 1e-14
 
 
 class Memory(NamedTuple):
@@ -79,7 +84,8 @@ def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | No
 
 def _ties(iteration: Iteration) -> list[tuple[str, float, bool]]:
     """For each: its other end, its variable's key, and whether its copy is a second term's."""
-    keys = iteration.split.keys[iteration.local.variable[iteration.copy]]
+    # A price may have a coefficient's name.
+    keys = iteration.split.keys[iteration.local.variable[iteration.copy]] + iteration.priced
     second = iteration.copy >= len(iteration.split.start)
     return list(zip(iteration.consensus.ends, keys.tolist(), second.tolist(), strict=True))
 
@@ -94,9 +100,16 @@ def _restore(iteration: Iteration, memory: Memory) -> Floats:
     return shape
 
 
+class _Totals(Struct):
+    rate: Finite | None
+    objective: Finite | None
+    violation: Finite | None
+
+
 class _ProxAdmm(Blocks):
     # The iteration that the solution was taken from.
     _final: Iteration
+    polish: "Polish | None" = None
 
     @abstractmethod
     def verdict(self) -> Steps[Solution | None]:
@@ -112,25 +125,36 @@ class _ProxAdmm(Blocks):
         except OutOfRounds:
             solution = yield from self._out_of_rounds()
         self.penalty = self.penalties.scale / 2
-        if solution.status == "converged" or len(solution.best_point):
-            solution.rate = yield from self._rate(solution)
+        yield from self._add_totals(solution)
         if solution.status != "converged" and not solution.checked:
             solution.error = None  # A residual says nothing of the error.
         return solution
 
-    def _rate(self, solution: Solution) -> Steps[float | None]:
-        """ρ̄_k of what the trace follows, in the last round. A residual's x* is 0, and its error is itself."""
+    def _add_totals(self, solution: Solution) -> Steps[None]:
+        """One last sum. Its rate is ρ̄_k of what the trace follows. A residual's x* is 0, and its error is itself."""
+        final, converged = self._final, solution.status == "converged"
         optimum = solution.best_point if len(solution.best_point) else solution.coefficients
-        if not self.iteration.split.observable:
+        if not final.split.observable:
             optimum = np.zeros(1)
         away = (self.coefficients() - optimum) / (norm(optimum) or 1.0)
+        own = {
+            "square": float(away @ away),
+            "value": final.split.value(final.local.answer(final.last.x)),
+            "violation": 0.0 if converged else final.violation(),
+        }
 
-        def rate(total: Sums) -> float | None:
-            return average_rate(math.sqrt(total["square"] / len(self.session.graph)), self.loop.done)
+        def choose(total: Sums) -> _Totals:
+            error = math.sqrt(total["square"] / len(self.session.graph))
+            return _Totals(
+                average_rate(error, self.loop.done) if converged or len(solution.best_point) else None,
+                finite(total["value"]),
+                None if converged else finite(math.sqrt(total["violation"])),
+            )
 
-        kind: Any = Finite | None
-        agreed: float | None = yield from self.session.decide({"square": float(away @ away)}, rate, kind)
-        return agreed
+        totals = yield from self.session.decide(own, choose, _Totals)
+        solution.rate = totals.rate
+        if not final.split.bound:
+            solution.objective, solution.violation = totals.objective, totals.violation
 
     def memory(self) -> Memory | None:
         """None where the penalties were running away, as they do if there is no optimum."""
@@ -140,30 +164,56 @@ class _ProxAdmm(Blocks):
 
     def _converged(self, optimum: Optimum) -> Steps[Solution]:
         # Two returns to a point share part of its error, so the figure given is ten times their distance from it.
-        error = min(10 * optimum.error, self.tolerance)
+        error, checked = min(10 * optimum.error, self.tolerance), optimum.evidence == "conditions"
         held = "one of several optima that are equally good" if optimum.tied else "the optimum"
-        message = (
-            f"Every agent holds {held}: {_EVIDENCE[optimum.evidence]}. The relative error of {error:.1e} is an "
-            "estimate, since a prox gives no Hessian."
-        )
-        return self._solution(optimum.iteration, "converged", message, error)
+        if not self.iteration.split.piecewise:
+            held += ", if the sites' functions are convex"
+        if not checked:
+            message = (
+                f"Every agent holds {held}: {_EVIDENCE[optimum.evidence]}. The relative error of {error:.1e} is an "
+                "estimate, since a prox gives no Hessian."
+            )
+        elif optimum.tied:
+            message = (
+                "Every agent holds an optimum (checked by the optimality conditions). The objective is flat in some "
+                "direction there, so it may be one of several that are equally good."
+            )
+        else:
+            message = f"Every agent holds {held}, to a relative error of {error:.1e} (checked by the optimality conditions)."
+        solution = yield from self._solution(optimum.iteration, "converged", message, error)
+        solution.checked = checked
+        return solution
 
     def _out_of_rounds(self) -> Steps[Solution]:
         assert self.best
         iteration, residuals, _ = self.best
-        remedy = "Bring the variables to one scale, or raise --max-rounds."
-        if not self.accelerated:
-            remedy = "Raise --max-rounds, or use --penalty auto."
-        elif self.tolerance / 10 < self.noise_floor < math.inf:
-            remedy = f"The sites' own solves are exact only to {self.noise_floor:.0e}. Tighten those, or raise --tolerance."
-        elif residuals.relative_norm <= self.tolerance:
-            remedy = f"That is no proof, since the objective may be nearly flat in some direction. {remedy}"
         message = (
             f"Not converged after {self.loop.done:,} rounds. At the best point met, which is given, the agents differ "
             f"by {residuals.relative(residuals.gap):.1e}, relatively, and move by "
-            f"{residuals.relative(residuals.step):.1e} a round. {remedy}"
+            f"{residuals.relative(residuals.step):.1e} a round. {self._advice(residuals)}"
         )
         return self._solution(iteration, "round_limit", message, residuals.relative_norm)
+
+    def _advice(self, residuals: Residuals) -> str:
+        """More rounds are advised only if the residual has halved lately: in the last half of them, or in the last
+        500, which a trial or a change of scale can take."""
+        if self.accelerated and self.tolerance / 10 < self.noise_floor < math.inf:
+            return f"The sites' own solves are exact only to {self.noise_floor:.0e}. Tighten those, or raise --tolerance."
+        if self.tolerance < _LEAST_TOLERANCE:
+            return f"No tolerance under {_LEAST_TOLERANCE:.0e} can be proved in floating point. Raise --tolerance."
+        idle = self.loop.done - self.record_at
+        gaining = idle <= max(self.loop.done / 2, 500) or bool(self.polish and self.polish.under_way)
+        if not self.accelerated:
+            return "Raise --max-rounds, or use --penalty auto." if gaining else "Use --penalty auto."
+        doubt, scale = "", "Bring the variables to one scale"
+        if residuals.relative_norm <= self.tolerance:
+            doubt = "That is no proof, since the objective may be nearly flat in some direction. "
+        if gaining:
+            return f"{doubt}Raise --max-rounds." if self.polish else f"{doubt}{scale}, or raise --max-rounds."
+        return (
+            f"{doubt}The last {idle:,} rounds gained next to nothing. {scale}, and look for constraints that are "
+            "nearly parallel."
+        )
 
     def _solution(self, iteration: Iteration, status: Status, message: str, error: float) -> Steps[Solution]:
         """The solve is repeated, so that the site's terms hold whatever else belongs to this point."""
@@ -175,7 +225,7 @@ class _ProxAdmm(Blocks):
             status=status,
             message=message,
             coefficients=iteration.split.coefficients(agreed),
-            point=np.append(agreed, own),
+            point=agreed,
             error=finite(error),
         )
 
@@ -185,8 +235,21 @@ class _ByTrial(_ProxAdmm):
     def trial(self) -> PushTrial:
         return PushTrial(self)
 
+    def optimum(self) -> Steps[Optimum | None]:
+        if self.iteration.split.piecewise and not self.polish:
+            from p2padmm.solvers.prox.polish import Polish
+
+            self.polish = Polish(self)
+        if not (self.polish and (optimum := (yield from self.polish.check()))):
+            return (yield from self.trial.check())
+        # One more round, from the optimum, so that the trace ends there.
+        self.jump(optimum.iteration.state)
+        self.check_at = self.loop.done + 1
+        yield from self.loop.rounds(self)
+        return optimum
+
     def verdict(self) -> Steps[Solution | None]:
-        optimum = yield from self.trial.check()
+        optimum = yield from self.optimum()
         return (yield from self._converged(optimum)) if optimum else None
 
 
@@ -204,8 +267,7 @@ class _ByTwin(_ProxAdmm):
         size = residuals.size.sum() + residuals.gap.sum()
         self._largest = max(self._largest, size)
         if optimum and (error := residuals.relative(residuals.away) + optimum.error) <= self.tolerance / 2:
-            found = Optimum(self.iteration, error, "slopes" if optimum.tied else "return", optimum.tied)
-            return (yield from self._converged(found))
+            return (yield from self._converged(optimum._replace(iteration=self.iteration, error=error)))
         # No distance is small beside 0, so there it is measured against the farthest that the rounds have been.
         if optimum and optimum.evidence == "zero" and size <= self.tolerance * self.tolerance * self._largest:
             return (yield from self._converged(optimum))
@@ -233,7 +295,7 @@ class _ByTwin(_ProxAdmm):
         try:
             while True:
                 yield from twin.advance()
-                if optimum := (yield from twin.trial.check()):
+                if optimum := (yield from twin.optimum()):
                     return optimum
         except OutOfRounds:
             return None

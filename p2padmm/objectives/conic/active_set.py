@@ -7,7 +7,7 @@ solves with a kept factorisation, and is exact to rounding.
 A row may be *soft*: its residual is then `softness` times its multiplier, as under a quadratic penalty.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,12 +35,17 @@ _ROUNDING = 1e-14
 class System(NamedTuple):
     """The KKT matrix of a Newton step, [[curvature, rowsᵀ], [rows, −softness]], balanced and factorised.
 
-    scale·matrix·scale has entries up to 1. `solve` is for the shifted matrix, so its answers need refining.
+    scale·matrix·scale has entries up to 1. The `factors` solve with that, shifted, so answers need refining.
     """
 
     matrix: Any
     scale: Floats
-    solve: Callable[[Floats], Floats]
+    factors: Callable[[Floats], Floats]
+
+    def solve(self, right: Floats) -> Floats:
+        """For a vector, or for each column of a matrix."""
+        scale = self.scale if right.ndim == 1 else self.scale[:, None]
+        return scale * self.factors(scale * right)
 
 
 def for_size(matrix: Any, like: Any = None) -> Any:
@@ -79,16 +84,14 @@ def factorised(curvature: Any, rows: Any, softness: Floats, unit: float) -> Syst
         matrix = np.zeros(shape)
         np.add.at(matrix, (i, j), values)
         factors, pivots, _ = dgetrf(matrix * scale * scale[:, None] + np.diag(shift))
-        return System(matrix, scale, lambda right: scale * dgetrs(factors, pivots, scale * right)[0])
+        return System(matrix, scale, lambda right: dgetrs(factors, pivots, right)[0])
     balanced = values * scale[i] * scale[j]
     balanced[-len(every) :] += shift
     try:
         solver = splu(sparse.csc_array((balanced, (i, j)), shape))
     except RuntimeError:
         return None
-    return System(
-        sparse.csr_array((values, (i, j)), shape), scale, lambda right: scale * solver.solve(scale * right)
-    )
+    return System(sparse.csr_array((values, (i, j)), shape), scale, solver.solve)
 
 
 class Guess(NamedTuple):
@@ -104,11 +107,21 @@ class Guess(NamedTuple):
     press: Floats
 
 
+def unknowns_of(guess: Guess) -> Floats:
+    """x and the multipliers, in the order of the `System`."""
+    return np.concatenate([guess.x, guess.pull[guess.active], guess.press[guess.touching]])
+
+
 def _moved(guess: Guess, unknowns: Floats) -> Guess:
     size, pull, press = len(guess.x), guess.pull.copy(), guess.press.copy()
     end = size + np.count_nonzero(guess.active)
     pull[guess.active], press[guess.touching] = unknowns[size:end], unknowns[end:]
     return Guess(unknowns[:size], guess.active, pull, guess.touching, press)
+
+
+def _faint(at: Guess) -> float:
+    """A multiplier up to this size is 0."""
+    return _ROUNDING * float(max(np.abs(at.pull).max(initial=0.0), at.press.max(initial=0.0)))
 
 
 class ActiveSet:
@@ -142,23 +155,97 @@ class ActiveSet:
     def solve(self, guess: Guess, levels: Floats, softness: Floats, changes: int) -> Guess | None:
         """The optimum, if it is found with at most so many changes of the active set."""
         for _ in range(changes + 1):
-            solved = self._newton(guess, levels, softness)
-            if solved is None or (changed := self._changed(solved, levels)) is solved:
+            solved, exact = self._newton(guess, levels, softness)
+            if not exact:
+                break
+            if (changed := self._changed(solved, levels)) is solved:
                 return solved
             if changed is None:
                 break
             guess = changed
         return None
 
+    def follow(self, at: Guess, slack: Floats, levels: Floats, softness: Floats) -> Guess | None:
+        """The optimum, at the end of the `path`. That is slower than `solve`, but does not cycle."""
+        return next((point for left, point in self.path(at, slack, levels, softness) if left is None), None)
+
+    def path(
+        self, at: Guess, slack: Floats, levels: Floats, softness: Floats
+    ) -> Iterator[tuple[float | None, Guess]]:
+        """A parametric active-set method: its corners, each with the part of the way that is left, and then the optimum.
+
+        With its multipliers and these slacks made positive, `at` solves some nearby program. That is deformed into the
+        true one, along which the solution moves in a straight line until a slack or a multiplier reaches 0, and that
+        one row changes sides. Where the active rows are too many or too few, the system's shift sends the line far off
+        in the direction of a simplex pivot.
+        """
+        margin = np.abs(np.where(at.active, at.pull, slack))
+        # Unlike margins keep two rows from reaching 0 together, which is what lets such methods cycle.
+        least = np.where(at.active, np.abs(at.pull).max(initial=0.0), self._sizes(at.x, levels))
+        margin = margin + 1e-12 * least * (2 + np.cos(np.arange(len(margin)) ** 2))
+        left = 1.0
+        for _ in range(50 + 2 * int(self._inequality.sum())):
+            target, exact = self._newton(at, levels, softness)
+            ahead = np.where(at.active, target.pull, levels - self._rows @ target.x)
+            wrong = np.flatnonzero(self._wrong_side(target, levels))
+            if exact and (changed := self._changed(target, levels)) is target:
+                yield None, target
+                return
+            if not len(wrong):
+                if not exact or changed is None:
+                    return
+                at = changed
+                continue
+            parts = margin[wrong] / (margin[wrong] - ahead[wrong])
+            part, row = parts.min(), wrong[parts.argmin()]
+            margin = np.maximum(margin + part * (ahead - margin), 0.0)
+            active, pull = at.active.copy(), at.pull + part * (target.pull - at.pull)
+            active[row], pull[row], margin[row] = not active[row], 0.0, 0.0
+            at = at._replace(x=at.x + part * (target.x - at.x), active=active, pull=pull)
+            left *= 1 - part
+            yield left, at
+
+    def refined(self, at: Guess, levels: Floats, softness: Floats) -> tuple[Guess, Guess, System] | None:
+        """The solution that was last found, refined once and twice, and the system there.
+
+        `solve` makes the residual small as a whole. Refinement makes each equation's small beside its own terms, however
+        small those are beside the others', and the two answers differ by more than the error that is left.
+        """
+        system = self._factorise(self._key, at, levels, softness) if at.touching.any() else self._system
+        if system is None:
+            return None
+        once = _moved(at, unknowns_of(at) - system.solve(self._residual(at, levels, softness)))
+        return (
+            once,
+            _moved(at, unknowns_of(once) - system.solve(self._residual(once, levels, softness))),
+            system,
+        )
+
+    def stays(self, at: Guess, move: Floats, levels: Floats) -> bool:
+        """Whether the active set still holds after this move of the unknowns."""
+        moved = _moved(at, unknowns_of(at) + move)
+        return self._changed(moved, levels) is moved
+
+    def slack(self, at: Guess, levels: Floats) -> Floats:
+        slack: Floats = levels - self._rows @ at.x
+        return slack
+
+    def _sizes(self, x: Floats, levels: Floats) -> Floats:
+        """Of the terms in each row's slack. A solve's rounding spreads, so every x counts as 1% of the largest."""
+        sizes: Floats = self._magnitudes @ (np.abs(x) + 0.01 * np.abs(x).max(initial=0.0)) + np.abs(levels)
+        return sizes
+
+    def _wrong_side(self, at: Guess, levels: Floats) -> NDArray[np.bool_]:
+        """The inequalities that are broken, or active and pulling the wrong way."""
+        broken = levels - self._rows @ at.x < -_ROUNDING * self._sizes(at.x, levels)
+        return self._inequality & np.where(at.active, at.pull < -_faint(at), broken)
+
     def _changed(self, at: Guess, levels: Floats) -> Guess | None:
         """With the broken constraints active, and those that pull the wrong way let go. Itself if there are none."""
         curved, flat = self._curved, self._flat
-        slack = levels - self._rows @ at.x
-        sizes = self._magnitudes @ (np.abs(at.x) + 0.01 * np.abs(at.x).max(initial=0.0)) + np.abs(levels)
-        faint = _ROUNDING * max(np.abs(at.pull).max(initial=0.0), at.press.max(initial=0.0))
-        flips = self._inequality & np.where(at.active, at.pull < -faint, slack < -_ROUNDING * sizes)
-        cone_flips = np.zeros(0, np.bool_)
+        flips, cone_flips = self._wrong_side(at, levels), np.zeros(0, np.bool_)
         if curved.count:
+            slack, sizes, faint = levels - self._rows @ at.x, self._sizes(at.x, levels), _faint(at)
             apex = at.active[flat:][curved.first]
             inside = curved.boundary(slack[flat:]).height <= _ROUNDING * curved.total(sizes[flat:])
             # A second-order cone is its own dual.
@@ -171,17 +258,17 @@ class ActiveSet:
             at.x, at.active ^ flips, at.pull * ~flips, at.touching ^ cone_flips, at.press * ~cone_flips
         )
 
-    def _newton(self, guess: Guess, levels: Floats, softness: Floats) -> Guess | None:
-        """The unknowns are x and the multipliers, in the system's balanced units."""
-        x, active, pull, touching, press = guess
+    def _newton(self, guess: Guess, levels: Floats, softness: Floats) -> tuple[Guess, bool]:
+        """Where its steps in x and the multipliers end, and whether that solves the equations."""
+        active, touching = guess.active, guess.touching
         key, curved = active.tobytes() + touching.tobytes() + softness.tobytes(), bool(touching.any())
         if fresh := key != self._key:
             self._factorise(key, guess, levels, softness)
         system = self._system
         if system is None:
-            return None
+            return guess, False
         right = np.concatenate([-self._program.linear, levels[active]])
-        unknowns, last = np.concatenate([x, pull[active], press[touching]]), np.inf
+        unknowns, last = unknowns_of(guess), np.inf
         for _ in range(_MOST_STEPS):
             if curved:
                 residual = self._residual(_moved(guess, unknowns), levels, softness)
@@ -189,17 +276,17 @@ class ActiveSet:
                 residual = system.matrix @ unknowns - right
             error, size = norm(residual * system.scale), norm(unknowns / system.scale)
             if last < np.inf and error <= (_SOLVED if error > last / 2 else _EXACT) * size:
-                return _moved(guess, unknowns)
+                return _moved(guess, unknowns), True
             # On a curved boundary a kept factorisation serves for as long as it gains a digit at each step.
             if curved and not fresh and last / 10 < error < np.inf:
                 system = self._factorise(key, _moved(guess, unknowns), levels, softness)
             elif not error < 0.9 * last:
-                return None
+                break
             if system is None:
-                return None
+                break
             unknowns, last = unknowns - system.solve(residual), error
             fresh = False
-        return None
+        return _moved(guess, unknowns), False
 
     def _residual(self, at: Guess, levels: Floats, softness: Floats) -> Floats:
         program, slack, dual = self._program, levels - self._rows @ at.x, at.pull

@@ -5,6 +5,7 @@ parameters (DPP), that is a product with a matrix which CVXPY keeps, and no new 
 """
 
 import copy
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from functools import cached_property
@@ -36,11 +37,13 @@ def from_cvxpy(
     shared: Mapping[str, Any] = _NONE,
     balance: Mapping[str, Any] = _NONE,
     limit: Mapping[str, Any] = _NONE,
+    duals: Mapping[str, Any] = _NONE,
 ) -> Objective:
     """One site's part of a convex problem. The network minimises the sum of the sites' objectives.
 
     `shared` names variables, or entries of them, that other sites may name too. The rest stay private.
     `balance` and `limit` name this site's affine parts of constraints: all parts add up to 0, or to 0 or less.
+    `duals` names constraints of the problem, whose multipliers the site then finds among its private variables.
     """
     cvxpy = require("cvxpy", "cvxpy", "from_cvxpy")
     if not isinstance(problem, cvxpy.Problem):
@@ -53,7 +56,7 @@ def from_cvxpy(
     _refuse_repeats(variables)
     own = list({each.id: each for holder in (problem, *outward) for each in holder.variables()}.values())
     _refuse_unfit(problem, own, outward)
-    compiler = _Compiler(cvxpy, problem, variables, outward, own)
+    compiler = _Compiler(cvxpy, problem, variables, outward, own, _constraints(cvxpy, problem, duals, own))
     compiled = compiler.compile(reusable=False)
     names = [name for name, kind in variables if kind == "coefficient"]
     prox = Parametric(compiler, compiled) if compiler.parameters else compiled
@@ -64,18 +67,28 @@ class Parametric(Opener):
     """A problem that has Parameters. It stands for the values that they had in `from_cvxpy`; `current` reads them anew."""
 
     def __init__(self, compiler: "_Compiler", first: "Compiled") -> None:
-        self._compiler, self._first = compiler, first
+        self._compiler, self._first, self._first_values = compiler, first, compiler.values()
         self._last: tuple[list[bytes], Compiled] | None = None
 
     def open(self) -> OwnFunction:
-        return self._first.open()
+        return self._as_given().open()
+
+    def _as_given(self) -> "Compiled":
+        unset = any(each.value is None for each in self._compiler.parameters)
+        if not unset and self._compiler.values() == self._first_values:
+            return self._first
+        warning = (
+            "a Parameter has changed since from_cvxpy, and its value at that call is used. Call from_cvxpy again, or "
+            "use Network or Agent, which read Parameters at each solve."
+        )
+        return dataclasses.replace(self._first, warnings=(warning,))
 
     def __call__(self, v: ArrayLike, rho: float) -> Floats:
         return self._first(v, rho)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the numbers alone, and need not load CVXPY."""
-        return copy.copy, (self._first,)
+        return copy.copy, (self._as_given(),)
 
     def current(self) -> "Compiled":
         values = self._compiler.values()
@@ -107,6 +120,25 @@ def _expressions(cvxpy: Any, keyword: str, given: object) -> dict[str, Any]:
                 f"{where} is not affine. Bound it by a new variable in the problem, and name that one."
             )
     return found
+
+
+def _constraints(cvxpy: Any, problem: Any, given: object, own: list[Any]) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise BadInput('duals must map names to constraints, such as duals={"price": supply == demand}.')
+    kinds = cvxpy.constraints
+    for name, constraint in given.items():
+        where = f"duals[{name!r}]"
+        if not any(constraint is each for each in problem.constraints):
+            raise BadInput(
+                f"{where} must be one of the problem's constraints: the very object that is in its list."
+            )
+        if not isinstance(constraint, kinds.Equality | kinds.Inequality | kinds.Zero | kinds.NonNeg):
+            raise BadInput(
+                f"{where} is a cone constraint. Only one that is written with ==, <= or >= can be named."
+            )
+        if str(name) in (each.name() for each in own):
+            raise BadInput(f"{where} has the name of a variable, and both would be in `local`. Rename one.")
+    return {str(name): constraint for name, constraint in given.items()}
 
 
 def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -145,20 +177,39 @@ class _Compiler:
     """Gives a problem's conic program, for the values that its `parameters` have at the time.
 
     CVXPY renames and reshapes variables. So all that must be read back, the `outward` expressions and the `own`
-    variables, is set equal to a new variable, the marker, whose rows are then cut out.
+    variables, is set equal to a new variable, the marker, whose rows are then cut out. Likewise each constraint in
+    `duals` is loosened by a new variable. Its columns, which are cut out too, show which rows that constraint became.
     """
 
     def __init__(
-        self, cvxpy: Any, problem: Any, variables: list[OwnVariable], outward: list[Any], own: list[Any]
+        self,
+        cvxpy: Any,
+        problem: Any,
+        variables: list[OwnVariable],
+        outward: list[Any],
+        own: list[Any],
+        duals: dict[str, Any],
     ) -> None:
         self._cvxpy, self._variables, self._own = cvxpy, variables, own
         entries = cvxpy.hstack([cvxpy.vec(each, order="C") for each in (*outward, *own)])
         self._marker, goal = cvxpy.Variable(entries.size), problem.objective.expr
         goal = -goal if isinstance(problem.objective, cvxpy.Maximize) else goal
-        self._marked = cvxpy.Problem(cvxpy.Minimize(goal), [*problem.constraints, entries == self._marker])
+        slacks = {each.id: cvxpy.Variable(each.size) for each in duals.values()}
+        self._slacks = {name: (slacks[each.id], each.shape) for name, each in duals.items()}
+        constraints = [
+            self._loosened(each, slacks[each.id]) if each.id in slacks else each
+            for each in {each.id: each for each in problem.constraints}.values()
+        ]
+        self._marked = cvxpy.Problem(cvxpy.Minimize(goal), [*constraints, entries == self._marker])
         self.parameters = self._marked.parameters()
         # All that the program's matrices were last cut from.
         self._cut_from: list[bytes] = []
+
+    def _loosened(self, constraint: Any, slack: Any) -> Any:
+        kinds, entries = self._cvxpy.constraints, self._cvxpy.vec(constraint.expr, order="C")
+        if isinstance(constraint, kinds.Equality | kinds.Zero):
+            return entries == slack
+        return (-entries if isinstance(constraint, kinds.NonNeg) else entries) <= slack
 
     def values(self) -> list[bytes]:
         """The Parameters' values, in a form that can be compared."""
@@ -205,7 +256,12 @@ class _Compiler:
             for name, (matrix, part, shape) in self._private.items()
         }
         offset = float(inverse[-1][cvxpy.settings.OFFSET])
-        return Compiled(program, offset, self._variables, Affine(self._outward, constants[:count]), private)
+        duals = {
+            name: (Affine(matrix, np.zeros(matrix.shape[0])), shape)
+            for name, (matrix, shape) in self._duals.items()
+        }
+        outward = Affine(self._outward, constants[:count])
+        return Compiled(program, offset, self._variables, outward, private, duals)
 
     def _cut(self, data: dict[str, Any]) -> None:
         """Part the marker's rows and columns from the program's."""
@@ -218,7 +274,13 @@ class _Compiler:
         marks = self._marks = rows[:, ~columns].tocsc()
         # An infinite bound is no constraint.
         kept = self._kept = ~((levels == np.inf) & (np.arange(len(levels)) >= dims.zero))
-        kept[marks.indices], rows = False, rows[:, columns]
+        kept[marks.indices] = False
+        self._duals = {}
+        for name, (slack, shape) in self._slacks.items():
+            own = layout.var_id_to_col[slack.id] + np.arange(slack.size)
+            # The Lagrangian's slope in the slack is minus the multiplier.
+            self._duals[name], columns[own] = (-rows[kept][:, own].T, shape), False
+        rows = rows[:, columns]
         self._rows = rows[kept]
         self._quadratic = sparse.csr_array(data.get("P", (len(columns), len(columns))))[columns][:, columns]
         nonnegative = int(kept[dims.zero : dims.zero + dims.nonneg].sum())

@@ -295,6 +295,8 @@ class Blocks(Method):
         self.accelerated, self.penalty = accelerated, None if accelerated else penalties.scale / 2
         self.start = iteration.state
         self.best: _Best | None = None
+        # The least relative residual that halved the one before it, and its round.
+        self.record, self.record_at = math.inf, 0
         # The trial sets these: how still the rounds must stand, the point on trial, and whether penalties may change.
         self.precision, self.candidate, self.frozen = self._MARGIN * tolerance, iteration.last.x, False
         # Each copy's error from the proxes, and their relative error if that was all that moved when last measured.
@@ -355,6 +357,8 @@ class Blocks(Method):
         self._near_end = residuals.relative_norm <= self.tolerance
         if not self._near_end:
             self._own_error = 0.0
+        if residuals.relative_norm < self.record / 2:
+            self.record, self.record_at = residuals.relative_norm, self.loop.done
         self._keep_best()
         return residuals
 

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats, Integers
-from p2padmm.base.errors import BadInput, PeerFault
+from p2padmm.base.errors import PeerFault, Stop
 from p2padmm.models.split import Split
 from p2padmm.session import wire
 from p2padmm.session.session import Session
@@ -60,6 +60,8 @@ class Consensus(ABC):
     weights: Floats
     shared: int
     ends: list[str]
+    # For each variable, how many sites hold it.
+    holders: Floats
     # Whether a site's own iterate stays hidden, and how many rounds a sum over all sites takes as long as, one way.
     hidden: bool
     depth: int
@@ -76,6 +78,10 @@ class Consensus(ABC):
     def agree(self, variables: Floats) -> Steps[Floats]:
         """Values close to these, with the same bits wherever a variable is held."""
 
+    @abstractmethod
+    def spread(self, forces: Floats) -> Steps[Floats]:
+        """Multipliers for the ties, which add up to these `forces` at each site if those add up to 0 over the sites."""
+
 
 class Neighbours(Consensus):
     """A tie for each variable on each link. Both ends compute the same mean and opposite gaps, to the bit.
@@ -88,6 +94,9 @@ class Neighbours(Consensus):
         self._session, self._routes, self._size = session, split.routes, len(split.start)
         self._quick, self.hidden, self.depth = local.quick, False, session.tree.depth
         links = split.routes.links if split.routes else [np.arange(self._size) for _ in session.neighbours]
+        self.holders = (
+            split.routes.holders if split.routes else np.full(self._size, float(len(session.graph)))
+        )
         outer = np.concatenate([np.zeros(0, np.int64), *links])
         weight = np.bincount(outer, minlength=len(local.variable)).astype(np.float64)
         inner = np.concatenate(local.copies) if len(local.copies) > 1 else outer[:0]
@@ -111,15 +120,18 @@ class Neighbours(Consensus):
         """The neighbours' values, in the order of the shared ties."""
         session = self._session
         refuse_divergence(x, session.rounds)
-        if not self._routes:
-            rows, _ = yield from session.exchange(x[: self._size], self._quick)
-            return rows.ravel()
-        own = [x[link] for link in self._routes.links]
+        if self._routes:
+            return (yield from self._deal([x[link] for link in self._routes.links]))
+        rows, _ = yield from session.exchange(x[: self._size], self._quick)
+        return rows.ravel()
+
+    def _deal(self, own: list[Floats]) -> Steps[Floats]:
+        session = self._session
         theirs: list[Floats] = yield from session.exchange_each(own, wire.Vector, self._quick)
         for peer, sent, heard in zip(session.neighbours, own, theirs, strict=True):
             if len(sent) != len(heard):
                 raise PeerFault("an iterate of the wrong shape", peer)
-        return np.concatenate([x[:0], *theirs])
+        return np.concatenate([np.zeros(0), *theirs])
 
     def average(self, x: Floats, offset: Floats | None = None) -> Steps[tuple[Floats, Floats]]:
         own, other = x[self.copy], np.concatenate([(yield from self._exchange(x)), x[self._partner]])
@@ -142,6 +154,17 @@ class Neighbours(Consensus):
             variables[outer[taken]] = (yield from self._exchange(variables))[taken]
         return variables
 
+    def spread(self, forces: Floats) -> Steps[Floats]:
+        """The routes' sources form a tree for each variable. A tie of it carries the forces of all that lies beyond."""
+        assert self._routes
+        outer, multipliers = self.copy[: self.shared], np.zeros(len(self.copy))
+        inward, heard = self._link == self._routes.source[outer], np.zeros(self.shared)
+        for _ in range(self._routes.hops):
+            sent = np.where(inward, (forces + np.bincount(outer, heard, self._size))[outer], 0.0)
+            heard = yield from self._deal([sent[self._link == j] for j in range(len(self._routes.links))])
+            multipliers[: self.shared] = sent - heard
+        return multipliers
+
 
 class ThroughTotals(Consensus):
     """One tie for each copy, to all the others. Nothing leaves the site but inside a sum over all sites."""
@@ -151,6 +174,7 @@ class ThroughTotals(Consensus):
         self.copy, self.weights = np.arange(len(local.variable)), np.ones(len(local.variable))
         self.shared, self._copies = self._size, copies
         self.ends, self.hidden, self.depth = ["all"] * len(self.copy), True, 1
+        self.holders = np.full(self._size, float(len(session.graph)))
 
     def _mean(self, values: Floats) -> Steps[Floats]:
         own = np.bincount(self._variable, values, self._size)
@@ -170,6 +194,10 @@ class ThroughTotals(Consensus):
         """The mean."""
         mean: Floats = yield from self._mean(variables[self._variable])
         return mean[: self._size]
+
+    def spread(self, forces: Floats) -> Steps[Floats]:
+        yield from ()
+        return forces
 
 
 def consensus_for(session: Session, split: Split, local: LocalProx) -> Steps[Consensus]:
@@ -249,6 +277,16 @@ class Iteration:
         moved = np.sum(self.step[shared] ** 2 + (0.0 if hidden else self.gap[shared] ** 2))
         return np.array([np.sqrt(moved / (moved + np.sum(self.state[0, shared] ** 2))) if moved else 0.0])
 
+    def violation(self) -> float:
+        """This site's part of a bound on the squared length by which the last round broke the constraints between sites.
+
+        For a coefficient that is its copies' gaps. The parts of a balance or a limit add up to Σw·step over all ties
+        of its price, and by Cauchy and Schwarz that sum's square is at most its holders' count times their squares.
+        """
+        variable = self.local.variable[self.copy]
+        unbalanced = np.bincount(variable, self.priced * self.penalties * self.step, len(self.split.start))
+        return float(self.by_kind(self.gap**2)[COEFFICIENTS] + self.consensus.holders @ unbalanced**2)
+
     def sums(self, epoch_start: Floats, candidate: Floats) -> Sums:
         """This site's part of the `Residuals`, but for the noise."""
         z, penalties = self.state[0], self.penalties
@@ -319,7 +357,7 @@ class ProxProbe:
         for number, factor in enumerate(factors):
             try:
                 moved = np.abs(self._move(x, slope, factor))
-            except BadInput:
+            except Stop:
                 found[number] = self._EXCUSED < factor < 1 / self._EXCUSED
                 continue
             excess = np.where(moved > near, factor * self.weights * moved - rounding * np.abs(slope), 0.0)
@@ -339,7 +377,7 @@ class ProxProbe:
                 self._move(x + moved, slope - weights * moved, factor * other)
                 for other in (0.7, 1.1, STIFF, max(1 / factor, 1.3))
             ]
-        except BadInput:
+        except Stop:
             return np.zeros(len(x))
         error: Floats = weights * np.abs(again).max(axis=0)
         return error

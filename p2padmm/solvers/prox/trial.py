@@ -60,7 +60,7 @@ class Optimum(NamedTuple):
 
     iteration: Iteration
     error: float
-    evidence: Literal["return", "slopes", "zero"] = "return"
+    evidence: Literal["return", "slopes", "zero", "conditions"] = "return"
     tied: bool = False
 
 

@@ -1,0 +1,309 @@
+"""Newton's method on the active constraints, which finishes what ADMM began and proves the result.
+
+Where every site's problem is known, its prox has a derivative between kinks. Each site keeps a multiplier y, all
+share a point z, and they minimise the augmented Lagrangian
+
+    Σ over sites of min over x of f(x) − yᵀ(x − z) + ½·‖x − z‖² in weights far stiffer than ADMM's
+
+in z by semismooth Newton steps, each one pass of the tree. When a step has met no kink, y becomes the site's slope.
+That is the method of multipliers, and with weights a million times ADMM's, each such update gains some six digits.
+
+The proof does not depend on how the point was found. Each site's prox gives a point and a true subgradient there. If
+the points agree and the subgradients add up to 0, each to rounding, these are the optimality conditions.
+
+The rounds are left as they are until that holds, so a polish that fails costs only its exchanges.
+"""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from p2padmm.base.arrays import Floats
+from p2padmm.models.split import Corner, Piece, Piecewise
+from p2padmm.session.steps import Steps
+from p2padmm.session.sums import Sums
+from p2padmm.solvers.prox.acceleration import Blocks
+from p2padmm.solvers.prox.elimination import MOST_VARIABLES, Equations, Solved, eliminate
+from p2padmm.solvers.prox.iteration import Solve
+from p2padmm.solvers.prox.trial import Optimum
+
+# A gap or a force under this part of the terms that make it up is rounding.
+_ROUNDING = 1e-14
+# The weights are ADMM's times a stiffness, and the steps are damped by ADMM's weights over a reach. Their product
+# stays under this, or the damping would be lost in the rounding of the stiff entries.
+_SPAN = 1e13
+# Stiffness and reach for whole steps, and to begin with for searched ones. Either grows by the last figure at an
+# update that did not gain four digits on what it governs.
+_WHOLE, _SEARCHED, _GROWTH = (1e7, 1e6), (1e2, 1e2), 30.0
+# Whole steps end in a few passes or not at all.
+_MOST_WHOLE = 10
+# A line search adds up the slope at this many lengths, and narrows its bracket at most so often.
+_LENGTHS, _NARROWINGS = 256, 4
+
+
+class Polish:
+    """When to try. Whole steps are quickest where the active sets are nearly right, but can cycle. Searched steps cannot,
+    but may find only one constraint each, so they go on from one try to the next.
+
+    Tries come each time the rounds have doubled, with a step for every four rounds. So neither method starves the other.
+    """
+
+    def __init__(self, run: Blocks) -> None:
+        self._run, self._due = run, 0
+        self._searching: _Newton | None = None
+        self._began_at = math.inf
+
+    @property
+    def under_way(self) -> bool:
+        return self._searching is not None and self._searching.gaining
+
+    def check(self) -> Steps[Optimum | None]:
+        run = self._run
+        done, residual = run.loop.done, run.residuals.relative_norm
+        if done < self._due and not (run.loop.spent and self._due <= 1.5 * done):
+            return None
+        self._due = 2 * done
+        # A start that is less than ten times better than the last is not worth giving up that one's progress.
+        if not self._searching or residual < self._began_at / 10:
+            z = yield from run.iteration.consensus.agree(run.iteration.last.x)
+            if optimum := (yield from _Newton(run, z, searched=False).solve(_MOST_WHOLE)):
+                return optimum
+            self._searching, self._began_at = _Newton(run, z, searched=True), residual
+        optimum = yield from self._searching.solve(_MOST_WHOLE + done // 4)
+        if self._searching.failed:
+            self._searching = None
+        return optimum
+
+
+class _Sizes(NamedTuple):
+    """Over the network, at the last pass: each kind's root mean square, a copy's mean part Σ terms·|x| of the objective,
+    and for each kind the factor that would make ADMM's weights fit that part."""
+
+    typical: Floats
+    worth: float
+    natural: Floats
+
+
+class _Newton:
+    """All arrays but the pairs for the two kinds are on the variables that the site names. It relays the others."""
+
+    def __init__(self, run: Blocks, z: Floats, *, searched: bool) -> None:
+        iteration = run.iteration
+        self._run, self._session, self._searched, self._z = run, run.session, searched, z
+        term, self._named = iteration.split.terms[0], iteration.split.named
+        assert isinstance(term, Piecewise)
+        self._term, self._kinds = term, iteration.split.priced.astype(np.intp)
+        self._kind, (x, centre, self._admm) = self._kinds[self._named], iteration.last
+        self._y = (self._admm * (centre - x))[self._named]
+        self._stiffness, self._reach = (np.full(2, each) for each in (_SEARCHED if searched else _WHOLE))
+        self._sizes = _Sizes(np.zeros(2), 0.0, np.ones(2))
+        # The weights, while they are softened for the proof.
+        self._soft: Floats | None = None
+        self._near: Corner | None = None
+        self._residuals, self._kinks = np.full((2, 2), np.inf), 4
+        self._conditioning: Sums = {"error": np.zeros(2), "flat": 1.0, "far": 0.0}
+        self.failed, self.gaining = False, False
+
+    def solve(self, most: int) -> Steps[Optimum | None]:
+        for _ in range(most):
+            weights = (
+                self._stiffness[self._kind] * self._admm[self._named] if self._soft is None else self._soft
+            )
+            centre, piece = self._z[self._named] + self._y / weights, None
+            if len(self._z) <= MOST_VARIABLES:
+                piece = self._term.piece(centre, weights, self._near)
+            damping = self._admm / self._reach[self._kinds]
+            solved = yield from self._pass(piece, weights, damping)
+            if not (piece and solved):
+                break
+            total = solved.total
+            if not solved.unmet and not self._apart(total):
+                if optimum := (yield from self._proved(piece, Solve(piece.x, centre, weights), total)):
+                    return optimum
+                break
+            self._sizes = _Sizes(
+                np.sqrt(total["size"] / np.maximum(total["count"], 1.0)),
+                total["worth"] / max(total["count"].sum(), 1.0),
+                np.where(total["energy"] > 0, total["worth"] / total["energy"], 1.0),
+            )
+            if not (yield from self._step(piece, weights, damping, solved)):
+                break
+        else:
+            return None
+        self.failed = True
+        return None
+
+    def _by_kind(self, values: Floats) -> Floats:
+        return np.bincount(self._kind, values, 2).astype(np.float64, copy=False)
+
+    def _pass(self, piece: Piece | None, weights: Floats, damping: Floats) -> Steps[Solved | None]:
+        """Test the optimality conditions, and solve for three right sides: the Newton step, the error that forces the
+        size of rounding would cause, and a probe that comes back whole only along flat directions."""
+        iteration, named, z = self._run.iteration, self._named, self._z[self._named]
+        x, equations, apart, worth = z, None, np.zeros(len(z)), 0.0
+        if piece:
+            x, typical = piece.x, self._sizes.typical[self._kind]
+            extent = np.abs(x) + piece.pinned / weights
+            # A variable whose optimum is 0 only ever shrinks, so it is let off at a thousandth of the others' rounding.
+            least = 1e-3 * typical
+            near = np.abs(z) + least + np.minimum(extent + piece.terms / weights, 1e2 * typical)
+            apart[:] = np.abs(x - z) > _ROUNDING * near
+            # Stiff weights turn rounding in x into forces that could hide a true one. So only so much of that is excused
+            # as does work of 1e-12 of the objective's terms.
+            excused = np.minimum(piece.pinned, 1e2 * self._sizes.worth / np.maximum(extent, 1e-300))
+            force, allowed, matrix = np.zeros(len(damping)), np.zeros(len(damping)), np.diag(damping)
+            force[named] = piece.slope
+            allowed[named] = _ROUNDING * (piece.terms + excused + least * np.abs(piece.curvature.diagonal()))
+            matrix[np.ix_(named, named)] += piece.curvature
+            right = np.column_stack([-force, allowed * iteration.pattern, damping * self._probe()])
+            names = iteration.split.keys + self._kinds
+            equations, worth = (
+                Equations(names, iteration.consensus.holders, matrix, right, allowed),
+                float(piece.terms @ np.abs(x)),
+            )
+        sums = {
+            "count": self._by_kind(np.ones(len(z))),
+            "size": self._by_kind(x**2),
+            "energy": self._by_kind(self._admm[named] * x**2),
+            "apart": self._by_kind(apart),
+            "worth": worth,
+            "soft": float(self._soft is not None),
+        }
+        alike = None if iteration.split.routes else len(self._z)
+        if alike and alike > MOST_VARIABLES:
+            return None
+        return (yield from eliminate(self._session, equations, sums | self._conditioning, 3, alike=alike))
+
+    def _probe(self) -> Floats:
+        return self._run.iteration.pattern
+
+    def _apart(self, total: Sums) -> bool:
+        """Copies of a kind that are all exactly 0, as the prices of slack limits are, agree wherever z is."""
+        return bool((total["apart"] * total["size"] > 0).any())
+
+    def _conditioned(self, solved: Solved) -> Sums:
+        _, error, probe = solved.answers[self._named].T
+        flat = np.abs(probe) > 0.03 * np.abs(self._probe()[self._named])
+        return {"error": self._by_kind(error**2), "flat": float(flat.sum())}
+
+    def _step(self, piece: Piece, weights: Floats, damping: Floats, solved: Solved) -> Steps[bool]:
+        whole, typical = solved.answers[:, 0], self._sizes.typical[self._kind]
+        step, length, was_soft = whole[self._named], 1.0, self._soft is not None
+        slope = piece.slope + piece.curvature @ step
+        # Where constraints are degenerate, rounding alone changes which are active, so a kink that near is none.
+        moved = float(np.max(np.abs(step) / np.where(typical > 0, typical, np.inf), initial=0.0))
+        holds = moved <= 1e-11 or piece.holds(step)
+        self._near, self._conditioning = None, self._conditioned(solved)
+        self._conditioning["flat"] += not holds
+        if self._searched:
+            left = {
+                "gap": self._by_kind(((slope - self._y) / weights) ** 2),
+                "force": self._by_kind((damping[self._named] * step) ** 2),
+                "terms": self._by_kind(piece.terms**2),
+                "kinked": float(not holds),
+            }
+            length, total = yield from self._search(piece, step, left)
+            holds = not total["kinked"]
+            if holds and not solved.total["soft"]:
+                self._stiffen(np.sqrt([total["gap"] / solved.total["size"], total["force"] / total["terms"]]))
+        elif solved.total["far"]:
+            return False
+        else:
+            # If the sites' active constraints cannot all hold, the slopes are of no use as multipliers.
+            holds = holds and bool((np.abs(slope - self._y) <= 1e-5 * weights * typical).all())
+        self._conditioning["far"] = float(moved > 1e2)
+        self._z = self._z + length * whole
+        if holds:
+            self._y, self._soft = slope, None
+            if moved <= 1e-6 and not solved.total["soft"] and self._sizes.worth:
+                extent, sizes = np.abs(piece.x) + piece.pinned / weights, self._sizes
+                fitting = np.minimum(
+                    sizes.natural[self._kind] * self._admm[self._named], sizes.worth / extent**2
+                )
+                self._soft = np.minimum(weights, 30 * fitting)
+        elif was_soft and not self._searched:
+            self._soft = None
+        return length > 0 or self._kinks <= 256
+
+    def _stiffen(self, residuals: Floats) -> None:
+        """From the relative gaps and forces that an update leaves, for each kind."""
+        residuals = np.nan_to_num(residuals, nan=0.0, posinf=0.0)
+        self.gaining = bool(residuals.max() < self._residuals.max() / 2)
+        slow = (residuals > 1e-4 * self._residuals) & (residuals > _ROUNDING / 10)
+        stiffness, reach = np.where(slow, _GROWTH, 1.0) * [self._stiffness, self._reach]
+        # Where they cannot both grow, the one with the larger residual does, at the other's cost.
+        excess, gaps_lead = np.maximum(stiffness * reach / _SPAN, 1.0), residuals[0] > residuals[1]
+        self._stiffness = np.where(gaps_lead, stiffness, stiffness / excess)
+        self._reach, self._residuals = np.where(gaps_lead, reach / excess, reach), residuals
+
+    def _search(self, piece: Piece, step: Floats, riding: Sums) -> Steps[tuple[float, Sums]]:
+        """The length at which the slope along the step is 0, which is piecewise linear and rising.
+
+        A stiff kink is so narrow that a rough search would pass to and fro over it. So the sites add up their slopes on a
+        grid, first geometric and then ever finer, until no kink lies in the bracket.
+        """
+        corners = piece.corners(step, self._kinks)
+        at, slopes = np.array([(corner.length, corner.slope @ step) for corner in corners]).T
+        # Powers of 2 and their roots, since these have the same bits on every machine.
+        roots = np.cumprod([1.0, *[math.sqrt(math.sqrt(math.sqrt(2.0)))] * 7])
+        lengths = np.concatenate(
+            [[0.0], np.ldexp(roots, np.arange(-_LENGTHS // 8, 0)[:, None]).ravel(), [1.0]]
+        )
+        first = None
+        for _ in range(_NARROWINGS):
+            kinks = np.searchsorted(at[1:][at[1:] < 1], lengths, "right").astype(np.float64)
+            own = {
+                "slope": np.interp(lengths, at, slopes),
+                "kinks": kinks,
+                "unknown": 1.0 * (lengths > at[-1]),
+            }
+            total = yield from self._session.total(own | riding)
+            first, slope, past = first or total, total["slope"], (total["slope"] > 0) | (total["unknown"] > 0)
+            if not first["kinked"] or not past.any() or past[0]:
+                length = lengths[-1]
+                break
+            high = int(past.argmax())
+            low, length = high - 1, lengths[high - 1]
+            if total["unknown"][high]:  # Some site stopped short of the minimum. Next time all go further.
+                self._kinks *= 2
+                break
+            length += (lengths[high] - length) * slope[low] / (slope[low] - slope[high])
+            if total["kinks"][low] == total["kinks"][high]:
+                self._kinks = max(self._kinks - 1, 4)
+                break
+            lengths = lengths[low] + (lengths[high] - lengths[low]) * np.arange(_LENGTHS + 1) / _LENGTHS
+        assert first
+        self._near = corners[int(np.searchsorted(at, length, "right")) - 1]
+        return float(length), first
+
+    def _proved(self, piece: Piece, solve: Solve, total: Sums) -> Steps[Optimum | None]:
+        """The optimality conditions hold to rounding. It remains to see how far rounding can have moved the point.
+
+        The last step's pass has shown that, unless it met a kink or a direction flatter than its damping. Then another
+        pass is made, with a damping of 1e-12 of the problem's own curvature. What is flatter still counts as a tie.
+        """
+        if total["flat"]:
+            damping = np.minimum(self._admm / self._reach[self._kinds], np.inf)
+            natural = 1e-12 * self._sizes.natural[self._kinds] * self._admm
+            damping = np.minimum(damping, natural) if self._sizes.worth else damping
+            damping[self._named] = np.maximum(
+                damping[self._named], np.abs(piece.curvature.diagonal()) / _SPAN / 10
+            )
+            if not (solved := (yield from self._pass(piece, solve.weights, damping))):
+                return None
+            total = total | (yield from self._session.total(self._conditioned(solved)))
+        sizes = total["size"]
+        errors = np.sqrt(total["error"][sizes > 0] / sizes[sizes > 0])
+        error = _ROUNDING if total["flat"] else float(errors.max(initial=1e-16))
+        if not error <= self._run.tolerance:
+            return None
+        iteration = copy.copy(self._run.iteration)
+        x, centre, weights = self._z.copy(), self._z.copy(), self._admm.copy()
+        x[self._named], centre[self._named], weights[self._named] = solve
+        forces = np.zeros(len(x))
+        forces[self._named] = -piece.slope
+        iteration.last = Solve(x, centre, weights)
+        iteration.state = np.array([self._z[iteration.copy], (yield from iteration.consensus.spread(forces))])
+        return Optimum(iteration, error, "conditions", tied=bool(total["flat"]))

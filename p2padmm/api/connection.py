@@ -144,15 +144,25 @@ class Asker:
 
         So is one whose rows turn out to need approval: it then waits for that.
         """
-        answer = self._client.call(ask, wait, on_update)
+        answer = self._call_once(ask, wait, on_update)
         for _ in range(_MOST_REPEATS if wait else 0):
             if not answer.again:
                 break
             if answer.result.status == "peer_lost":
                 lost = listing(answer.result.missing_agents) or "a site"
                 on_update(Update([f"The request lost {lost}. It runs again once every node is up."]))
-            answer = self._client.call(ask, wait, on_update)
+            answer = self._call_once(ask, wait, on_update)
         return answer
+
+    def _call_once(
+        self, ask: Callable[[float], Ask], wait: float, on_update: Callable[[Update], None]
+    ) -> Answer:
+        try:
+            return self._client.call(ask, wait, on_update)
+        except Stop as stop:
+            if stop.status != "peer_lost":
+                raise
+            return Answer(Result.of(stop, missing_agents=[self._name]))  # This site's own node is not up.
 
     def _request(
         self, options: Mapping[str, Any], on_update: Callable[[Update], None]
@@ -246,6 +256,8 @@ class Connection:
         except Stop as stop:
             log_warning(stop.message)
             return {}
+        if not answer.sites:
+            log_warning(answer.result.message)
         return {site.name: site.columns for site in answer.sites if site.up}
 
     def close(self) -> None:

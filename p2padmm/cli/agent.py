@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import os
 import sys
+from functools import partial
 
 from p2padmm.api.agent import JobMember, member_from
 from p2padmm.api.outcome import Outcome, prepare
@@ -16,7 +17,7 @@ from p2padmm.base.text import listing
 from p2padmm.cli.options import add_member_arguments, add_options, given_options
 from p2padmm.cli.output import Ticker, finish, reading, warn
 from p2padmm.job.names import member_name, name_from_rank
-from p2padmm.network.background import on_interrupt, run_loop
+from p2padmm.network.background import off_loop, on_interrupt, run_loop
 from p2padmm.network.driver import Hooks, part_for
 from p2padmm.network.member import Member
 from p2padmm.observer.news import Pulse
@@ -33,13 +34,13 @@ def add_agent(parser: argparse.ArgumentParser) -> None:
 
 
 class _Shown(Hooks):
-    """Prints the progress and the result. `trouble` is why the result could not be printed."""
+    """Prints the progress and the result. `finishing` is the saving and printing, once there is a result."""
 
     def __init__(self, args: argparse.Namespace, site: JobMember, ticker: Ticker) -> None:
         self._args, self._site, self._ticker = args, site, ticker
         self._step, self._detoured = -1, set[str]()
         self._stdout = sys.stdout
-        self.trouble: OSError | None = None
+        self.finishing: asyncio.Future[Exception | None] | None = None
 
     def _where(self, name: str) -> str:
         address = self._site.job.agents[name].address
@@ -62,12 +63,17 @@ class _Shown(Hooks):
             (self._ticker.note if first else self._ticker.show)(", ".join(parts) or "setting up")
 
     def ended(self, result: Result) -> None:
+        """A report can take seconds to write, in which the neighbours must still be answered."""
         self._ticker.close()
+        self.finishing = asyncio.ensure_future(off_loop(partial(self._finish, result)))
+
+    def _finish(self, result: Result) -> Exception | None:
         try:
             with contextlib.redirect_stdout(self._stdout):
                 finish(self._args, self._site.outcome(result, self._args.out))
-        except OSError as error:  # Whatever became of the output, the neighbours must still be told.
-            self.trouble = error
+        except Exception as error:  # Whatever became of the output, the neighbours must still be told.
+            return error
+        return None
 
 
 async def _live(site: JobMember, shown: _Shown, ticker: Ticker) -> int:
@@ -77,10 +83,11 @@ async def _live(site: JobMember, shown: _Shown, ticker: Ticker) -> int:
         on_interrupt(part.interrupt)
         ticker.note(member.config.described())
         result = await part.run()
-        await asyncio.sleep(0)  # `ended` may be next in line, and its saving bears on the exit code.
+        await asyncio.sleep(0)  # `ended` may be next in line.
+    trouble = await shown.finishing if shown.finishing else None  # It bears on the exit code.
     member.worker.exit_if_busy(result.exit_code)
-    if shown.trouble:
-        raise shown.trouble
+    if trouble:
+        raise trouble
     return result.exit_code
 
 

@@ -50,6 +50,15 @@ def peer_lost(cause: str, lost: Sequence[str], config: RunConfig, *, majority: b
     return Result(status="peer_lost", message=f"{cause} {remedy}", missing_agents=list(lost))
 
 
+def is_failure(result: Result) -> bool:
+    """Whether a neighbour may end the run with it, and no steps to show for it."""
+    return result.status not in ("converged", "ok", "partial", "budget") and not result.findings
+
+
+def unfounded(me: str, peer: str) -> str:
+    return f"Agent {peer} announced a result that the steps which {me} has made do not bear out."
+
+
 def adopted(end: End) -> Result:
     """A neighbour's result, for an agent that cannot compute its own."""
     assert end.result
@@ -82,6 +91,14 @@ def changed(me: str) -> Stop:
     return BadInput(
         f"Site {me} restarted, and its data changed meanwhile (or its software did, or a second process runs under "
         "its name): it no longer sends what it sent before.",
+        advice="restart",
+    )
+
+
+def forgetful(me: str, peer: str) -> Stop:
+    return BadInput(
+        f"Site {peer} restarted without its state folder, as seen from {me}. Its masks were drawn from a secret in "
+        "there, so it cannot rejoin this run.",
         advice="restart",
     )
 

@@ -172,11 +172,13 @@ class Epoch:
         """It is given no more steps, so nobody is `awaited`."""
         self.slow = True
 
-    def starved(self) -> bool:
-        """Whether the program waits for a step that a neighbour will never give."""
-        return not self.busy and any(
-            not stream.inbox and stream.have >= stream.last for stream in self.streams.values()
-        )
+    def starving(self) -> list[int]:
+        """The neighbours that will never give a step which the program waits for."""
+        if self.busy:
+            return []
+        return [
+            peer for peer, stream in self.streams.items() if not stream.inbox and stream.have >= stream.last
+        ]
 
     def resume(self, frames: list[wire.Frame]) -> Exchange | Result | Stop | PeerFault:
         """Run the program to its next exchange or its end. This alone may be called on another thread."""

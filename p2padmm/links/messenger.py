@@ -125,7 +125,8 @@ class Messenger:
 
     def hello(self, peer: int, *, ask: bool, resend: bool = False, lost: list[str] | None = None) -> None:
         neighbour, epoch = self.neighbours[peer], self.epoch
-        stream = epoch.streams.get(peer)
+        # After a failure the steps no longer matter, and their counts must not give the neighbour a fault of its own.
+        stream = None if self.end and self.end.made is None else epoch.streams.get(peer)
         backlog = list(epoch.backlog(peer)) if resend else []
         hello = Hello(
             nonce=self._nonce,
@@ -175,7 +176,7 @@ class Messenger:
             if neighbour.name not in hello.lost and set(hello.lost) <= epoch.lost:
                 self.hello(peer, ask=False)
         else:
-            self._admit(peer, hello)
+            self._admit(peer, hello, renewed=renewed)
             if in_step:
                 self._synchronise(peer, hello, renewed=renewed)
             elif neighbour.greeted and set(hello.lost) - epoch.lost:
@@ -186,10 +187,13 @@ class Messenger:
                 self.hello(peer, ask=True)
         return False
 
-    def _admit(self, peer: int, hello: Hello) -> None:
+    def _admit(self, peer: int, hello: Hello, *, renewed: bool) -> None:
         me, neighbour = self.name, self.neighbours[peer]
         if neighbour.doubled:
             raise endings.doubled(me, neighbour.name)
+        if renewed and self._config.masked and self.epoch.streams[peer].have:
+            # Were it sent our steps again, they would not fit its new masks, and it would blame whoever sent them.
+            raise endings.forgetful(me, neighbour.name)
         if hello.terms is not None and (
             objection := differences(me, self._config.terms, neighbour.name, hello.terms)
         ):

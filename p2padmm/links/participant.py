@@ -12,7 +12,7 @@ from typing import Any
 
 from msgspec import structs
 
-from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.base.errors import InternalError, PeerFault, Stop
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import listing
 from p2padmm.graphs.graph import Graph
@@ -28,7 +28,7 @@ from p2padmm.session.steps import Exchange, Program, with_notices
 
 class State(Enum):
     RUNNING = auto()
-    # A neighbour's program has returned. This one goes on, and holds that result to fall back on.
+    # A neighbour's program has returned. This one goes on, and holds that result to fall back on, if it gets as far.
     FINISHING = auto()
     # It has a result that a program returned, and replays its steps for those who have none yet.
     SERVING = auto()
@@ -112,7 +112,8 @@ class Participant:
         self.result: Result | None = None
         # What its result says that the others were not told.
         self.notices: Sequence[Notice] = ()
-        self._fallback = End()
+        # The result that a neighbour's program returned, and that neighbour.
+        self._fallback, self._informant = End(), ""
         self.epoch = self._epoch(frozenset(saved.end.lost if saved.end else ()))
         self._messenger = Messenger(config, saved, host, self.epoch, now)
         self.neighbours, self.beat = self._messenger.neighbours, self._messenger.beat
@@ -131,7 +132,7 @@ class Participant:
             return
         for neighbour in self.neighbours.values():
             neighbour.nonce, neighbour.gone = self._saved.peers.get(neighbour.name), self._saved.delivered
-        end = self._saved.end or End(result=result)
+        end = self._saved.end or End(result=result, made=0)
         if end.made is None:
             self._fire(Event.FAILED, result, end)
         else:
@@ -242,7 +243,15 @@ class Participant:
     def _fire(self, event: Event, *details: Any) -> None:
         if transition := TRANSITIONS[self.state].get(event):
             action, self.state = transition
-            _ACTIONS[action](self, *details)
+            try:
+                _ACTIONS[action](self, *details)
+            except Exception as error:
+                if event is not Event.PROGRAM_RETURNED:
+                    raise
+                # A result that cannot be stored or sent, as a bug can make one, must not leave the agent waiting.
+                self.state, self.result = State.RUNNING, None
+                self._saved = structs.replace(self._saved, result=None, end=None)
+                self.fail(error if isinstance(error, Stop) else InternalError(f"Site {self.name}", error))
 
     def _end(self, result: Result, end: End) -> None:
         assert end.result
@@ -258,14 +267,27 @@ class Participant:
         self._host.ended(result, end.result)
         self._settle()
 
-    def _hold(self, end: End) -> None:
-        self._fallback, self._messenger.informed = end, True
+    def _hold(self, end: End, informant: str) -> None:
+        self._fallback, self._informant, self._messenger.informed = end, informant, True
 
-    def _fall_back(self, *_: object) -> None:
-        end = self._fallback
-        self._end(
-            endings.adopted(end), structs.replace(end, made=self.epoch.made, lost=sorted(self.epoch.lost))
+    def _fall_back(self, *cause: Any) -> None:
+        """A result is taken only if this agent's own program has made the same rounds and the same steps, and lacks no
+        more than the answer to its last. Else the run ends for its `cause`."""
+        end, epoch = self._fallback, self.epoch
+        assert end.result
+        same = (end.made, frozenset(end.lost), end.result.rounds) == (
+            epoch.made,
+            epoch.lost,
+            epoch.program.rounds(),
         )
+        if same and end.result.rounds:
+            self._end(endings.adopted(end), end)
+        elif cause and isinstance(cause[0], Result):
+            self._end(*cause)
+        else:
+            lost = sorted(cause[0]) if cause else [self.neighbours[peer].name for peer in epoch.starving()]
+            why = cause[1] if cause else endings.unfounded(self.name, self._informant)
+            self._end(*self._ending(endings.peer_lost(why, lost, self._config, majority=False)))
 
     def _begin_epoch(self, lost: frozenset[str], cause: str) -> None:
         left = len(self._config.graph) - len(lost)
@@ -304,7 +326,7 @@ class Participant:
                 self._host.work(partial(epoch.resume, frames), partial(self._worked, epoch))
             else:
                 self._stepped(epoch, epoch.resume(frames))
-        if self._messenger.informed and epoch.starved():
+        if self._messenger.informed and epoch.starving():
             self._fire(Event.STARVED)
 
     def _mind_gap(self, peer: int) -> None:
@@ -400,6 +422,12 @@ class Participant:
             neighbour.gone = True
             self._lose([neighbour.name], f"Agent {neighbour.name} was interrupted.")
             messenger.tell(peer)
+        elif end.made is None and end.result and not endings.is_failure(end.result):
+            self._lose([neighbour.name], endings.unfounded(self.name, neighbour.name))
+        elif end.made is None and not end.result:  # This agent has ended already, or holds a result.
+            self._fire(
+                Event.NEIGHBOUR_STOPPED, frozenset([neighbour.name]), f"Agent {neighbour.name} stopped."
+            )
         elif end.made is None:
             self._fire(Event.NEIGHBOUR_STOPPED, end.result, End(result=end.result))
         elif not self.result:
@@ -409,7 +437,7 @@ class Participant:
     def _finish_beside(self, peer: int, end: End) -> None:
         if set(end.lost) > self.epoch.lost:
             self._hear_of_loss(end.lost)
-        self._fire(Event.NEIGHBOUR_RETURNED, end)
+        self._fire(Event.NEIGHBOUR_RETURNED, end, self.neighbours[peer].name)
         if stream := self.epoch.streams.get(peer):
             stream.last = (end.made or 0) if set(end.lost) == self.epoch.lost else 0
         self._proceed()
@@ -449,9 +477,12 @@ class Participant:
             )
 
     def _give_up(self, event: Event, public: Result, private: str | None = None) -> None:
+        self._fire(event, *self._ending(public, private))
+
+    def _ending(self, public: Result, private: str | None = None) -> tuple[Result, End]:
         counts = {"rounds": self.epoch.program.rounds(), "exchanges": self.epoch.made}
         public = structs.replace(public, agents=len(self._config.graph), **counts)
-        self._fire(event, structs.replace(public, message=private or public.message), End(result=public))
+        return structs.replace(public, message=private or public.message), End(result=public)
 
     def _note_beginning(self) -> None:
         if not self.result and self._messenger.just_begun():

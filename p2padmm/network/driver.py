@@ -214,6 +214,8 @@ class Driver:
         while not participant.finished:
             now = time.monotonic()
             self._heed_diagnosis(participant, now)
+            if participant.result:
+                self._note_goodbyes(participant)
             participant.tick(now)
             if now >= pulse_at:
                 pulse_at = now + 0.9 * pulse_seconds  # A timer may fire a little early.
@@ -229,6 +231,12 @@ class Driver:
                 await self._alarm.sleep(min(participant.beat / 2, pulse_seconds, longest))
         participant.close()
         self._state.clear()
+
+    def _note_goodbyes(self, participant: Participant) -> None:
+        """A neighbour that has left with its work done needs nothing more, though its last word may have been lost."""
+        for peer, neighbour in participant.neighbours.items():
+            link = self._router.links.get(self._members[peer])
+            neighbour.gone |= bool(link and link.left and link.done)
 
     def _heed_diagnosis(self, participant: Participant, now: float) -> None:
         diagnosis = self._member.diagnosis

@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import math
 import os
 import socket
 from collections.abc import Callable
@@ -28,6 +29,9 @@ _SECRET_BYTES = 16
 # The frames that a connection queues each way. Outward, that is twice the pieces of the longest message.
 _MOST_INWARD, _MOST_OUTWARD = 64, 2048
 
+# TCP probes a connection that has been idle for the timeout, so many times. Linux takes no idle time over nine hours.
+_PROBES, _LONGEST_IDLE = 4, 32_000
+
 
 def routing_id(name: str, mark: bytes = MEMBER_MARK) -> bytes:
     """Its random part travels encrypted, so no neighbour can take over another's connection by guessing it."""
@@ -40,14 +44,18 @@ def claimed_name(identity: bytes) -> bytes:
 
 def open_socket(context: "zmq.Context[Socket]", kind: int, timeout: float) -> Socket:
     sock = context.socket(kind)
-    patience_ms = int(1000 * min(max(timeout, 1.0), 86_400))
+    patience = math.ceil(min(timeout, _LONGEST_IDLE))
     sock.set(zmq.LINGER, 0)
     # libzmq cuts the connection beyond this size. It holds during the handshake too, and so for strangers.
     sock.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES)
     sock.set(zmq.RCVHWM, _MOST_INWARD)
     sock.set(zmq.SNDHWM, _MOST_OUTWARD)
-    sock.set(zmq.HEARTBEAT_IVL, patience_ms // 2)
-    sock.set(zmq.HEARTBEAT_TIMEOUT, patience_ms)
+    # The routers' own beats find a dead link. TCP only has to close its connection in the end, which frees the socket.
+    # ZeroMQ's heartbeats stay off: with them, libzmq 4.3.5 aborts the process if a peer dies while its queue is full.
+    sock.set(zmq.TCP_KEEPALIVE, 1)
+    sock.set(zmq.TCP_KEEPALIVE_IDLE, patience)
+    sock.set(zmq.TCP_KEEPALIVE_INTVL, math.ceil(patience / _PROBES))
+    sock.set(zmq.TCP_KEEPALIVE_CNT, _PROBES)
     return sock
 
 

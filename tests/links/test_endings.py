@@ -88,6 +88,12 @@ def test_once_all_have_come_the_timeout_holds_even_while_a_site_reads_its_data()
     assert {"Agent 2 fell silent for 10 s" in result.message for result in endings(world)} == {True}
 
 
+def test_a_result_that_cannot_be_stored_is_an_internal_error_and_no_hang():
+    world = world_of()
+    world.after(0, lambda: setattr(world.processes[1], "keep", lambda state: state.result and 1 / 0))
+    assert endings(world)[1].internal_error
+
+
 def test_a_blocked_link_costs_no_site_its_place():
     world = world_of(agents=5, topology="ring", on_loss="continue")
     world.triggers[2, 30] = partial(world.cut, 2, 3, math.inf)

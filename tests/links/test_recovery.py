@@ -79,6 +79,20 @@ def test_data_that_changed_across_a_restart_stop_the_run():
         )
 
 
+@pytest.mark.parametrize("victim", range(3))
+def test_a_masked_agent_that_restarts_without_its_state_is_the_one_named(victim):
+    calm = world_of(masked=True)
+    endings(calm)
+    for moment in (calm.actions[victim] * tenths // 10 for tenths in range(4, 8)):
+        world = world_of(masked=True)
+        world.triggers[victim, moment] = lambda w=world: (
+            w.crash(victim, 1.0),
+            w.after(0.5, w.disks[victim].clear),
+        )
+        said = {result.message.partition(", as seen")[0] for result in endings(world)}
+        assert said == {f"Site {victim} restarted without its state folder"}, moment
+
+
 def test_a_run_that_lost_a_site_says_so_however_it_ends():
     world = world_of(agents=5, topology="ring", on_loss="continue", penalty=30.0, max_rounds=40)
     world.triggers[2, 40] = partial(world.crash, 2, None)

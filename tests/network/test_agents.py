@@ -234,6 +234,28 @@ def test_a_result_kept_before_a_crash_is_printed_after_it(tmp_path, start):
     assert not state.exists()
 
 
+SLOW_TO_FINISH = """
+import time
+from p2padmm.api.outcome import Outcome
+from p2padmm.models.table_model import TableModel
+
+keep, infer = Outcome.keep, TableModel.infer
+Outcome.keep = lambda outcome: time.sleep(8) or keep(outcome)
+TableModel.infer = lambda *arguments: time.sleep(1) or infer(*arguments)
+"""
+
+
+@pytest.mark.slow
+def test_the_last_agent_answers_its_neighbours_while_it_saves_and_then_leaves(tmp_path, start):
+    study = make_study(tmp_path, list("abc"), network=NetworkOptions(topology="line", timeout=600))
+    (tmp_path / "sitecustomize.py").write_text(SLOW_TO_FINISH)
+    slow = start("agent", study.path, "c", env=customised(tmp_path))
+    others = [start("agent", study.path, name).result for name in "ab"]
+    results = [result() for result in others]
+    assert slow.process.poll() is None
+    study.assert_pooled([*results, slow.result()])
+
+
 @pytest.mark.slow
 async def test_embedded_agents_outlast_a_local_solve_longer_than_the_timeout(tmp_path):
     study = make_study(

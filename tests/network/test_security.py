@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import subprocess
+import sys
 
 import msgpack
 import numpy as np
@@ -80,6 +82,46 @@ def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
     result = agent.result()
     assert (result["status"], result["missing_agents"]) == ("peer_lost", ["b"])
     assert words in result["message"]
+
+
+@pytest.mark.parametrize("made", [None, 0, 1])
+def test_a_result_that_no_steps_bear_out_is_no_success(pair, made):
+    agent, other, _ = pair
+    other.announce()
+    other.greet()
+    other.receive("up")
+    other.send("end", {"result": {"status": "converged", "message": "All is well."}, "made": made})
+    if made:
+        other.send("up", None)
+    result = agent.result()
+    assert (result["status"], result["missing_agents"]) == ("peer_lost", ["b"])
+
+
+FLOODED = """
+import subprocess, sys, time, zmq
+from p2padmm.network.sockets import open_socket
+
+context = zmq.Context()
+if len(sys.argv) > 1:
+    sender = open_socket(context, zmq.DEALER, 1)
+    sender.connect(sys.argv[1])
+    for _ in range(128):
+        sender.send(bytes(2**16))
+    time.sleep(60)
+reader = open_socket(context, zmq.ROUTER, 1)
+reader.bind("tcp://127.0.0.1:*")
+sender = subprocess.Popen([sys.executable, __file__, reader.last_endpoint])
+assert reader.poll(30_000)
+time.sleep(0.3)
+sender.kill()
+time.sleep(3)
+"""
+
+
+@pytest.mark.slow
+def test_a_peer_that_dies_with_its_frames_unread_does_not_abort_the_process(tmp_path):
+    (tmp_path / "flooded.py").write_text(FLOODED)
+    assert subprocess.run([sys.executable, tmp_path / "flooded.py"], timeout=60).returncode == 0
 
 
 def test_another_protocol_version_is_named(pair):

@@ -39,7 +39,8 @@ def test_before_any_work(tmp_path, monkeypatch, capsys, words, said):
 def test_with_no_node_here_ask_says_how_to_start_one(tmp_path, capsys):
     study = make_study(tmp_path, ["a", "b", "c"])
     assert main(["ask", str(study.path), "a", "--target", "y", "--wait", "0", "--json"]) == 4
-    assert "p2padmm node JOB a" in json.loads(capsys.readouterr().out)["message"]
+    said = json.loads(capsys.readouterr().out)
+    assert "p2padmm node JOB a" in said["message"] and said["missing_agents"] == ["a"]
 
 
 def test_no_two_fits_share_a_nonce_or_a_secret():

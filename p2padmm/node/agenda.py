@@ -24,6 +24,7 @@ from p2padmm.base.text import listing
 from p2padmm.node.messages import Bulletin, Objection, Turn, Wish, lost
 from p2padmm.results.result import Result
 from p2padmm.routing.mesh import DOWN_AFTER
+from p2padmm.session import wire
 
 # Of a node's earlier processes, whose bulletins may still be on their way.
 _BOOTS_KEPT = 4
@@ -36,6 +37,8 @@ _LAST_TICKET = 2**61
 class _Heard:
     bulletin: Bulletin | None = None
     at: float = -math.inf
+    # The protocol version of its last frame of another release, and when that came.
+    foreign: tuple[int, float] = (0, -math.inf)
     former_boots: deque[bytes] = field(default_factory=lambda: deque(maxlen=_BOOTS_KEPT))
 
 
@@ -67,6 +70,15 @@ class Attendance:
         heard.bulletin, heard.at = bulletin, now
         return not last or last.boot != bulletin.boot
 
+    def hear_foreign(self, name: str, version: int, now: float) -> None:
+        self._heard[name].foreign = version, now
+
+    def foreign(self, name: str, now: float) -> int | None:
+        """The protocol version of a node that is up, but runs another release."""
+        heard = self._heard[name]
+        version, at = heard.foreign
+        return version if at > heard.at and now - at <= self.silence else None
+
     def arriving(self, name: str, now: float) -> None:
         """A long message is on its way, and holds up this node's bulletins."""
         self._heard[name].at = now
@@ -86,7 +98,9 @@ class Attendance:
         """The nodes that cannot take a request now, each with what follows its name in a sentence."""
         absent = {}
         for name, heard in self._heard.items():
-            if not heard.bulletin or heard.bulletin.leaving or now - heard.at > self.silence:
+            if (version := self.foreign(name, now)) is not None:
+                absent[name] = other_release(version)
+            elif not heard.bulletin or heard.bulletin.leaving or now - heard.at > self.silence:
                 absent[name] = "is not up" if self.joined(name) else "has not joined the study yet"
             elif heard.bulletin.study != self.study:
                 absent[name] = "runs a job with other sites, keys or topology"
@@ -364,6 +378,10 @@ class Agenda:
             if now > each.since + patience:
                 unready = [site for site in each.sites if site not in self._ready(others)]
                 self._fail(request, not_begun(down or dict.fromkeys(unready, "is still busy"), patience))
+
+
+def other_release(version: int) -> str:
+    return f"runs {wire.release(version)}, but this site runs {wire.release()}"
 
 
 def not_begun(causes: dict[str, str], waited: float) -> Result:

@@ -13,6 +13,7 @@ from p2padmm.node.agenda import Attendance
 from p2padmm.node.messages import Answer, Inquiry, Profile, SiteState
 from p2padmm.node.part import NodeConfig
 from p2padmm.results.result import Result
+from p2padmm.session import wire
 
 # However short the wait, a node that is up gets this long to look at its file.
 _READING_SECONDS = 10.0
@@ -84,14 +85,18 @@ class Inquiries:
         self._serving.remove(site)
         self._send(site, profile)
 
+    def _state(self, site: str, profile: Profile | None, absence: str | None) -> SiteState:
+        if profile:
+            return SiteState(site, True, profile.columns, profile.remark, profile.release)
+        if not absence:
+            return SiteState(site, True, None, "It is still reading its data.")
+        version = self._attendance.foreign(site, time.monotonic())
+        return SiteState(site, False, None, f"It {absence}.", wire.RELEASES.get(version or 0))
+
     def _end(self, nonce: bytes, absent: Mapping[str, str]) -> None:
         inquiry = self._open.pop(nonce)
         states = [
-            SiteState(site, True, profile.columns, profile.remark, profile.release)
-            if (profile := inquiry.profiles.get(site))
-            else SiteState(
-                site, site not in absent, None, f"It {absent.get(site, 'is still reading its data')}."
-            )
+            self._state(site, inquiry.profiles.get(site), absent.get(site))
             for site in self._config.graph.names
         ]
         down = [state.name for state in states if not state.up]

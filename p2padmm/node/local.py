@@ -18,6 +18,7 @@ from p2padmm.settings import Job
 _PORTS = range(20_000, 32_000)
 # How long the last answers get to leave, and how often an asker looks whether its node is still there.
 _LINGER_MS, _POLL_MS = 1000, 100
+_UPGRADE = "Install one release for both the node and this command, and restart the node."
 
 
 def require_keys(job: Job) -> None:
@@ -74,7 +75,7 @@ class LocalServer:
                 if not isinstance(ask, Ask | Review):
                     raise PeerFault("a message that is no request")
             except PeerFault as fault:
-                self.send(connection, Answer.of(BadInput(f"The node was sent {fault.reason}. Restart it.")))
+                self.send(connection, Answer.of(BadInput(f"The node was sent {fault.reason}. {_UPGRADE}")))
             else:
                 self._on_ask(connection, ask)
 
@@ -123,7 +124,7 @@ class Client:
             except zmq.Again:
                 return self._lost("stopped")
             except PeerFault as fault:
-                raise BadInput(f"The node of {self._name} sent {fault.reason}. Restart it.") from None
+                raise BadInput(f"The node of {self._name} sent {fault.reason}. {_UPGRADE}") from None
 
     def _reach(self, socket: Socket, wait: float, on_update: Callable[[Update], None]) -> float:
         """Wait for the node, and give what is left of the time. Even with none, a handshake gets its second."""

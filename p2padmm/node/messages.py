@@ -170,8 +170,11 @@ class Application(Struct, frozen=True):
 
 
 class Ruling(Struct, frozen=True):
+    """With no `objection` the request may take its turn, unless the site is still `reading` its rows for it."""
+
     id: Nonce
     objection: Objection | None = None
+    reading: bool = False
 
 
 class Ask(Struct, frozen=True):

@@ -18,7 +18,7 @@ from p2padmm.network.background import Alarm
 from p2padmm.network.member import Member
 from p2padmm.node import messages
 from p2padmm.node.absence import graph_of
-from p2padmm.node.agenda import Agenda
+from p2padmm.node.agenda import Agenda, other_release
 from p2padmm.node.audit import result_digest
 from p2padmm.node.inquiries import Inquiries
 from p2padmm.node.local import LocalServer, local_endpoint
@@ -43,6 +43,7 @@ from p2padmm.node.part import NodeConfig, SitePart
 from p2padmm.node.petitions import Petitions
 from p2padmm.policy.approval import short_id
 from p2padmm.results.result import Result
+from p2padmm.session import wire
 
 # An asker that has left is found out by an update that cannot be sent, so this is how soon Ctrl-C takes effect.
 _UPDATE_SECONDS = 0.1
@@ -291,6 +292,11 @@ class Node:
                 self._petitions.hear(site, message, now)
             elif isinstance(message, Inquiry | Profile):
                 self._inquiries.hear(site, message)
+        elif peer < len(self._names) and (version := wire.version_of(data)) != wire.VERSION:
+            self._agenda.attendance.hear_foreign(self._names[peer], version, now)
+            self._member.warn(
+                f"The node of {self._names[peer]} {other_release(version)}. Install the same release at every site."
+            )
 
     def on_route(self, peer: int, detoured: bool, now: float) -> None:
         if peer < len(self._names):

@@ -1,7 +1,10 @@
-"""Approval, before a request takes a turn. So one that waits holds up no other, and no site has read a row for it.
+"""Approval, before a request takes a turn. So one that waits holds up no other, and no site sends a sum for it.
 
 The asker's node shows the request to each site whose policy asks for approval, once a beat, until all have cleared it.
 A site rules on the wording and on what it has on file. It rules again at the turn, so no asker can skip this.
+
+Rows can make a request wait too. Under masks that shows in the poll that begins the fit, before any sum leaves. An
+unmasked fit has no such poll, so for one of those a site looks at its rows here, once the wording has passed.
 """
 
 import contextlib
@@ -18,11 +21,12 @@ from p2padmm.node.audit import Entry
 from p2padmm.node.messages import Application, Objection, Request, Ruling, decode_all, objection_to
 from p2padmm.node.part import NodeConfig
 from p2padmm.policy.approval import Petition
+from p2padmm.policy.request import Concern
 from p2padmm.results.result import Result
 from p2padmm.study.guarding import row_concerns
 
-# A refusal is logged once, though its application may come again before the ruling arrives.
-_REFUSALS_KEPT = 256
+# An application comes again and again. So many are remembered, so that none is refused, or has its rows read, twice.
+_REMEMBERED = 256
 
 
 @dataclass
@@ -32,6 +36,8 @@ class _Open:
     began: float
     wait: float
     then: Callable[[Result | None, float], None]
+    # When a site last said that it is reading its rows.
+    reading_at: float = -math.inf
     sent_at: dict[str, float] = field(default_factory=dict)
     # None from a site that has cleared it.
     rulings: dict[str, Objection | None] = field(default_factory=dict)
@@ -54,7 +60,7 @@ class Petitions:
         self._open: dict[bytes, _Open] = {}
         # It reads the rows for what has been filed, beside any fit.
         self.rows = Worker()
-        self._refusals: dict[tuple[str, bytes], Objection] = {}
+        self._known: dict[tuple[str, bytes], Ruling] = {}
 
     def begin(
         self,
@@ -96,7 +102,7 @@ class Petitions:
             if each.rulings.get(site, True) and now >= each.sent_at.get(site, -math.inf) + self._beat / 2:
                 each.sent_at[site] = now
                 if site == self._config.name:
-                    each.rulings[site] = self._ruling(site, each.application)
+                    self._take(each, site, self._ruling(site, each.application), now)
                 else:
                     self._post(site, each.application)
         # A site that has started again with no approvals has nothing to rule.
@@ -105,7 +111,7 @@ class Petitions:
         if final := [ruling for ruling in each.rulings.values() if ruling and ruling[0] != "pending"]:
             self._end(each, Result(status=final[0][0], message=final[0][1]))
         elif silent:
-            if waited > max(each.wait, self._config.job.network.timeout):
+            if now - max(each.began, each.reading_at) > max(each.wait, self._config.job.network.timeout):
                 message = (
                     f"The node of {listing(silent)} does not say whether it needs approval. Ask again later."
                 )
@@ -129,55 +135,83 @@ class Petitions:
 
     def hear(self, site: str, message: Application | Ruling, now: float) -> None:
         if isinstance(message, Application):
-            self._post(site, Ruling(message.id, self._ruling(site, message)))
+            self._post(site, self._ruling(site, message))
         elif (each := self._open.get(message.id)) and site in each.sites:
-            each.rulings[site] = message.objection
+            self._take(each, site, message, now)
             self._advance(each, now)
 
-    def _ruling(self, asker: str, application: Application) -> Objection | None:
-        if refusal := self._refusals.get((asker, application.id)):
-            return refusal
-        entry = Entry(self._config.steward.log, asker, application.id)
+    @staticmethod
+    def _take(each: _Open, site: str, ruling: Ruling, now: float) -> None:
+        if ruling.reading:
+            each.reading_at = now
+            each.rulings.pop(site, None)
+        else:
+            each.rulings[site] = ruling.objection
+
+    # At the site that rules.
+
+    def _ruling(self, asker: str, application: Application) -> Ruling:
+        config, known = self._config, self._known.get((asker, application.id))
+        if known and (known.objection or known.reading):
+            return known
+        entry = Entry(config.steward.log, asker, application.id)
         try:
             requests = decode_all(application.requests)
             entry.request = Petition(
                 asker, {name: each.options() for name, each in requests.items()}, []
             ).shown()
-            self._admit(self._config.petition(asker, requests), requests)
-            return None
+            petition = config.petition(asker, requests)
+            self._admit(petition, requests)
+            if known or all(request.solver.masked for request in requests.values()):
+                return Ruling(application.id)
+            read = partial(self._read_rows, config.steward.approvals.require, petition, requests)
+            self.rows.submit(read, lambda _: self._remember(asker, Ruling(application.id)))
+            return self._remember(asker, Ruling(application.id, reading=True))
         except BadInput as fault:
-            stop: Stop = fault.amend(site=self._config.name)
+            stop: Stop = fault.amend(site=config.name)
         except Stop as ruled:
             stop = ruled
         except Exception as error:  # The node must outlive it.
-            stop = InternalError(f"Site {self._config.name}", error)
+            stop = InternalError(f"Site {config.name}", error)
         if stop.status == "pending":
-            return objection_to(stop)
+            return Ruling(application.id, objection_to(stop))
         try:
             entry.decline(stop)
             entry.close(Result.of(stop))
         except Stop as unlogged:
             stop = unlogged
-        self._refusals[asker, application.id] = refusal = objection_to(stop)
-        if len(self._refusals) > _REFUSALS_KEPT:
-            del self._refusals[next(iter(self._refusals))]
-        return refusal
+        return self._remember(asker, Ruling(application.id, objection_to(stop)))
+
+    def _remember(self, asker: str, ruling: Ruling) -> Ruling:
+        self._known[asker, ruling.id] = ruling
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+        return ruling
 
     def _admit(self, petition: Petition, requests: Mapping[str, Request]) -> None:
+        """What is filed for its wording gets its rows' concerns too, so that the steward approves once.
+
+        The asker's ruling does not wait for those, and so tells nothing of them.
+        """
         approvals = self._config.steward.approvals
         is_new = not approvals.is_filed(petition)
         try:
             self._config.admit(petition, requests)
         finally:
             if is_new and approvals.is_filed(petition):
-                self.rows.submit(partial(self._add_rows, petition, requests), lambda _: None)
+                self.rows.submit(partial(self._read_rows, approvals.add, petition, requests), lambda _: None)
 
-    def _add_rows(self, petition: Petition, requests: Mapping[str, Request]) -> None:
-        """So that the steward sees the rows' concerns too, and approves once. The asker has had its ruling by now."""
+    def _read_rows(
+        self,
+        file: Callable[[Petition, list[Concern]], None],
+        petition: Petition,
+        requests: Mapping[str, Request],
+    ) -> None:
         config = self._config
-        with contextlib.suppress(Stop):  # Whatever is missed here comes up at the turn.
+        # Whatever fails here comes up again at the turn, and is told there.
+        with contextlib.suppress(Exception):
             settings = [config.setting(request) for request in requests.values()]
-            config.steward.approvals.add(petition, row_concerns(config.guard, config.source, settings))
+            file(petition, row_concerns(config.guard, config.source, settings))
 
 
 def pending_at(sites: Sequence[str], absent: Sequence[str] = ()) -> Result:

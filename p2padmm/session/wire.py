@@ -17,7 +17,7 @@ from p2padmm.base.limits import MAX_MESSAGE_BYTES, MAX_SIMULATED_AGENTS, MAX_WID
 
 VERSION = 3
 # The releases that spoke each protocol. The first two gave themselves the same number.
-_RELEASES = {1: "0.1.0", 2: "0.1.0", VERSION: __version__}
+RELEASES = {1: "0.1.0", 2: "0.1.0", VERSION: __version__}
 RUN_BYTES = 8
 NO_RUN = bytes(RUN_BYTES)
 
@@ -51,7 +51,7 @@ _encode = msgspec.msgpack.Encoder().encode
 
 def release(version: int = VERSION) -> str:
     """The release that speaks this protocol, for a message about two that differ."""
-    known = f"p2padmm {_RELEASES[version]}" if version in _RELEASES else "a newer p2padmm"
+    known = f"p2padmm {RELEASES[version]}" if version in RELEASES else "a newer p2padmm"
     return f"{known} (protocol version {version})"
 
 
@@ -60,6 +60,11 @@ def head(run: bytes) -> bytes:
 
 
 HEAD_BYTES = len(head(NO_RUN))
+
+
+def version_of(frame: bytes) -> int:
+    """Without parsing it: every release's frames begin alike. What is no frame at all passes for this version's."""
+    return frame[1] if frame[:1] == b"\x95" and frame[1:2] and frame[1] < 128 else VERSION
 
 
 def raw(vector: Floats) -> bytes:

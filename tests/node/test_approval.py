@@ -1,19 +1,25 @@
 """Requests that wait for a steward, at real nodes."""
 
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from p2padmm.api.connection import Asker
 from p2padmm.base.errors import Stop
 from p2padmm.cli.main import main
+from p2padmm.joining.changes import Changes
+from p2padmm.node.absence import Standings
 from p2padmm.node.audit import AuditLog
 from p2padmm.policy.approval import MOST_WAITING, Approvals, Petition
 from p2padmm.policy.request import Concern
 from tests.agents import until
 from tests.node.nodes import nodes_in
 from tests.support import cli
+
+SAMPLES = Path(__file__).with_name("samples")
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +106,24 @@ def test_a_declined_request_is_refused_with_the_note_until_the_steward_relents(n
     assert "Nothing here has the id" in review("braga", "--approve", waiting["id"], code=2)["message"]
 
 
+@pytest.mark.parametrize("unmasked", [False, True])
+def test_rows_that_differ_by_one_wait_and_no_site_sends_a_sum_meanwhile(nodes, review, unmasked):
+    assert nodes.fit("porto", formula="y ~ a").status == "converged"
+    rows, options = nodes.data("faro").read_text(), {"formula": "y ~ a", "unmasked": unmasked, "wait": 0}
+    nodes.data("faro").write_text(rows + "0.5,0.5,3\n" * (1 + unmasked))
+    try:
+        before = nodes.lines()
+        result = nodes.fit("porto", **options)
+        assert result.status == "pending" and "faro" in result.message and "braga" not in result.message
+        for name in ("porto", "braga"):
+            assert "answered" not in [line["outcome"] for line in nodes.audit(name)[before[name] :]]
+        assert "rows" in review("faro")[0]["why"] and review("braga") == []
+        approve_all(review)
+        assert nodes.fit("porto", **options).rows == 91 + unmasked
+    finally:
+        nodes.data("faro").write_text(rows)
+
+
 def test_a_plan_is_approved_once(nodes, review):
     plan = {"one": {"formula": "y ~ I(a + 1)"}, "two": {"formula": "y ~ a", "subset": "b > -99"}}
     asker = Asker(nodes.job("porto"), "porto", None)
@@ -142,7 +166,19 @@ def test_what_waits_outlasts_a_restart_and_can_be_approved_with_the_node_down(no
     assert "ok: No line" in cli("audit", nodes.job("braga"), "braga").stdout
 
 
-# The file alone.
+# The files alone.
+
+
+def test_the_samples_of_each_format_open(tmp_path):
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
+    approvals, standings = Approvals(tmp_path, "braga"), Standings(tmp_path, "braga")
+    assert [each.asker for each in approvals.waiting()] == ["porto"] and put(
+        approvals, "faro", "no"
+    ) == "refused"
+    approvals.require(Petition("faro", {"": {"formula": "yes"}}, []), [Concern("yes", "", "")])
+    assert "could go on" in standings.advice("abcd", ["d"], masked=True)
+    assert "cannot" in standings.advice("abcd", ["c"], masked=True)
+    assert Changes(tmp_path / "job.toml", "braga").file.read().supported().seats == {"faro": None}
 
 
 def put(approvals, asker, term, *more):

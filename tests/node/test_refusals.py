@@ -7,9 +7,12 @@ import pytest
 
 from p2padmm.cli.main import main
 from p2padmm.network.state import NoState
+from p2padmm.session import wire
 from p2padmm.settings import NetworkOptions
+from tests.agents import until
 from tests.deployment.study import make_study
 from tests.node.nodes import ENDLESS, nodes_in
+from tests.support import cli_json
 
 
 @pytest.mark.parametrize(
@@ -46,6 +49,22 @@ def test_with_no_node_here_ask_says_how_to_start_one(tmp_path, capsys):
 def test_no_two_fits_share_a_nonce_or_a_secret():
     first, second = (NoState().recall("job", "data", NetworkOptions()) for _ in range(2))
     assert first.nonce != second.nonce and first.secret != second.secret
+
+
+@pytest.mark.slow
+def test_a_node_of_another_release_is_named_as_such(tmp_path, monkeypatch):
+    with nodes_in(tmp_path) as nodes:
+        nodes.start("porto")
+        nodes.start("braga")
+        (tmp_path / "sitecustomize.py").write_text("from p2padmm.session import wire\nwire.VERSION = 2")
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+        nodes.start("faro")
+        monkeypatch.undo()
+        until(lambda: "protocol version 2" in nodes.said("porto"))
+        (faro,) = [site for site in cli_json("ask", nodes.job("porto"), "porto")["sites"] if not site["up"]]
+        assert (faro["name"], faro["release"]) == ("faro", wire.RELEASES[2]) and "version 2" in faro["remark"]
+        assert "faro runs p2padmm" in nodes.fit("porto", target="y", wait=0).message
+        assert nodes.said("porto").count("protocol version 2") == 1
 
 
 @pytest.mark.slow

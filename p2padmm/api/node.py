@@ -18,7 +18,7 @@ from p2padmm.base.text import listing
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.grid import Expected
 from p2padmm.data.source import Source
-from p2padmm.data.storage import stored
+from p2padmm.data.storage import mounted_from, stored
 from p2padmm.joining.changes import Changes, sites_of
 from p2padmm.joining.council import Delegate
 from p2padmm.joining.reception import Reception
@@ -32,6 +32,7 @@ from p2padmm.node.audit import DEFAULT_AUDIT, AuditLog
 from p2padmm.node.local import require_keys
 from p2padmm.node.node import Node
 from p2padmm.node.part import NodeConfig
+from p2padmm.node.sandbox import Sandbox, can_bound_memory
 from p2padmm.node.steward import Steward
 from p2padmm.settings import Job, SiteOptions
 from p2padmm.settings.commands import NodeOptions
@@ -55,15 +56,21 @@ def _node_config(
     folder = steward.log.path.parent
     if (standings := Standings(folder, name)).is_new and steward.log.has_answered():
         standings.answering(job.agents)  # Under an earlier release, whose every answer took all the sites.
+    mount = mounted_from(source.origin) if isinstance(source.origin, Path) else None
+    kept = CachedSource(source.origin, source.reading, source.block, source.where, expected, mount)
+    guard = policy_guard(job, name, options, folder, former)
+    approves = guard.policy and guard.policy.approval != "none"
     return NodeConfig(
         job=job,
         graph=job_graph(job),
         name=name,
-        source=CachedSource(source.origin, source.reading, source.block, source.where, expected),
-        guard=policy_guard(job, name, options, folder, former),
+        source=kept,
+        guard=guard,
         steward=steward,
         standings=standings,
         max_seconds=own.max_seconds,
+        sandbox=Sandbox(kept, own.max_memory, name),
+        waiting_room=Sandbox(replace(kept, cache=None), own.max_memory, name) if approves else None,
     )
 
 
@@ -93,6 +100,8 @@ def _unused(job: Job, options: Mapping[str, Any]) -> list[str]:
     warnings = unused_by_network(job, options)
     if job.network.on_loss == "continue":
         warnings.append('on_loss = "continue" has no effect: each request needs every site.')
+    if "max_memory" in options and not can_bound_memory():
+        warnings.append("--max-memory has no effect: only on Linux can a node see its work's memory.")
     if job.observer:
         warnings.append("The job's observer hears nothing of a node's fits.")
     return warnings

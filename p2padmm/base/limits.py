@@ -7,6 +7,8 @@ MAX_WIDE_COLUMNS = 1_000_000
 MAX_UNPENALISED_COLUMNS = 100_000
 # Up to this many columns of levels, or of a sparse matrix, rows are held dense.
 MOST_NARROW_SPARSE = 200
+# The columns that the wording of a request to a node may make, whatever the levels are.
+MAX_REQUESTED_COLUMNS = 10_000
 MAX_FOLDS = 100
 # A covariance of more coefficients would take over 10 MB of JSON.
 MAX_COVARIANCE = 500

@@ -178,9 +178,15 @@ def _several_negatives(seen: Pass) -> Iterator[Notice]:
 
 
 def _no_rows(seen: Pass) -> Iterator[Notice]:
+    """Under masks the others learn of it too, but not under a subset, by which an asker could probe one site's rows."""
     table = seen.table
+    unnamed = (
+        "A site gave no rows, so this result is of the other sites' alone. That site's own output says why."
+    )
     if not table.total:
-        yield Notice(f"{table.label} has no rows for this site.")
+        yield Notice(f"{table.label} has no rows for this site.", unnamed=unnamed)
+    elif not (seen.rows or table.is_block or table.formula.subset):
+        yield Notice(f"{table.label} has no complete row, so this site gives none.", unnamed=unnamed)
     elif not table.selected and not table.is_block:
         yield Notice(
             f"--subset selects no row of {table.label} here. If it codes a column otherwise, use --recode."

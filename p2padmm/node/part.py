@@ -2,16 +2,19 @@
 
 import asyncio
 import hashlib
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from msgspec import structs
 
 from p2padmm.base.errors import BadInput, InternalError, Stop
+from p2padmm.base.limits import MAX_REQUESTED_COLUMNS
 from p2padmm.base.text import fold, listing, now
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.definitions import open_grid
@@ -26,6 +29,7 @@ from p2padmm.network.reporter import Reports
 from p2padmm.node.absence import Standings, graph_of
 from p2padmm.node.audit import Entry
 from p2padmm.node.messages import Answer, Objection, Request, Turn, Update, decode, objection_to
+from p2padmm.node.sandbox import Sandbox
 from p2padmm.node.steward import Steward
 from p2padmm.observer.news import Outline, Pulse
 from p2padmm.observer.watch import Watch
@@ -54,6 +58,9 @@ class NodeConfig:
     steward: Steward
     standings: Standings
     max_seconds: float
+    # Where requests are worked on, and where the rows are read for one that waits for approval.
+    sandbox: Sandbox
+    waiting_room: Sandbox | None
     # The members whose keys are being replaced.
     suspended: Callable[[], Sequence[str]] = tuple
 
@@ -93,6 +100,7 @@ class NodeConfig:
         """
         found: list[Concern] = []
         for request in requests.values():
+            self._admit_size(request)
             self._admit_sites(petition.asker, request.sites or self.graph.names)
             with self.guard.refusing():
                 judge_asker(self.policy, petition.asker)
@@ -110,6 +118,16 @@ class NodeConfig:
         if self.approves:
             self.steward.approvals.require(petition, found)
 
+    def _admit_size(self, request: Request) -> None:
+        """The columns of bases multiply in an interaction, and unlike those of levels they are dense."""
+        formula = expand(self._wanted(request), (".",))
+        columns = sum(math.prod(len(variable.parts) for variable in term) for term in formula.terms)
+        if columns > MAX_REQUESTED_COLUMNS:
+            raise self.refusal(
+                f"the formula makes at least {columns:,} columns, and a node computes {MAX_REQUESTED_COLUMNS:,} at "
+                "most. Cross fewer bases, or lower their degrees."
+            )
+
     def _admit_sites(self, asker: str, sites: Sequence[str]) -> None:
         if suspended := [site for site in self.suspended() if site in (asker, *sites)]:
             raise self.refusal(
@@ -121,7 +139,7 @@ class NodeConfig:
 
     def columns(self) -> list[str]:
         """Those that the policy allows. It opens the file."""
-        names = open_grid(self.source, self.source.expected).names
+        names = open_grid(replace(self.source, cache=None), self.source.expected).names
         return [name for name in names if name and self.policy.allows_column(name)]
 
     def columns_for(self, asker: str) -> list[str]:
@@ -211,6 +229,8 @@ class SitePart(Hooks):
     def abandon(self) -> None:
         """The first interruption tells the neighbours, and the second does not wait for their reply."""
         self._abandoned = True
+        if self.driver and not self.over:
+            self._config.sandbox.stop()
         if self.driver:
             self.driver.interrupt()
             self.driver.interrupt()
@@ -254,6 +274,8 @@ class SitePart(Hooks):
         finally:
             for timer in self._timers:
                 timer.cancel()
+            config.sandbox.stop()
+            self._member.worker.submit(config.sandbox.forget, lambda _: None)
         if not self.objection:
             self.result = structs.replace(result)
 
@@ -278,6 +300,9 @@ class SitePart(Hooks):
             self.abandon()
 
     # What the driver calls.
+
+    def program(self, *parts: Any) -> Program:
+        return self._config.sandbox.program(self.tracker is not None, *parts)
 
     def wrap(self, program: Program) -> Program:
         return self._entry.logged(program)

@@ -92,12 +92,17 @@ class NodeOptions(Group, frozen=True, kw_only=True):
         Path | None, Option("FILE", "the log of requests (default: audit.jsonl beside the job)")
     ] = None
     max_seconds: Annotated[float, Option("S", "a request that runs for longer is ended")] = 3600.0
+    max_memory: Annotated[
+        float | None, Option("MB", "a request that needs more is ended (default: half of the machine's)")
+    ] = None
     console: Annotated[
         int | None, Option("PORT", "serve the steward's page on this port of 127.0.0.1; 0 takes a free one")
     ] = None
 
     def __post_init__(self) -> None:
         require_number("max_seconds", self.max_seconds)
+        if self.max_memory is not None:
+            require_number("max_memory", self.max_memory)
 
 
 class AskOptions(Group, frozen=True, kw_only=True):

@@ -534,6 +534,8 @@ def _model_reveals(survey: Survey, wanted: ModelColumns) -> Iterator[str]:
         yield "which value of the target counts as 0"
     products = "squares" if survey.wide else "cross-products"
     yield f"the means and {products} of those columns and the target, and the loss's sums and curvature"
+    if "cluster" in table.formula.roles:
+        yield "sums over its clusters of the squares of their own sums. If it has few, its own figures can follow"
     for grouping in wanted.groupings:
         yield f"the loss's sums for each of {grouping.groups} {grouping.plural} of its rows"
     if wanted.model.family().has_classes:

@@ -29,7 +29,7 @@ class TermTest(Struct):
     """The model without one term: the coefficients that it loses, its fit, and the likelihood-ratio test."""
 
     df: Annotated[int, Meta(ge=1)]
-    deviance: float
+    deviance: float | None
     aic: float | None
     statistic: Annotated[float, Meta(ge=0)]
     p_value: float | None = None
@@ -128,7 +128,8 @@ class TestTerms(Extension):
                 df, statistic = len(terms[name]), max(0.0, family.likelihood_ratio(loss, full, dispersion))
                 if math.isfinite(statistic):
                     its_aic = None if aic is None else aic + statistic - 2 * df
-                    found[name] = TermTest(df, 2 * loss, its_aic, statistic)
+                    deviance, its_aic = (None, None) if result.deviance is None else (2 * loss, its_aic)
+                    found[name] = TermTest(df, deviance, its_aic, statistic)
             return found
 
         kind: Any = dict[str, TermTest]

@@ -21,6 +21,8 @@ from p2padmm.models.model import Offer, Solution
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
 from p2padmm.models.table_model import TableModel
+from p2padmm.results.estimates import Estimates
+from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -172,6 +174,8 @@ class CoxRegression(TableModel):
 
     # A cluster's own residuals are not its whole score, since its rows are at risk at the others' events too.
     least_scatter = 0.1
+    # Whether `hide_risk_sets` has added a constant to the loss, so that only its differences mean anything.
+    _shifted = False
 
     def __init__(
         self, design: Design, options: ModelOptions, weight: float, local: PartialLikelihood
@@ -189,7 +193,10 @@ class CoxRegression(TableModel):
     @classmethod
     def reveals(cls, options: ModelOptions) -> list[str]:
         if not options.common_baseline:
-            return []
+            return [
+                "sums over the risk sets within this site, which depend on its own figures. The sites' sizes can follow "
+                "from the null deviance, unless some site's policy has format 2 and no site_figures, which withholds it",
+            ]
         return [
             "the time and the stratum of every event, since the baseline hazard is common",
             "sums over the rows at risk at each such time: from one to the next these can differ by one patient's values",
@@ -214,6 +221,9 @@ class CoxRegression(TableModel):
         else:
             local = PartialLikelihood(Timeline.of(cohorts, size))
         model = cls(design, options, rows.moments.weight, local)
+        if rows.hides_own_figures and not options.common_baseline:
+            local.hide_risk_sets(max(design.weight, design.rows))
+            model._shifted = True
         yield from model._agree_on_start(session, int(fractions))
         return model
 
@@ -274,6 +284,13 @@ class CoxRegression(TableModel):
 
     def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
         yield from super().infer(session, solution, result)
+        if self._shifted:
+            fit, result.part(Estimates).objective = result.part(GoodnessOfFit), None
+            fit.deviance = fit.null_deviance = fit.log_likelihood = fit.aic = None
+            result.warnings.append(
+                "The deviance, the log-likelihood and the AIC are withheld, since the sites' sizes would follow from "
+                "them, and a site's policy has no site_figures. --test-terms gives likelihood-ratio tests without them."
+            )
         if self.event_code == 2:
             result.message += (
                 f" As in R, {self._event()}, and 1 as censored. If 1 is the event, add --positive 1."

@@ -1,5 +1,6 @@
 """Cox's partial likelihood over a site's timeline, one window at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -161,6 +162,16 @@ class PartialLikelihood(Smooth):
         self.timeline, self.size, self.costly = timeline, timeline.size, len(timeline.blocks) > 1
         self.quick = (timeline.rows + self.size) * (self.size + 10) ** 2 < _QUICK_OPERATIONS
         self._last: tuple[bytes, Evaluation] | None = None
+        self._shift = 0.0
+
+    def hide_risk_sets(self, everyone: float) -> None:
+        """Add a constant to the loss, so that its total tells nothing of the sizes of this site's risk sets.
+
+        At 0 the loss is Σ log(rows at risk) over the events, such as log n!, and a few sites' sizes follow from the sum
+        of those. With the constant it is what it would be if `everyone` were at risk at each event, which is more.
+        """
+        most = self.timeline.event_weight * math.log(everyone)
+        self._shift, self._last = max(0.0, most - self.value(np.zeros(self.size))), None
 
     def over_events(self, window: Window, values: Callable[[Spells], Floats]) -> Floats:
         """For each time, the sum of its events' values at this site."""
@@ -242,7 +253,7 @@ class PartialLikelihood(Smooth):
                 if wide:
                     rows = design * np.sqrt(expected.clip(min=0.0))[:, None]
                     squares += rows.T @ rows
-        return Evaluation(float(value), gradient, squares - means, squares)
+        return Evaluation(float(value) + self._shift, gradient, squares - means, squares)
 
     def value(self, x: Floats) -> float:
         return self.evaluate(x, wide=False).value

@@ -59,4 +59,4 @@ def commands():
 def timeless(result):
     """What must be the same to the bit."""
     plain = result if isinstance(result, dict) else result.to_dict()
-    return {key: value for key, value in plain.items() if key not in ("seconds", "exit")}
+    return {key: value for key, value in plain.items() if key not in ("seconds", "request", "exit")}

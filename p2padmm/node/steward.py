@@ -81,6 +81,11 @@ def _said(value: object) -> str:
     )
 
 
+def _quoted(value: object) -> str:
+    """The asker's own words, which must not pass for this site's."""
+    return "“" + _said(value).replace("”", '"') + "”"
+
+
 def _meaning(option: str) -> str:
     return OPTIONS[option].option.help if option in OPTIONS else ""
 
@@ -99,24 +104,21 @@ def _purpose(options: Mapping[str, Any]) -> str:
     asked = [kind for kind in declared() if kind.called() in options]
     sentences = []
     if not any(kind.stands_alone for kind in asked):
-        target, features = (
-            options.get("target", "the job's outcome"),
-            options.get("features", "all other columns"),
-        )
+        target, features = options.get("target"), options.get("features")
         if "formula" in options:
             target, _, features = (side.strip() for side in str(options["formula"]).partition("~"))
-        loss = options.get("loss", "linear")
-        sentences.append(f"A {loss} regression: how {target} depends on {_said(features)}.")
+        loss, inputs = options.get("loss", "linear"), _quoted(features) if features else "all other columns"
+        sentences.append(f"A {loss} regression: how {_quoted(target)} depends on {inputs}.")
     for kind in asked:
-        meaning, value = _meaning(kind.called()), options[kind.called()]
-        sentence = meaning if value is True else f"{meaning}: {_said(value)}"
+        meaning, value = _meaning(kind.called()).removeprefix("no fit: "), options[kind.called()]
+        sentence = meaning if value is True else f"{meaning}: {_quoted(value)}"
         sentences.append(
             f"{sentence[:1].upper()}{sentence[1:]}." if kind.stands_alone else f"Also {sentence}."
         )
     if "by" in options:
-        sentences.append(f"For each group of {_said(options['by'])}.")
+        sentences.append(f"For each group of {_quoted(options['by'])}.")
     if "subset" in options:
-        sentences.append(f"Only the rows where {options['subset']}.")
+        sentences.append(f"Only the rows where {_quoted(options['subset'])}.")
     if "sites" in options:
         sentences.append(f"Only {_said(options['sites'])} take part.")
     if not options.get("masked"):

@@ -128,7 +128,7 @@ def _findings(result: Result) -> dict[str, Any]:
     return {
         "tables": [_table(table) for table in tables.values() if table.is_shown],
         "figures": [_figure(figure) for figure in figures_of(result)],
-        "footer": " · ".join(footer),
+        "footer": "\n".join(map(printable, footer)),
     }
 
 

@@ -85,15 +85,19 @@ def test_a_plan_is_approved_once_and_run_into_one_report(nodes, command, tmp_pat
 
     again = nodes.fit("porto", plan=plan, wait=5)
     assert again.results["main"].coefficients == results["main"]["coefficients"]
-    assert '[older] formula = "y ~ a"' in str(again)
+    assert '[Table 1] describe = ["a", "b"]' in str(again)
     assert all(command("review", name)[1]["waiting"] == [] for name in nodes.names)
 
 
 @pytest.mark.slow
-def test_an_analysis_that_fails_does_not_stop_the_rest_and_a_slip_stops_all(nodes, tmp_path):
+def test_an_analysis_that_fails_does_not_stop_the_rest_and_a_slip_stops_all(nodes, command, tmp_path):
     (plan := tmp_path / "plan.toml").write_text(
         '[analyses.x]\nformula = "y ~ a + scale(a)"\n[analyses.z]\nformula = "y ~ b"'
     )
+    assert nodes.fit("braga", plan=plan, wait=0).status == "pending"
+    for name in nodes.names:
+        for shown in command("review", name)[1]["waiting"]:
+            command("review", name, "--approve", shown["id"])
     result = nodes.fit("braga", plan=plan)
     assert [each.status for each in result.results.values()] == ["singular", "converged"]
     assert (result.status, result.exit_code) == ("singular", 3)

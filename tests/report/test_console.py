@@ -41,7 +41,7 @@ def test_a_steward_declines_and_approves(page, nodes):
     assert list(answers) == ["What for", "Columns", "Why it waits", "What it could reveal"]
     assert (
         answers["What for"]
-        == f"A linear regression: how y depends on a. Only the rows where b == '{MARKUP}'."
+        == f"A linear regression: how “y” depends on “a”. Only the rows where “b == '{MARKUP}'”."
     )
     assert page.texts("b, img") == []
     assert page.table("members")["faro"]["state"] == "up"

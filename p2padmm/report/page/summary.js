@@ -166,7 +166,9 @@ function showSummary(state, scene, connected) {
   byId("progress").value = progress.fraction;
   byId("warnings").replaceChildren(...warnings.map((line) => element("li", {}, line)));
   byId("figures").hidden = Boolean(result) && !progress.round && !result.rows;
-  const apt = figures(state, scene).filter(([key]) => word !== "ok" || progress.round || !OF_ROUNDS.includes(key));
+  const apt = figures(state, scene).filter(
+    ([key, , value]) => word !== "ok" || progress.round || !(OF_ROUNDS.includes(key) || value === NOTHING),
+  );
   byId("figures").replaceChildren(
     ...apt.map(([key, label, value, detail]) =>
       element(

@@ -1,4 +1,8 @@
-"""Invitations: the one line that carries each through e-mail, and the inviter's book of them."""
+"""Invitations: the one line that carries each through e-mail, and the inviter's book of them.
+
+The line is `p2padmm1_`, and then in base 32 with no padding: `_HEAD`, the host in ASCII, and the first four bytes of
+the SHA-256 of both.
+"""
 
 import base64
 import contextlib

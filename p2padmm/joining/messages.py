@@ -1,4 +1,12 @@
-"""What a guest and the inviter's node say to each other."""
+"""What a guest and the inviter's node say to each other.
+
+The guest connects as `check` does, under the key that follows from its invitation, and sends frames of kind `join`.
+
+1. A call with no claim changes nothing. The reply says whom the invitation is for, and whether it is still open.
+2. The guest writes its lasting key, and claims it with a proof that it holds the secret half.
+3. The inviter writes the key into its book and its job, and replies with the job. From then on the invitation serves
+   that key alone. The guest repeats its claim until the job has every key and every approval.
+"""
 
 import hmac
 from typing import Annotated, Literal, TypeVar

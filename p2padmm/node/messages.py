@@ -1,4 +1,8 @@
-"""What nodes say to one another between fits, and what a node and its own askers say. docs/study.md specifies it."""
+"""What nodes say to one another between fits, and what a node and its own askers say.
+
+Each is a frame of the wire protocol, whose `run` is the eight bytes `standing` and whose kind is its class's name in
+small letters. A fit's own frames follow docs/protocol.md, with the turn's id as the `run` of its hellos.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeAlias, get_args

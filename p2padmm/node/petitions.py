@@ -211,7 +211,9 @@ class Petitions:
         # Whatever fails here comes up again at the turn, and is told there.
         with contextlib.suppress(Exception):
             settings = [config.setting(request) for request in requests.values()]
-            file(petition, row_concerns(config.guard, config.source, settings))
+            assert config.waiting_room
+            read = partial(row_concerns, config.guard)
+            file(petition, config.waiting_room.call(config.max_seconds, read, settings))
 
 
 def pending_at(sites: Sequence[str], absent: Sequence[str] = ()) -> Result:

@@ -46,7 +46,7 @@ from rounds import DATA, HEART
 import p2padmm
 from p2padmm.job.amend import enrol
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Job, NetworkOptions, SolverOptions
+from p2padmm.settings import AgentEntry, Job, NetworkOptions, SolverOptions
 
 PARTS = ("sums", "hospitals", "sites", "columns")
 SITES = 4
@@ -71,7 +71,7 @@ def seconds_of(name: str, output: str, size: int, within: float) -> float:
 def ours(size: int, sums: int) -> float:
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(SITES) as pool:
         path = Path(folder) / "job.toml"
-        agents = {name: Agent(data="job.toml", address=f"127.0.0.1:{free_port()}") for name in "abcd"}
+        agents = {name: AgentEntry(data="job.toml", address=f"127.0.0.1:{free_port()}") for name in "abcd"}
         job = Job(
             solver=SolverOptions(masked=True), network=NetworkOptions(topology="complete"), agents=agents
         )

@@ -20,6 +20,7 @@ NAMES = (
     "rounds",
     "prox_cases",
     "constrained",
+    "control",
     "engine",
     "own_method",
     "dashboard",

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from p2padmm.api.agent import run_agent
     from p2padmm.api.connection import connect
     from p2padmm.api.fitting import run, simulate
+    from p2padmm.api.solving import Agent, Network
     from p2padmm.base.errors import BadInput
     from p2padmm.models.predict import predict
     from p2padmm.objectives.conic.from_cvxpy import from_cvxpy
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Agent",
     "BadInput",
+    "Network",
     "Objective",
     "Result",
     "connect",
@@ -30,7 +33,9 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Agent": "api.solving",
     "BadInput": "base.errors",
+    "Network": "api.solving",
     "Objective": "objectives.objective",
     "Result": "results.result",
     "connect": "api.connection",

@@ -4,6 +4,7 @@ from p2padmm.models.model import Model, Solution
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
+from p2padmm.solvers.loop import Loop
 from p2padmm.solvers.solver import choose_solver
 
 # A fit on the side must be good enough to compare, and must not stall at the arithmetic's floor.
@@ -28,4 +29,5 @@ def fit(
     """
     if aside:
         options = SolverOptions(method="newton", tolerance=min(max(options.tolerance, _TIGHTEST), _LOOSEST))
-    return choose_solver(model.offers, options).solve(session, model, options, start, traced=not aside)
+    loop = Loop(session, options.max_rounds, traced=not aside)
+    return choose_solver(model.offers, options).solve(loop, model, options, start)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from p2padmm.session.session import Session
     from p2padmm.session.steps import Steps
     from p2padmm.settings import ModelOptions
+    from p2padmm.solvers.warm import Resolve
     from p2padmm.table import DesignRows, ModelColumns, PlainColumns, Table, WideRows
 
 
@@ -30,6 +31,8 @@ class Analysis(Declared, ABC):
     stands_alone = True
     # The --method that solves it, once that is known. The result names it even if the solve fails.
     method: str | None = None
+    # In a series of solves, what its main fit goes by in place of `fit`.
+    resolve: Resolve | None = None
 
     @abstractmethod
     def run(self, session: Session, data: Any, /) -> Steps[Result]:

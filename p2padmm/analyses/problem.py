@@ -5,7 +5,7 @@ variables, and gives a `SmoothSum` if every site has a gradient in the same ones
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec import Struct, field, structs
@@ -29,11 +29,15 @@ from p2padmm.results.estimates import Estimates
 from p2padmm.results.problem import ProblemFindings
 from p2padmm.results.result import Result
 from p2padmm.session import wire
+from p2padmm.session.lockstep import Veto
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import LARGEST
 from p2padmm.session.tally import Products, Tally, held_by
 from p2padmm.solvers.solver import choose_solver
+
+if TYPE_CHECKING:
+    from p2padmm.solvers.warm import Resolve
 
 _PARTIAL = SiteColumns("objective", [])
 _MOST_LISTED = 40
@@ -43,9 +47,10 @@ class Optimisation(Analysis):
     findings = (ProblemFindings,)
 
     def run(self, session: Session, table: "ObjectiveSite") -> Steps[Result]:
-        model = yield from table.set_up(session)
+        resolve = self.resolve
+        model = yield from table.set_up_again(session, resolve) if resolve else table.set_up(session)
         self.method = choose_solver(model.offers, self.solver).method
-        solution = yield from fit(session, model, self.solver)
+        solution = yield from (resolve.fit if resolve else fit)(session, model, self.solver)
         result = solution.as_result(model.coordinates.names)
         yield from model.infer(session, solution, result)
         session.warn("curvature", map(Notice, table.own.doubts()))
@@ -118,6 +123,14 @@ class ProximalSum(Splittable):
         self._own, self._variables, self._split = own, variables, split
         self.coordinates = _Named.plain(tuple(name for name, kind in variables if kind == "coefficient"))
 
+    def with_function(self, own: OwnFunction) -> "ProximalSum":
+        """The same problem, with another function of the same variables at this site."""
+        named = self._split.named
+        split = structs.replace(
+            self._split, terms=own.terms, private=own.private, value=lambda x: own.value(x[named])
+        )
+        return ProximalSum(own, self._variables, split)
+
     def split(self, plain: bool) -> Split:
         return self._split
 
@@ -127,7 +140,7 @@ class ProximalSum(Splittable):
             for (name, kind), price in zip(self._variables, solution.point.tolist(), strict=False)
             if kind != "coefficient"
         }
-        if private := self._own.private():
+        if private := solution.private or self._own.private():
             result.part(ProblemFindings).local = {session.name: private}
         result.part(ProblemFindings).violation = solution.violation
         result.part(Estimates).objective = solution.objective
@@ -155,6 +168,11 @@ class _Plan(Struct, kw_only=True):
         size = len(self.variables)
         if len(self.start) != size or len(self.metric) not in (0, triangle_size(size)):
             raise ValueError("a plan of the wrong shape")
+
+
+def _outline(own: OwnFunction) -> tuple[object, ...]:
+    """All that set-up tells the other sites of an objective with a prox, but for its start."""
+    return own.variables, own.shows, own.partial
 
 
 def _is_smooth(own: OwnFunction) -> bool:
@@ -240,6 +258,25 @@ class ObjectiveSite(CensusTaker):
         return SmoothSum(
             names, plan.start, function, symmetric(plan.metric, len(names)), plan.shown == ["hessian"]
         )
+
+    def set_up_again(self, session: Session, resolve: "Resolve") -> Steps[Model]:
+        """In a series. Sites with a prox need nothing of one another but the variables' names, so those are kept."""
+        if not (kept := resolve.warm.set_up):
+            model = yield from self.set_up(session)
+            if isinstance(model, ProximalSum) and not session.masked:
+                resolve.keep((self, model))
+            return model
+        before, model = kept
+        self._latest, self._variables, self._common = before._latest, before._variables, before._common
+        given, self.own = self._given, before.own
+        if not (isinstance(given, Objective) and self.own.update(given.prox)):
+            self._open()
+        if _outline(self.own) != _outline(before.own):
+            raise Veto
+        session.warn("objective", map(Notice, self.own.warnings))
+        renewed: ProximalSum = model.with_function(self.own)
+        resolve.keep((self, renewed))
+        return renewed
 
     def _plan(self, pooled: Tally, session: Session) -> _Plan:
         names, shown = _whole_names(pooled, session.graph.names), sorted(pooled.labels["shows"])
@@ -365,6 +402,8 @@ def _proximal(
         laid,
         lambda x: x[shown],
         plan.alike,
+        routes.successors(keys),
+        own.private,
         plan.shown == ["problem"],
         lambda x: own.value(x[named]),
     )

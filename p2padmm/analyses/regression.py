@@ -1,5 +1,7 @@
 """A regression over all sites' rows, and the steps of it that an `Extension` can take again for a model of its own."""
 
+from typing import TYPE_CHECKING
+
 from p2padmm.analyses.analysis import Extension, Fitted, TableAnalysis
 from p2padmm.base.errors import JointStop
 from p2padmm.design.layout import Width
@@ -16,6 +18,9 @@ from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
 from p2padmm.table import DesignRows, ModelColumns, Table, WideRows, folds
+
+if TYPE_CHECKING:
+    from p2padmm.solvers.warm import Resolve
 
 
 class Regress(TableAnalysis):
@@ -52,7 +57,7 @@ class Regress(TableAnalysis):
         for extension in self._extensions:
             extension.admit(model)
         self.method = choose_solver(model.offers, self.solver).method
-        model, solution, result = yield from regress(session, model, self.solver)
+        model, solution, result = yield from regress(session, model, self.solver, resolve=self.resolve)
         if solution.status == "converged":
             for extension in self._extensions:
                 yield from extension.after(session, Fitted(table, rows, model, solution, result))
@@ -92,7 +97,12 @@ def build(session: Session, rows: DesignRows | WideRows, options: ModelOptions) 
 
 
 def regress(
-    session: Session, model: TableModel, solver: SolverOptions, *, aside: bool = False
+    session: Session,
+    model: TableModel,
+    solver: SolverOptions,
+    *,
+    aside: bool = False,
+    resolve: "Resolve | None" = None,
 ) -> Steps[tuple[TableModel, Solution, Result]]:
     """Settle the lasso's penalty and the family's shape, where those are open. Then fit, and work out the errors."""
     choice = None
@@ -105,7 +115,11 @@ def regress(
         from p2padmm.analyses.shape import at_best_shape
 
         model = yield from at_best_shape(session, model, solver)
-    solution = yield from fit(session, model, solver, aside=aside)
+    solution = (
+        yield from resolve.fit(session, model, solver)
+        if resolve
+        else fit(session, model, solver, aside=aside)
+    )
     result = solution.as_result(model.coordinates.names)
     yield from model.infer(session, solution, result)
     if solution.summary is not None and model.family.likelihood and model.null_needs_fit:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def _study(
+def local_study(
     data: Any, options: Mapping[str, Any], most_agents: int, on_note: Callable[[str], None]
 ) -> "Study":
     from p2padmm.study.assemble import study_from
@@ -63,7 +63,7 @@ def in_processes(
 
         out = prepare(options)
         try:
-            study = _study(data, options, MAX_PROCESSES, on_note)
+            study = local_study(data, options, MAX_PROCESSES, on_note)
             graph = study.setting.graph
             tasks = Tasks(study, options, started, fork_server.folder)
             links = counted(sum(map(len, graph.neighbours)) // 2, "link")
@@ -93,7 +93,7 @@ def in_this_process(
 
     out = prepare(options)
     try:
-        study = _study(data, options, MAX_SIMULATED_AGENTS, on_note)
+        study = local_study(data, options, MAX_SIMULATED_AGENTS, on_note)
         for warning in unused_in_simulation(options):
             on_note(f"warning: {warning}")
         result = simulate_study(

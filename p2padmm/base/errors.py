@@ -11,6 +11,7 @@ from p2padmm.base.notices import Advice, Kind, Location, Notice
 Status: TypeAlias = Literal[
     "converged",
     "ok",
+    "budget",
     "bad_input",
     "round_limit",
     "no_optimum",
@@ -25,6 +26,7 @@ Status: TypeAlias = Literal[
 EXIT_CODES: dict[Status, int] = {
     "converged": 0,
     "ok": 0,
+    "budget": 0,
     "bad_input": 2,
     "round_limit": 3,
     "no_optimum": 3,

@@ -18,7 +18,7 @@ from p2padmm.job.keys import KeyPair, key_path, new_keys, read_keys, write_keys
 from p2padmm.job.names import OBSERVER, member_name, members
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import AgentEntry, Job
 
 # By member, then by setting. None takes a setting out, or a whole member. A member that the job lacks is added.
 Amendments: TypeAlias = Mapping[str, Mapping[str, Any] | None]
@@ -43,7 +43,7 @@ def amended_text(job: Job, path: Path, amendments: Amendments) -> str:
     """The text of the job's file with these changes. Raises `BadInput` if they cannot be made."""
     known = members(job)
     wanted = {
-        name: replace(known.get(name, Agent()), **changes)
+        name: replace(known.get(name, AgentEntry()), **changes)
         for name in {**known, **amendments}
         if (changes := amendments.get(name, {})) is not None
     }

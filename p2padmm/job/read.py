@@ -19,7 +19,7 @@ from p2padmm.job.write import agent_heading
 from p2padmm.settings import (
     JOB_FORMAT,
     SECTIONS,
-    Agent,
+    AgentEntry,
     Endpoint,
     Job,
     ModelOptions,
@@ -65,7 +65,7 @@ def unknown_key(key: str, known: Iterable[str], where: str) -> BadInput:
         for section, group in Job().sections().items()
         for name in group.__struct_fields__
     }
-    homes |= dict.fromkeys(Agent.__struct_fields__, "an agent's own section, [agents.NAME]")
+    homes |= dict.fromkeys(AgentEntry.__struct_fields__, "an agent's own section, [agents.NAME]")
     if spelled in known:
         hint = f" Did you mean {spelled!r}?"
     elif spelled in _ELSEWHERE:
@@ -164,7 +164,7 @@ def _member(kind: type[M], values: dict[str, object], where: str) -> M:
     return replace(member, address=address and str(address), bind=bind and str(bind), key=key)
 
 
-def _agent(name: str, entry: object, path: Path) -> Agent:
+def _agent(name: str, entry: object, path: Path) -> AgentEntry:
     if not isinstance(entry, dict):
         raise BadInput(
             f"{path}: [agents] has {name} = {shown(entry)}. Give each agent a section, [agents.NAME]."
@@ -174,11 +174,11 @@ def _agent(name: str, entry: object, path: Path) -> Agent:
     where = f"{path}, {agent_heading(name)}"
     for key, value in entry.items():
         # [agents.a.b] is TOML for a table b inside the agent a.
-        nested = isinstance(value, dict) and key not in Agent.__struct_fields__
-        if nested and set(value) <= set(Agent.__struct_fields__):
+        nested = isinstance(value, dict) and key not in AgentEntry.__struct_fields__
+        if nested and set(value) <= set(AgentEntry.__struct_fields__):
             heading = agent_heading(f"{name}.{key}")
             raise BadInput(f"{where} has a section {key!r}. A name with a dot takes quotes: {heading}.")
-    agent = _member(Agent, entry, where)
+    agent = _member(AgentEntry, entry, where)
     unused = [key for key in ("data", "block", "where", "reading") if key in agent.changed()]
     if agent.relay == "only" and unused:
         raise BadInput(

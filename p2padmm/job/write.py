@@ -6,7 +6,7 @@ from pathlib import Path
 
 from p2padmm.base.errors import BadInput
 from p2padmm.base.text import either
-from p2padmm.settings import JOB_FORMAT, Agent, Endpoint, Job
+from p2padmm.settings import JOB_FORMAT, AgentEntry, Endpoint, Job
 from p2padmm.settings.option import Field, Group, fields
 
 _PREFACE = """\
@@ -27,7 +27,7 @@ _STUDY_PREFACE = """\
 #"""
 _HOW_TO_READ = "# A setting behind a # is not in force: it shows the default, or an example.\n"
 
-_AGENT_KEYS = sorted(fields(Agent), key=lambda key: key in (*fields(Endpoint), "relay"))
+_AGENT_KEYS = sorted(fields(AgentEntry), key=lambda key: key in (*fields(Endpoint), "relay"))
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\t": "\\t", "\n": "\\n"}
 _NOTE_COLUMN = 34
 

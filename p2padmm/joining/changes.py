@@ -21,7 +21,7 @@ from p2padmm.job.write import render_job
 from p2padmm.joining.shared import MAX_SITES, fingerprint
 from p2padmm.network.config import require_reachable
 from p2padmm.policy.approval import Waiting, digest, short_id
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import AgentEntry, Job
 from p2padmm.study.assemble import job_graph
 
 CHANGES_FORMAT = 1
@@ -65,7 +65,7 @@ class Motion(Struct, frozen=True):
         return all(joined.values()) and later.id == structs.replace(self, seats=self.seats | joined).id
 
 
-def sites_of(job: Job) -> dict[str, Agent]:
+def sites_of(job: Job) -> dict[str, AgentEntry]:
     return job.agents | job.relays
 
 
@@ -85,7 +85,7 @@ def changed_job(job: Job, seats: Seats) -> Job:
         if problem := name_problem(name):
             raise BadInput(f"The name {name!r} {problem}. Choose another.")
         if seat:
-            sites[name] = structs.replace(sites.get(name, Agent()), **structs.asdict(seat))
+            sites[name] = structs.replace(sites.get(name, AgentEntry()), **structs.asdict(seat))
         else:
             sites.pop(name, None)
     if not 2 <= sum(entry.relay != "only" for entry in sites.values()) <= len(sites) <= MAX_SITES:

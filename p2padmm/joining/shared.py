@@ -13,7 +13,7 @@ from p2padmm.graphs.spec import source_file
 from p2padmm.job.address import parse_address
 from p2padmm.job.names import name_problem
 from p2padmm.job.read import check_distinct
-from p2padmm.settings import SECTIONS, Agent, Job
+from p2padmm.settings import SECTIONS, AgentEntry, Job
 
 # So that the job fits in one frame, however long its names are.
 MAX_SITES = 200
@@ -23,9 +23,10 @@ _GROUP = 4
 _EXAMPLE = "as in --sites porto=porto.example:7100,braga,faro"
 
 
-def _common(entries: dict[str, Agent]) -> dict[str, Agent]:
+def _common(entries: dict[str, AgentEntry]) -> dict[str, AgentEntry]:
     return {
-        name: Agent(address=each.address, key=each.key, relay=each.relay) for name, each in entries.items()
+        name: AgentEntry(address=each.address, key=each.key, relay=each.relay)
+        for name, each in entries.items()
     }
 
 
@@ -59,20 +60,20 @@ def fingerprint(job: Job) -> str:
     return "-".join(letters[i : i + _GROUP] for i in range(0, len(letters), _GROUP))
 
 
-def site_entry(item: str, option: str = "--sites") -> tuple[str, Agent]:
+def site_entry(item: str, option: str = "--sites") -> tuple[str, AgentEntry]:
     name, has_address, typed = (part.strip() for part in item.partition("="))
     if problem := name_problem(name):
         raise BadInput(f"In {option}, the name {name!r} {problem}. Write NAME or NAME=HOST:PORT, {_EXAMPLE}.")
     if not has_address:
-        return name, Agent()
+        return name, AgentEntry()
     if (address := parse_address(typed)).is_wildcard:
         raise BadInput(f"Nobody can dial {typed!r}. Give the host by which other sites reach {name}.")
-    return name, Agent(address=str(address), relay=True)
+    return name, AgentEntry(address=str(address), relay=True)
 
 
 def with_sites(job: Job, typed: Sequence[str]) -> Job:
     """The job with the sites that each `--sites` lists. One with an address is a relay."""
-    agents: dict[str, Agent] = {}
+    agents: dict[str, AgentEntry] = {}
     for name, entry in (site_entry(item) for listed in typed for item in listed.split(",") if item.strip()):
         if fold(name) in map(fold, agents):
             raise BadInput(f"--sites names {name!r} twice. Give each site a name of its own.")

@@ -20,7 +20,7 @@ from typing import Any
 
 from msgspec import Struct, msgpack, structs
 
-from p2padmm.base.errors import InternalError, Stop
+from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.design.design import Design
 from p2padmm.job.address import Address
 from p2padmm.launcher.rehearsal import Fault, UnreliableBoard
@@ -31,9 +31,12 @@ from p2padmm.network.driver import Assignment, Driver, Hooks, Relay, part_for
 from p2padmm.network.member import Member
 from p2padmm.network.observer import Observer, ObserverConfig
 from p2padmm.network.reporter import Beacon
+from p2padmm.network.series import SolveSeries
 from p2padmm.network.switchboard import Switchboard
 from p2padmm.results.result import Result
 from p2padmm.session.tally import Tally
+from p2padmm.solvers.warm import SolveCall
+from p2padmm.study.program import made
 
 if sys.platform != "win32":
     import uvloop  # noqa: F401 (loaded once, before the forks)
@@ -53,6 +56,15 @@ class AgentTask(Struct, frozen=True):
     faults: list[Fault]
     blocked: list[int]
     latency: float
+
+
+class Order(Struct, frozen=True):
+    """One call of a `Network`'s `solve`. `site_input` is pickled, and None where the last still stands."""
+
+    serial: int
+    call: SolveCall
+    started: float
+    site_input: bytes | None = None
 
 
 class _Pipe:
@@ -88,9 +100,15 @@ class _Agent(Hooks):
             member.board.latency = task.latency
             for peer in task.blocked:
                 member.board.mute(peer, math.inf)
-        self._part = part_for(member, task.assignment, self)
+        self._part: Driver | Relay | _Solver
+        if task.member.runner != "solve":
+            self._part = part_for(member, task.assignment, self)
+        elif task.assignment:
+            self._part = _Solver(member, task.assignment, self)
+        else:
+            self._part = Relay(member, self, lasting=True)
         self._addressed = asyncio.Event()
-        self._pipe = _Pipe(connection, self._handle, task.member.network.timeout)
+        self.pipe = _Pipe(connection, self._handle, task.member.network.timeout)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -98,7 +116,7 @@ class _Agent(Hooks):
         on_interrupt(self._part.interrupt)
         async with self._member as member:
             try:
-                self._pipe.send("port", member.listen())
+                self.pipe.send("port", member.listen())
                 await self._addressed.wait()
                 self._strike(0)
                 await self._part.run()
@@ -120,6 +138,8 @@ class _Agent(Hooks):
             self._addressed.set()
         elif isinstance(self._part, Relay):
             pass
+        elif isinstance(self._part, _Solver):
+            self._part.handle(kind, value)
         elif self._part.participant:
             self._part.participant.died(value, time.monotonic())
         else:
@@ -136,7 +156,7 @@ class _Agent(Hooks):
     def _strike(self, done: int) -> None:
         while self._faults and self._faults[0].round <= done:
             fault = self._faults.pop(0)
-            self._pipe.send("struck", fault)
+            self.pipe.send("struck", fault)
             if fault.kind == "kill":
                 os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
             assert isinstance(self._member.board, UnreliableBoard)
@@ -145,13 +165,52 @@ class _Agent(Hooks):
                 time.sleep(min(fault.seconds, 1e9))
 
     def _warn(self, line: str) -> None:
-        self._pipe.send("note", f"warning: {line}")
+        self.pipe.send("note", f"warning: {line}")
 
     def ended(self, result: Result) -> None:
         sys.stdout.flush()
         if isinstance(self._part, Driver) and self._part.participant:
-            self._pipe.send("notices", self._part.participant.notices)
-        self._pipe.send("result", result)
+            self.pipe.send("notices", self._part.participant.notices)
+        self.pipe.send("result", result)
+
+
+class _Solver:
+    """A site of a `Network`. It answers each order, and says at its start that it is free for one."""
+
+    def __init__(self, member: Member, assignment: Assignment, agent: _Agent) -> None:
+        self._member, self._assignment, self._agent = member, assignment, agent
+        self._orders: asyncio.Queue[Order] = asyncio.Queue()
+        self._series: SolveSeries | None = None
+        self._fault: Stop | None = None
+
+    def handle(self, kind: str, value: Any) -> None:
+        if kind == "solve":
+            self._orders.put_nowait(value)
+        elif self._series:
+            self._series.died(value)
+
+    def interrupt(self) -> None:
+        os._exit(0)
+
+    async def run(self) -> None:
+        series = self._series = SolveSeries(
+            self._member, self._assignment.setting.graph, self._agent.on_round
+        )
+        self._agent.pipe.send("solved", (0, None, ()))
+        while order := await self._orders.get():
+            if order.site_input:
+                self._take(order.site_input)
+            assignment = structs.replace(self._assignment, started=order.started)
+            result = await series.solve(assignment, structs.replace(order.call, fault=self._fault))
+            sys.stdout.flush()
+            self._agent.pipe.send("solved", (order.serial, result, series.notices))
+
+    def _take(self, pickled: bytes) -> None:
+        try:
+            site_input = made(_rebuilt(pickled), self._member.config.name)
+            self._assignment, self._fault = structs.replace(self._assignment, site_input=site_input), None
+        except Stop as stop:
+            self._fault = stop
 
 
 async def _observe(connection: Connection, config: ObserverConfig) -> None:
@@ -205,17 +264,23 @@ def _wait_for_turns() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
+def _rebuilt(pickled: bytes) -> Any:
+    try:
+        return pickle.loads(pickled)
+    except Exception as error:
+        raise BadInput(
+            f"An objective cannot be rebuilt in its agent's process: {error!r}. Use simulate, or a factory."
+        ) from None
+
+
 def run_task(connection: Connection) -> None:
     gc.enable()
     _wait_for_turns()
     # The user's own objectives may need the launcher's modules to unpickle.
     sys.path[:], pickled = connection.recv()
     try:
-        task = pickle.loads(pickled)
-    except Exception as error:
-        message = (
-            f"An objective cannot be rebuilt in its agent's process: {error!r}. Use simulate, or a factory."
-        )
-        connection.send(("result", Result(status="bad_input", message=message)))
+        task = _rebuilt(pickled)
+    except Stop as stop:
+        connection.send(("result", Result.of(stop)))
         return
     run_loop(_act(connection, task) if isinstance(task, AgentTask) else _observe(connection, task))

@@ -4,6 +4,7 @@ import contextlib
 import math
 import sys
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
@@ -27,22 +28,11 @@ _LEAST_PATIENCE = 10.0
 _FILES_BESIDE = 40
 
 
-class Supervisor:
-    """Members are numbered as in the mesh. The `OBSERVER` and the `FORK_SERVER` have connections beside theirs."""
+class Processes(ABC):
+    """The launcher's connections to its processes, which are numbered as in the mesh, and to the `FORK_SERVER`."""
 
-    def __init__(
-        self,
-        tasks: Tasks,
-        fork_server: ForkServer,
-        on_progress: Callable[[Progress], None],
-        on_note: Callable[[str], None],
-    ) -> None:
-        self._tasks, self._fork_server, self._on_progress, self._on_note = (
-            tasks,
-            fork_server,
-            on_progress,
-            on_note,
-        )
+    def __init__(self, tasks: Tasks, fork_server: ForkServer, on_note: Callable[[str], None]) -> None:
+        self._tasks, self._fork_server, self._on_note = tasks, fork_server, on_note
         self._graph, self._mesh, self._network = (
             tasks.study.setting.graph,
             tasks.mesh,
@@ -58,16 +48,138 @@ class Supervisor:
         self._connections: dict[Any, Connection] = {}
         self._heard: dict[int, float] = {}
         self._ports: dict[int, int] = {}
+        self._dead: set[int] = set()
+        self._introduced = False
+        self._notes: set[str] = set()
+
+    def _send(self, member: Any, *message: Any) -> None:
+        if connection := self._connections.get(member):
+            with contextlib.suppress(OSError):
+                connection.send(message)
+
+    def _note(self, line: str) -> None:
+        if line not in self._notes:
+            self._notes.add(line)
+            self._on_note(line)
+
+    def _poll(self, seconds: float) -> None:
+        members = {connection: member for member, connection in self._connections.items()}
+        ready = readable([self._fork_server.wake, *members], seconds)
+        for connection in ready:
+            try:
+                message = connection.recv() if connection in members else connection.recv_bytes()
+            except (OSError, EOFError):
+                self._hung_up(members[connection])
+                continue
+            if connection not in members:
+                self._arrived(*self._fork_server.arrivals.get())
+            elif members[connection] == FORK_SERVER:
+                self._read_last(message)
+                self._exited(message)
+            else:
+                self._heard[members[connection]] = time.monotonic()
+                self._hear(members[connection], *message)
+        self._check_clocks()
+
+    def _check_clocks(self) -> None:
+        now = time.monotonic()
+        if self._fork_server.process.poll() is not None:
+            raise Stop(
+                "peer_lost",
+                "The process that starts the agents died. Check this machine's memory and limits.",
+            )
+        patience = 2 * self._network.timeout + _LEAST_PATIENCE
+        for member, heard in list(self._heard.items()):
+            if now - heard > patience and not (
+                member in self._connections and self._connections[member].poll()
+            ):
+                self._died(member)
+
+    def _arrived(self, member: Any, connection: Connection) -> None:
+        self._connections[member] = connection
+        if member == FORK_SERVER:
+            self._send(FORK_SERVER, self._tasks.modules(), list(self._tasks.members))
+        else:
+            self._heard[member] = time.monotonic()
+            self._send(member, sys.path, self._tasks.pickled(member))
+
+    def _hung_up(self, member: Any) -> None:
+        del self._connections[member]
+        self._heard.pop(member, None)
+
+    def _read_last(self, member: int) -> None:
+        """What a process sent before it exited."""
+        if connection := self._connections.get(member):
+            with contextlib.suppress(OSError, EOFError):
+                while connection.poll():
+                    self._hear(member, *connection.recv())
+
+    @abstractmethod
+    def _exited(self, member: int) -> None: ...
+
+    def _died(self, member: int) -> None:
+        """It has exited with no result, or is frozen."""
+        self._heard.pop(member, None)
+        self._dead.add(member)
+        if member != OBSERVER and not self._introduced:
+            raise Stop(
+                "peer_lost",
+                f"Agent {self._mesh.names[member]} died as it started. Check this machine's limits.",
+            )
+        if 0 <= member < len(self._graph):
+            for other in self._graph.neighbours[member]:
+                self._send(other, "died", member)
+
+    def _hear(self, member: int, kind: str, value: Any) -> None:
+        if kind == "result":  # It could not even start.
+            raise Stop(value.status, value.message)
+        if kind == "port":
+            self._ports[member] = value
+            self._introduce(member)
+        elif kind == "note":
+            self._note(value)
+        elif kind == "struck":
+            self._tasks.struck(value)
+            lasting = "for good" if math.isinf(value.seconds) else f"for {value.seconds:g} s"
+            when = f"at round {value.round:,}" if value.round else "from the start"
+            self._note(f"rehearsal: {value.kind} {value.victim(self._mesh.names)} {when}, {lasting}")
+
+    def _introduce(self, newcomer: int | None = None) -> None:
+        """Once all have bound their ports, tell each its peers'. Later, only a restarted agent's is news."""
+        neighbours, ports = self._mesh.neighbours, self._ports
+        if not self._introduced and len(ports.keys() | self._dead) == len(self._tasks.members):
+            self._introduced, told = True, list(range(len(self._mesh)))
+        elif self._introduced and newcomer is not None:
+            told = [newcomer]
+            for other in neighbours[newcomer]:
+                self._send(other, "ports", {newcomer: ports[newcomer]})
+                if other in self._dead:
+                    self._send(newcomer, "died", other)
+        else:
+            return
+        for member in told:
+            self._send(member, "ports", {j: ports[j] for j in (*neighbours[member], OBSERVER) if j in ports})
+
+
+class Supervisor(Processes):
+    """One run. The `OBSERVER` has a connection beside the members'."""
+
+    def __init__(
+        self,
+        tasks: Tasks,
+        fork_server: ForkServer,
+        on_progress: Callable[[Progress], None],
+        on_note: Callable[[str], None],
+    ) -> None:
+        super().__init__(tasks, fork_server, on_note)
+        self._on_progress = on_progress
         self._results: dict[int, Result] = {}
         self._notices: dict[int, list[Notice]] = {}
         # The endings so far when the first agent gave up and left. Later ones may merely blame that agent.
         self._causes: list[Result] = []
-        self._dead: set[int] = set()
         # When each agent that was killed in rehearsal is due back, and those of them that have exited.
         self._restarts: dict[int, float] = {}
         self._down: set[int] = set()
-        self._introduced = False
-        self._notes: set[str] = set()
         self._reached = 0
         self._serving = tasks.dashboard is not None
         # What the observer saw: the trace, the report's figures and its warnings.
@@ -146,70 +258,15 @@ class Supervisor:
         ]
         return with_notices(result, [notice for i in alike for notice in self._notices[i]])
 
-    def _send(self, member: Any, *message: Any) -> None:
-        if connection := self._connections.get(member):
-            with contextlib.suppress(OSError):
-                connection.send(message)
-
-    def _note(self, line: str) -> None:
-        if line not in self._notes:
-            self._notes.add(line)
-            self._on_note(line)
-
-    def _poll(self) -> None:
-        members = {connection: member for member, connection in self._connections.items()}
-        ready = readable([self._fork_server.wake, *members], 0.05 if self._restarts else 0.25)
-        for connection in ready:
-            try:
-                message = connection.recv() if connection in members else connection.recv_bytes()
-            except (OSError, EOFError):
-                self._hung_up(members[connection])
-                continue
-            if connection not in members:
-                self._arrived(*self._fork_server.arrivals.get())
-            elif members[connection] == FORK_SERVER:
-                self._exited(message)
-            else:
-                self._heard[members[connection]] = time.monotonic()
-                self._hear(members[connection], *message)
-        self._check_clocks()
-
-    def _check_clocks(self) -> None:
+    def _poll(self, seconds: float = 0.25) -> None:
+        super()._poll(0.05 if self._restarts else seconds)
         now = time.monotonic()
-        if self._fork_server.process.poll() is not None:
-            raise Stop(
-                "peer_lost",
-                "The process that starts the agents died. Check this machine's memory and limits.",
-            )
         for member in [member for member in self._down if self._restarts[member] <= now]:
             self._down.remove(member)
             del self._restarts[member]
             self._send(FORK_SERVER, [], [member])
-        patience = 2 * self._network.timeout + _LEAST_PATIENCE
-        for member, heard in list(self._heard.items()):
-            if now - heard > patience and not (
-                member in self._connections and self._connections[member].poll()
-            ):
-                self._died(member)
-
-    def _arrived(self, member: Any, connection: Connection) -> None:
-        self._connections[member] = connection
-        if member == FORK_SERVER:
-            self._send(FORK_SERVER, self._tasks.modules(), list(range(OBSERVER, len(self._mesh))))
-        else:
-            self._heard[member] = time.monotonic()
-            self._send(member, sys.path, self._tasks.pickled(member))
-
-    def _hung_up(self, member: Any) -> None:
-        del self._connections[member]
-        self._heard.pop(member, None)
 
     def _exited(self, member: int) -> None:
-        """What a process sent before it exited is read first."""
-        if connection := self._connections.get(member):
-            with contextlib.suppress(OSError, EOFError):
-                while connection.poll():
-                    self._hear(member, *connection.recv())
         if member in self._restarts:
             self._down.add(member)
             self._send(OBSERVER, "died", member)
@@ -222,64 +279,31 @@ class Supervisor:
                 self._send(other, "died", member)
 
     def _died(self, member: int) -> None:
-        self._heard.pop(member, None)
-        self._dead.add(member)
+        super()._died(member)
         if member == OBSERVER:
             if not self._seen:
                 self._note("The observer died. The run goes on, with no trace.")
             self._introduce()
-        elif not self._introduced:
-            raise Stop(
-                "peer_lost",
-                f"Agent {self._mesh.names[member]} died as it started. Check this machine's limits.",
-            )
         elif member < len(self._graph):
-            for other in (*self._graph.neighbours[member], OBSERVER):
-                self._send(other, "died", member)
+            self._send(OBSERVER, "died", member)
 
     def _hear(self, member: int, kind: str, value: Any) -> None:
         if kind == "progress":
             self._reached = value.round
             self._on_progress(value)
-        elif kind == "result":
-            if member not in self._ports:
-                raise Stop(value.status, value.message)
+        elif kind == "result" and member in self._ports:
             if member < len(self._graph):
                 self._results[member] = value
         elif kind == "notices":
             self._notices[member] = value
-        elif kind == "port":
-            self._ports[member] = value
-            self._introduce(member)
         elif kind == "seen":
             self._seen = value
-        elif kind == "note":
-            self._note(value)
         elif kind == "closed":
             self._serving = False
-        elif kind == "struck":
-            self._tasks.struck(value)
-            lasting = "for good" if math.isinf(value.seconds) else f"for {value.seconds:g} s"
-            when = f"at round {value.round:,}" if value.round else "from the start"
-            self._note(f"rehearsal: {value.kind} {value.victim(self._mesh.names)} {when}, {lasting}")
-            if value.kind == "kill" and math.isfinite(value.seconds):
-                self._restarts[member] = time.monotonic() + value.seconds
-
-    def _introduce(self, newcomer: int | None = None) -> None:
-        """Once all have bound their ports, tell each its peers'. Later, only a restarted agent's is news."""
-        neighbours, ports = self._mesh.neighbours, self._ports
-        if not self._introduced and len(ports.keys() | self._dead) > len(self._mesh):
-            self._introduced, told = True, list(range(len(self._mesh)))
-        elif self._introduced and newcomer is not None:
-            told = [newcomer]
-            for other in neighbours[newcomer]:
-                self._send(other, "ports", {newcomer: ports[newcomer]})
-                if other in self._dead:
-                    self._send(newcomer, "died", other)
         else:
-            return
-        for member in told:
-            self._send(member, "ports", {j: ports[j] for j in (*neighbours[member], OBSERVER) if j in ports})
+            super()._hear(member, kind, value)
+            if kind == "struck" and value.kind == "kill" and math.isfinite(value.seconds):
+                self._restarts[member] = time.monotonic() + value.seconds
 
     def _ask_observer(self, result: Result) -> None:
         names = self._graph.names

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
+from msgspec import structs
+
 from p2padmm.base.errors import BadInput
 from p2padmm.data.source import Source, modules_for
 from p2padmm.job.keys import new_keys
@@ -24,26 +26,31 @@ from p2padmm.routing.mesh import dials_first
 from p2padmm.settings import Output, Rehearsal, SiteOptions
 from p2padmm.solvers.solver import candidates
 from p2padmm.study.assemble import Study
-from p2padmm.study.program import prepared
+from p2padmm.study.program import SiteInput, prepared
 
 
 class Tasks:
-    """`faults` are the rehearsed ones that have yet to strike. States go in `scratch` unless --state names a folder."""
+    """`faults` are the rehearsed ones that have yet to strike. States go in `scratch` unless --state names a folder.
 
-    def __init__(self, study: Study, options: Mapping[str, Any], started: float, scratch: Path) -> None:
+    With no `scratch`, the agents are to make a series of solves. They then keep no state, and have no observer.
+    """
+
+    def __init__(
+        self, study: Study, options: Mapping[str, Any], started: float, scratch: Path | None
+    ) -> None:
         self.study, self.started, self._graph = study, started, study.setting.graph
         self._site, output = SiteOptions.among(options), Output.among(options)
         self._reference, rehearsal = reference_from(output.reference), Rehearsal.among(options)
         self._terms = job_terms(study.job, self._graph)
-        self.mesh = job_mesh(study.job, self._graph)
-        self._keys = {
-            i: None if study.job.network.insecure else new_keys() for i in range(OBSERVER, len(self.mesh))
-        }
-        kept = self._site.state
-        self._states = [
-            StateFolder((kept or scratch) / f"{i}-{usable_name(name)}", throwaway=not kept)
+        self.mesh, self._series = job_mesh(study.job, self._graph), scratch is None
+        self.members = range(0 if self._series else OBSERVER, len(self.mesh))
+        self._keys = {i: None if study.job.network.insecure else new_keys() for i in self.members}
+        kept, folder = self._site.state, self._site.state or scratch
+        self._states = {
+            i: StateFolder(folder / f"{i}-{usable_name(name)}", throwaway=not kept)
             for i, name in enumerate(self._graph.names)
-        ]
+            if folder
+        }
         self.faults = [
             fault
             for kind in get_args(FaultKind)
@@ -56,7 +63,7 @@ class Tasks:
     def clear_states(self) -> None:
         """Before a launch and after it, since no agent's state may outlive its launcher."""
         if self._site.state:
-            for state in self._states:
+            for state in self._states.values():
                 state.clear()
 
     def struck(self, fault: Fault) -> None:
@@ -85,7 +92,11 @@ class Tasks:
             j: Peer(mesh.names[j], self._public(j), first=dials_first(mesh, member, j))
             for j in mesh.neighbours[member]
         }
-        peers[OBSERVER] = Peer("the observer", self._public(OBSERVER))
+        network = self.study.job.network
+        if self._series:  # All are up before the first solve.
+            network = structs.replace(network, on_loss="stop", start_timeout=network.timeout)
+        else:
+            peers[OBSERVER] = Peer("the observer", self._public(OBSERVER))
         return MemberConfig(
             mesh=mesh,
             sites=len(self._graph),
@@ -94,10 +105,11 @@ class Tasks:
             peers=peers,
             address=LOOPBACK,
             listen=LOOPBACK,
-            network=self.study.job.network,
+            network=network,
             terms=self._terms,
-            state=self._states[member] if member < len(self._graph) else None,
-            runner="run",
+            state=self._states.get(member),
+            runner="solve" if self._series else "run",
+            launched=True,
             # On one machine a silent link means a busy processor, and looking for a detour would only add to that.
             detours=self._detours,
         )
@@ -123,14 +135,18 @@ class Tasks:
             blocked=[other for agent, other in self._blocked if agent == member],
             latency=self._latency,
         )
-        if not (assignment and isinstance(assignment.site_input, Objective)):
-            return pickle.dumps(task)
+        return self.pickled_with(task, member, assignment.site_input if assignment else None)
+
+    def pickled_with(self, message: object, member: int, site_input: SiteInput | None) -> bytes:
+        """A message that holds this input. Only a user's objective may have functions in it, which take cloudpickle."""
+        if not isinstance(site_input, Objective):
+            return pickle.dumps(message)
         import cloudpickle
 
         try:
-            return bytes(cloudpickle.dumps(task))
+            return bytes(cloudpickle.dumps(message))
         except Exception as error:
             raise BadInput(
-                f"The objective of agent {graph.names[member]} cannot be sent to its process: {error}. "
+                f"The objective of agent {self._graph.names[member]} cannot be sent to its process: {error}. "
                 "Use simulate, or a factory that makes it there."
             ) from None

@@ -63,6 +63,9 @@ class Solution(Struct, kw_only=True):
     rate_bound: Finite | None = None
     warnings: list[str] = field(default_factory=list)
     memory: Any = None
+    # Of a `budget`, which never travels either: the distance from the neighbours' iterates, and the private variables.
+    residual: Finite | None = None
+    private: Any = None
 
     def as_result(self, names: Sequence[str]) -> Result:
         if len(names) != len(self.coefficients) or len(self.best_point) not in (0, len(names)):
@@ -74,6 +77,7 @@ class Solution(Struct, kw_only=True):
             error_estimate=self.error,
             error_checked=self.checked,
             rate=self.rate,
+            residual=self.residual,
             penalty=self.penalty,
             rate_bound=self.rate_bound,
             warnings=list(self.warnings),

@@ -5,6 +5,7 @@ site is told only its own.
 """
 
 import hashlib
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Literal, TypeAlias
@@ -12,7 +13,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from msgspec import Struct
 
-from p2padmm.base.arrays import Count, Floats
+from p2padmm.base.arrays import Count, Floats, Integers
 from p2padmm.base.errors import BadInput, PeerFault
 from p2padmm.base.text import fold
 from p2padmm.graphs.graph import Graph
@@ -23,13 +24,38 @@ from p2padmm.session.steps import Steps
 # A price is that of a sum that must balance, or of one that has a limit.
 Kind: TypeAlias = Literal["coefficient", "balance", "limit"]
 KEY_BYTES = 12
+_OWN_BYTES, _ORDINAL_BYTES = 6, 5
+_ORDINALS = 1 << 8 * _ORDINAL_BYTES
+_ENTRY = re.compile(r"(.*\[(?:[0-9]+,)*|x(?=[0-9]+$))([0-9]{1,9})\]?")
+
+
+def entry_of(name: str) -> tuple[str, int]:
+    """The vector of which this is an entry, and its place there: `u[3]`, a matrix's row in `u[0,3]`, or a counted `x3`."""
+    found = _ENTRY.fullmatch(fold(name))
+    return (found[1], int(found[2])) if found else (fold(name), 0)
 
 
 def key_of(name: str, kind: Kind = "coefficient") -> bytes:
-    """The kind's initial, then a digest of the name."""
-    return (
-        kind[0].encode()
-        + hashlib.blake2b(fold(name).encode(errors="replace"), digest_size=KEY_BYTES - 1).digest()
+    """The kind's initial, a digest of the name, and then a digest of its vector's name plus its place there.
+
+    So a site that only relays a vector can still tell the order of its entries.
+    """
+    vector, place = entry_of(name)
+    own, common = (_digest(each) for each in (fold(name), vector))
+    ordinal = (int.from_bytes(common[_OWN_BYTES:]) + place) % _ORDINALS
+    return kind[0].encode() + own[:_OWN_BYTES] + ordinal.to_bytes(_ORDINAL_BYTES)
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.blake2b(text.encode(errors="replace"), digest_size=KEY_BYTES - 1).digest()
+
+
+def successors(keys: Sequence[bytes]) -> Integers:
+    """For each key, the place of the next entry of its vector, or its own if that is not among them."""
+    ordinals = [(key[0], int.from_bytes(key[-_ORDINAL_BYTES:])) for key in keys]
+    place = {each: j for j, each in enumerate(ordinals)}
+    return np.array(
+        [place.get((kind, (at + 1) % _ORDINALS), j) for j, (kind, at) in enumerate(ordinals)], np.int64
     )
 
 

@@ -98,6 +98,10 @@ class Split(Struct, frozen=True):
     # The coefficients, from the variables. Where the sites hold different ones, no observer is shown them.
     coefficients: Callable[[Floats], Floats] = lambda x: x
     observable: bool = True
+    # For each variable, the next entry of its vector, or itself if it is the last that is held here.
+    later: Integers | None = None
+    # The variables that are never sent, as the last prox left them.
+    private: Callable[[], dict[str, Any]] = dict
     # Whether every site's one term is `Piecewise`, and so is known to be convex.
     piecewise: bool = False
     # The site's function, at the variables that its prox last gave. NaN if it is unknown.

@@ -52,6 +52,8 @@ class MemberConfig(Struct, frozen=True):
     proxy: Proxy | None = None
     detours: bool = True
     runner: Runner = "agent"
+    # Among one launcher's processes there is nobody to authenticate or to guard against, and no firewall to diagnose.
+    launched: bool = False
     # Those of a standing study's nodes, where this site's own `check` tries a model that is not in the job.
     node_terms: Terms | None = None
 
@@ -62,11 +64,6 @@ class MemberConfig(Struct, frozen=True):
     @property
     def linked(self) -> tuple[int, ...]:
         return self.mesh.neighbours[self.me]
-
-    @property
-    def launched(self) -> bool:
-        """Among `run`'s processes there is nobody to authenticate or to guard against, and no firewall to diagnose."""
-        return self.runner == "run"
 
     def described(self) -> str:
         """The line with which a command starts."""

@@ -7,7 +7,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct, structs
 
@@ -33,6 +33,9 @@ from p2padmm.session.steps import Exchange, Program, Steps
 from p2padmm.study.assemble import fingerprint
 from p2padmm.study.program import Setting, SiteInput, program_for
 
+if TYPE_CHECKING:
+    from p2padmm.solvers.warm import Resolve
+
 # How often a member that is about to leave looks whether it may.
 _LEAVING_SECONDS = 0.1
 # A user's rounds run on the event loop once so many in a row have each taken less than this.
@@ -40,12 +43,16 @@ _PROVEN_STEPS, _QUICK_SECONDS = 8, 0.02
 
 
 class Assignment(Struct, frozen=True):
-    """What a site is to fit, and when that was asked of it. Its place among the others is its member's to know."""
+    """What a site is to fit, and when that was asked of it. Its place among the others is its member's to know.
+
+    `resolve` makes it one solve of a series.
+    """
 
     setting: Setting
     site_input: SiteInput
     guard: Guard
     started: float
+    resolve: "Resolve | None" = None
 
 
 class Hooks:
@@ -132,7 +139,7 @@ class Driver:
         self._masked, sites = self._setting.solver.masked, set(self._setting.graph.names)
         self._meter = Meter(assignment.started, self._masked, hooks.reports, hooks.on_round)
         self._reporter: Reporter | None = None
-        self._alarm, self._interrupted = Alarm(), False
+        self._alarm, self._interrupted, self._abandoned = Alarm(), False, False
         self._warned = Warner(hooks.warned)
         # Each site's number in the mesh.
         self._members = [i for i in range(self._config.sites) if self._config.mesh.names[i] in sites]
@@ -162,6 +169,12 @@ class Driver:
         if self.participant:
             self.participant.interrupt(time.monotonic())
         self._alarm.wake()
+
+    def abandon(self) -> None:
+        """End at once, and tell nobody."""
+        self._abandoned = True
+        if self.participant:
+            self.participant.abandon()
 
     async def _begin(self) -> Participant:
         config, assignment, job = self._config, self._assignment, terms_digest(self._terms)
@@ -197,6 +210,8 @@ class Driver:
         if self._member.alone and self._has_all:
             self._member.board.awaited = self._awaited
         self._member.start()
+        if self._abandoned:
+            participant.abandon()
         participant.start()
         for peer in participant.neighbours:
             self._router.want(self._members[peer])
@@ -316,7 +331,9 @@ class Driver:
             secret, terms_digest(self._terms), config.identity(self._members) if self._masked else None
         )
         listener = self._meter.begin(lost)
-        program = program_for(self._setting, graph, me, assignment.site_input, guard, listener, secrets)
+        program = program_for(
+            self._setting, graph, me, assignment.site_input, guard, listener, secrets, assignment.resolve
+        )
         if self._setting.solver.own_method:
             program = program._replace(steps=_paced(program.steps))
         # With no state no step is ever made twice, so none needs to be pinned.

@@ -244,6 +244,10 @@ class OwnFunction(ABC):
         """The variables that are never sent, as the last prox left them."""
         return {}
 
+    def update(self, prox: object, /) -> bool:
+        """Become the function of this `prox`, if that keeps work already done. Say whether it has."""
+        return False
+
     def doubts(self) -> list[str]:
         """Warnings of what the solve has shown."""
         return []
@@ -254,6 +258,10 @@ class Opener(ABC):
 
     @abstractmethod
     def open(self) -> OwnFunction: ...
+
+    def current(self) -> Any:
+        """The `prox` for the values that the problem's parameters have now."""
+        return self
 
 
 class Callables(OwnFunction):

@@ -193,6 +193,7 @@ class Result(Struct, metaclass=_WithEveryKey, kw_only=True, dict=True):
     penalty: float | None = None
     error_estimate: float | None = None
     error_checked: bool = False
+    residual: float | None = None
     agents: int = 0
     rows: int = 0
     rows_dropped: int = 0
@@ -397,6 +398,8 @@ def _footer(result: Result) -> Iterator[str]:
         bound = "" if result.rate_bound is None else f" (the theory's bound: {result.rate_bound:.6g})"
         penalty = "" if result.penalty is None else f", c = {result.penalty:.4g}"
         yield f"rate ρ̄_k = {result.rate:.4g}{bound} at round {result.rounds:,}{penalty}"
+    if result.residual is not None:
+        yield f"neighbours' iterates differ by {result.residual:.1e} at most"
     if result.missing_links:
         links = listing([f"{a}–{b}" for a, b in result.missing_links])
         yield f"{counted(len(result.missing_links), 'link')} went by a detour: {links}"

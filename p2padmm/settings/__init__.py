@@ -4,14 +4,14 @@ The command line, the job file and the Python functions all end in these groups.
 """
 
 from p2padmm.settings.commands import Output, Rehearsal, Sharing, SiteOptions, SyntheticOptions
-from p2padmm.settings.job import JOB_FORMAT, SECTIONS, Agent, Endpoint, Job, NetworkOptions, Reading
+from p2padmm.settings.job import JOB_FORMAT, SECTIONS, AgentEntry, Endpoint, Job, NetworkOptions, Reading
 from p2padmm.settings.model import ModelOptions
 from p2padmm.settings.request import SolverOptions
 
 __all__ = [
     "JOB_FORMAT",
     "SECTIONS",
-    "Agent",
+    "AgentEntry",
     "Endpoint",
     "Job",
     "ModelOptions",

@@ -246,7 +246,7 @@ class Endpoint(Group, frozen=True, kw_only=True):
     key: Annotated[str | None, Option("", "the public key, from `p2padmm keygen`", example="...")] = None
 
 
-class Agent(Endpoint, frozen=True, kw_only=True):
+class AgentEntry(Endpoint, frozen=True, kw_only=True):
     """An agent's entry in a job. `block` and `where` serve agents that share one file."""
 
     relay: Annotated[
@@ -278,8 +278,8 @@ class Job(Struct, frozen=True, kw_only=True):
     reading: Reading = field(default_factory=Reading)
     solver: SolverOptions = field(default_factory=SolverOptions)
     network: NetworkOptions = field(default_factory=NetworkOptions)
-    agents: dict[str, Agent] = field(default_factory=dict)
-    relays: dict[str, Agent] = field(default_factory=dict)
+    agents: dict[str, AgentEntry] = field(default_factory=dict)
+    relays: dict[str, AgentEntry] = field(default_factory=dict)
     observer: Endpoint | None = None
     path: Path | None = None
 

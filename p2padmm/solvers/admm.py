@@ -22,7 +22,7 @@ from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.tally import Tally, held_by
 from p2padmm.settings import SolverOptions
-from p2padmm.solvers.generators import GeneratorMethod, Rounds, SiteView
+from p2padmm.solvers.generators import GeneratorMethod, Heard, Rounds, SiteView
 from p2padmm.solvers.loop import Loop
 
 # A least curvature under this part of the greatest is rounding.
@@ -35,15 +35,22 @@ def algorithm_1(site: SiteView, penalty: float) -> Rounds:
     # As vectors, with which numpy works sooner than with numbers.
     c, degree, ones = zero + penalty, zero + len(site.neighbours), np.ones(len(site.neighbours))
     alpha = site.state.get("alpha", zero)
-    own = others = degree * x
+    own = degree * x
+    others = site.state.get("others", own)
     while True:
         x = argmin(alpha - c * (own + others))
         heard = yield x, x
         own, others = degree * x, ones.dot(heard.rows)
-        alpha = site.state["alpha"] = alpha + c * (own - others)
+        alpha = alpha + c * (own - others)
+        site.state = {"alpha": alpha, "others": others}
 
 
 class Algorithm1(GeneratorMethod):
+    def pause(self) -> Steps[None]:
+        """The last messages go into α, so that the next solve's rounds are just those that would have followed."""
+        self._rounds.send(Heard(self.site.neighbours, self.rows))
+        yield from ()
+
     def remedies(self) -> tuple[str, None]:
         return "Raise --max-rounds, or use --penalty auto.", None
 

@@ -20,13 +20,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.models.local import Regulariser
 from p2padmm.models.model import Model, Offer, Solution
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.solvers.check import LOOSEST_SEPARABLE, tolerance_for
-from p2padmm.solvers.loop import Loop, NeighbourMethod, warm_point
+from p2padmm.solvers.loop import Loop, NeighbourMethod, unchecked, warm_point
 from p2padmm.solvers.newton import RoundChecks
 from p2padmm.solvers.subproblem import Argmin
 
@@ -48,6 +48,15 @@ Rounds: TypeAlias = Generator[tuple[Floats, Floats], Heard, None]
 class _Memory(NamedTuple):
     agents: tuple[str, ...]
     state: dict[str, Any]
+
+    def shifted(self, later: Integers) -> "_Memory":
+        """With each vector that has an entry for each coefficient moved as they are."""
+        moved = {
+            name: each[later]
+            for name, each in self.state.items()
+            if isinstance(each, np.ndarray) and each.shape == later.shape
+        }
+        return _Memory(self.agents, self.state | moved)
 
 
 class SiteView:
@@ -135,6 +144,13 @@ class GeneratorMethod(NeighbourMethod):
 
     def memory(self) -> _Memory:
         return _Memory(tuple(self.loop.session.graph.names), self.site.state)
+
+    def iterate(self) -> Solution:
+        return unchecked(self.loop, self.x.copy(), self.residual(), self.memory())
+
+    def residual(self) -> float | None:
+        others = self.neighbours_iterates() if self.sends_iterate else None
+        return None if others is None else float(np.abs(others - self.x).max(initial=0.0))
 
     def neighbours_iterates(self) -> Floats:
         """Those of the round before, where they are the messages."""

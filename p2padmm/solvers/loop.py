@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, Integers, nothing
 from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.base.text import counted
 from p2padmm.models.model import Model, Solution
 from p2padmm.session import wire
 from p2padmm.session.lockstep import LONGEST, length
@@ -50,6 +51,18 @@ class Method(ABC):
         """What a warm start needs beside the point, such as this site's multipliers. It never leaves the site."""
         return None
 
+    def iterate(self) -> Solution | None:
+        """This agent's own iterate as it stands, unchecked, if it has one yet. It changes nothing."""
+        return unchecked(self.loop, self.coefficients(), self.residual(), self.memory())
+
+    def residual(self) -> float | None:
+        """The largest difference from a neighbour's iterate, in the user's units, if that is known."""
+        return 0.0
+
+    def pause(self) -> Steps[None]:
+        """Rounds that are not to be checked are over, and a later solve may go on from them."""
+        yield from ()
+
 
 class Stacking(ABC):
     """A session that can make all agents' rounds at once, as the simulator of large networks can."""
@@ -63,7 +76,13 @@ class Loop:
     """A budget of `limit` rounds, of which `done` are made. A session can run one loop after another.
 
     Unless they are `traced`, the rounds are work on the side: the fit does not count them, and no observer sees them.
+
+    If it is `in_series`: unless it is `checked`, all the rounds are made and each agent keeps its own iterate. The start
+    is to be moved `shift` entries forward, and unless it is `agreed`, the agents' starts are of different solves.
     """
+
+    in_series, checked, shift, agreed = False, True, 0, True
+    method: Method | None = None
 
     def __init__(self, session: Session, limit: int, *, traced: bool = True) -> None:
         self.session, self.limit, self.traced, self.done = session, limit, traced, 0
@@ -75,6 +94,9 @@ class Loop:
     def solve(self, method: Method) -> Steps[Solution]:
         if self.traced:
             self.session.listener.began(method.names, method.penalty, method.rate_bound)
+        self.method = method
+        if not self.checked:
+            return (yield from self._unchecked(method))
         while True:
             yield from self.rounds(method)
             if solution := (yield from method.check()):
@@ -83,6 +105,16 @@ class Loop:
                 return solution
             if self.spent:
                 raise PeerFault("a last verdict with no solution")
+
+    def _unchecked(self, method: Method) -> Steps[Solution]:
+        while not self.spent:
+            method.check_at = self.limit
+            yield from self.rounds(method)
+        yield from method.pause()
+        solution = method.iterate()
+        assert solution
+        solution.penalty, solution.rate_bound = method.penalty, method.rate_bound
+        return solution
 
     def rounds(self, method: Method) -> Steps[None]:
         """The rounds up to the method's next check, or to the end of the budget. This is the hot path."""
@@ -106,6 +138,27 @@ def warm_point(model: Model, start: Solution | None) -> Floats | None:
     if start is None or len(start.coefficients) != model.coordinates.size:
         return None
     return model.coordinates.to_inner(start.coefficients)
+
+
+def common_start(session: Session, start: Solution | None) -> Steps[Solution | None]:
+    """The root's point alone, where the sites' starts may differ."""
+    point = yield from session.broadcast(lambda: start.coefficients if start else nothing(), wire.Vector)
+    return Solution(status="budget", message="", coefficients=point) if len(point) else None
+
+
+def chained(later: Integers, shift: int) -> Integers:
+    """The place `shift` entries later, from that of each entry's next. A last entry is its own next."""
+    places = np.arange(len(later))
+    for _ in range(min(shift, len(later))):
+        places = later[places]
+    return places
+
+
+def unchecked(loop: Loop, coefficients: Floats, residual: float | None, memory: object) -> Solution:
+    message = f"Made {counted(loop.done, 'round')}, as asked, and no check. Each site has its own iterate."
+    return Solution(
+        status="budget", message=message, coefficients=coefficients, residual=residual, memory=memory
+    )
 
 
 def refuse_divergence(vector: Floats, done: int) -> None:

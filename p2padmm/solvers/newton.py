@@ -41,6 +41,9 @@ class Newton(Method):
     def coefficients(self) -> Floats:
         return self._checks.model.coordinates.to_user(self.here.point)
 
+    def iterate(self) -> Solution | None:
+        return super().iterate() if hasattr(self, "here") else None
+
     def round(self) -> Steps[None]:
         yield from self._begin() if self.loop.done == 1 else self._step()
         exact = self.here.error <= self._checks.tolerance or not self.here.step.any()

@@ -11,7 +11,7 @@ import copy
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec import Struct
@@ -25,11 +25,12 @@ from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.endings import average_rate, finite
-from p2padmm.solvers.loop import Loop
+from p2padmm.solvers.loop import Loop, unchecked
 from p2padmm.solvers.prox.acceleration import Blocks, OutOfRounds, Penalties
 from p2padmm.solvers.prox.iteration import Iteration, Residuals, consensus_for
 from p2padmm.solvers.prox.local import LocalProx
 from p2padmm.solvers.prox.trial import Optimum, PushTrial
+from p2padmm.solvers.prox.warm import Memory, adapt_unchecked, reconcile, restore, ties_of
 
 if TYPE_CHECKING:
     from p2padmm.solvers.prox.polish import Polish
@@ -40,19 +41,6 @@ _EVIDENCE = {
     "zero": "the sites' slopes there add up to 0, but for rounding",
 }
 _LEAST_TOLERANCE = 1e-14
-
-
-class Memory(NamedTuple):
-    """A site's part of a warm start: each tie's z and y, as the rows of `state`, and the penalties.
-
-    A tie goes by what it binds, so a later problem keeps those that it still has. Both ends find a tie or neither
-    does, provided that all sites start from the same earlier solve.
-    """
-
-    ties: list[tuple[str, float, bool]]
-    state: Floats
-    shape: Floats
-    scale: float
 
 
 def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
@@ -67,37 +55,28 @@ def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | No
     split = model.split(plain)
     local = LocalProx(split, joined=plain)
     consensus = yield from consensus_for(loop.session, split, local)
+    memory = start.memory if start and isinstance(start.memory, Memory) else None
     first = split.start[local.variable]
-    # Sites with routes have each their own start, and a tie's ends must begin with the same z.
-    means = (yield from consensus.average(first))[0] if split.routes else first[consensus.copy]
-    iteration, shape = Iteration(split, local, consensus, means), None
-    if start and isinstance(memory := start.memory, Memory):
-        remembered = _restore(iteration, memory)
-        if not plain:
-            scale, shape = memory.scale, remembered
+    means = first[consensus.copy]
+    # Sites with routes have each their own start, and a tie's ends must begin with the same z. In a series whose
+    # sites go on from the same solve, every tie is remembered.
+    if split.routes and not (memory and loop.in_series and loop.agreed):
+        means, _ = yield from consensus.average(first)
+    iteration = Iteration(split, local, consensus, means)
+    if not loop.agreed and consensus.hidden:  # Ties to all sites at once cannot be reconciled link by link.
+        memory = None
+    shape, remembered = restore(iteration, memory, loop.shift), memory.scale if memory else None
+    if not (loop.agreed or consensus.hidden):
+        shape, remembered = yield from reconcile(loop.session, iteration, shape, remembered)
+    if plain:
+        penalties = Penalties(iteration, scale)
+    else:
+        penalties = Penalties(iteration, remembered or scale, np.nan_to_num(shape, nan=1.0))
     names = model.coordinates.names if split.observable else RESIDUAL
     kind = _ByGap if split.bound else _ByTwin if plain else _ByTrial
-    method = kind(loop, names, Penalties(iteration, scale, shape), options.tolerance, accelerated=not plain)
+    method = kind(loop, names, penalties, options.tolerance, accelerated=not plain)
     yield from method.prepare()
     return (yield from loop.solve(method))
-
-
-def _ties(iteration: Iteration) -> list[tuple[str, float, bool]]:
-    """For each: its other end, its variable's key, and whether its copy is a second term's."""
-    # A price may have a coefficient's name.
-    keys = iteration.split.keys[iteration.local.variable[iteration.copy]] + iteration.priced
-    second = iteration.copy >= len(iteration.split.start)
-    return list(zip(iteration.consensus.ends, keys.tolist(), second.tolist(), strict=True))
-
-
-def _restore(iteration: Iteration, memory: Memory) -> Floats:
-    """Set the state of the ties that are remembered, and give all ties' shapes."""
-    place = {tie: j for j, tie in enumerate(memory.ties)}
-    found = np.array([place.get(tie, -1) for tie in _ties(iteration)], np.int64)
-    state, shape, kept = iteration.state.copy(), np.ones(len(found)), found >= 0
-    state[:, kept], shape[kept] = memory.state[:, found[kept]], memory.shape[found[kept]]
-    iteration.state = state
-    return shape
 
 
 class _Totals(Struct):
@@ -160,7 +139,34 @@ class _ProxAdmm(Blocks):
         """None where the penalties were running away, as they do if there is no optimum."""
         if self.penalties.leaping and self.loop.spent:
             return None
-        return Memory(_ties(self._final), self._final.state, self.penalties.shape, self.penalties.scale)
+        return Memory(self._ties, self._final.state, self.penalties.shape, self.penalties.scale)
+
+    @cached_property
+    def _ties(self) -> list[tuple[str, float, bool]]:
+        return ties_of(self.iteration)
+
+    def iterate(self) -> Solution:
+        iteration, split = self.iteration, self.iteration.split
+        own, self._final = iteration.local.answer(iteration.last.x), iteration
+        memory = None if self.penalties.leaping else self.memory()
+        solution = unchecked(self.loop, split.coefficients(own), self.residual(), memory)
+        solution.point, solution.private = own, split.private()
+        return solution
+
+    def residual(self) -> float:
+        """A gap is half the way to a neighbour. Under masks it is the whole way to the mean of all."""
+        split, consensus = self.iteration.split, self.iteration.consensus
+        apart = self.iteration.gap[: consensus.shared] * (1 if consensus.hidden else 2)
+        if not (split.routes or split.priced.any()):  # A table's variables are not in the user's units.
+            origin = split.coefficients(np.zeros(len(split.start)))
+            apart = np.array(
+                [split.coefficients(row) - origin for row in apart.reshape(-1, len(split.start))]
+            )
+        return float(np.abs(apart).max(initial=0.0))
+
+    def pause(self) -> Steps[None]:
+        if self.accelerated:
+            yield from adapt_unchecked(self.session, self.penalties, self.loop.done)
 
     def _converged(self, optimum: Optimum) -> Steps[Solution]:
         # Two returns to a point share part of its error, so the figure given is ten times their distance from it.

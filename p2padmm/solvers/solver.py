@@ -7,7 +7,6 @@ from msgspec import Struct
 
 from p2padmm.base.errors import JointStop
 from p2padmm.models.model import Model, Offer, Solution
-from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.loop import Loop
@@ -41,16 +40,10 @@ class Solver(Struct, frozen=True):
     tuned: bool | None = False
 
     def solve(
-        self,
-        session: Session,
-        model: Model,
-        options: SolverOptions,
-        start: Solution | None = None,
-        *,
-        traced: bool = True,
+        self, loop: Loop, model: Model, options: SolverOptions, start: Solution | None
     ) -> Steps[Solution]:
         """Every site gives its own `start`, of the same earlier solve, or none does. What does not fit is ignored."""
-        loop, module = Loop(session, options.max_rounds, traced=traced), f"p2padmm.solvers.{self.module}"
+        module = f"p2padmm.solvers.{self.module}"
         steps: Steps[Solution] = import_module(module).solve(loop, model, options, start)
         return steps
 

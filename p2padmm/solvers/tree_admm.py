@@ -17,6 +17,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import PeerFault
@@ -32,7 +33,7 @@ from p2padmm.session.sums import Sums
 from p2padmm.settings import SolverOptions
 from p2padmm.solvers.check import Verdict
 from p2padmm.solvers.endings import FLOOR, gains, settled, when_exact
-from p2padmm.solvers.loop import Loop, NeighbourMethod, warm_point
+from p2padmm.solvers.loop import Loop, NeighbourMethod, common_start, warm_point
 from p2padmm.solvers.newton import RoundChecks, descend
 from p2padmm.solvers.subproblem import Subproblem
 
@@ -201,6 +202,10 @@ class TreeAdmm(NeighbourMethod):
     def coefficients(self) -> Floats:
         return self.rounds.model.coordinates.to_user(self.x)
 
+    def residual(self) -> float:
+        to_user = self.rounds.model.coordinates.to_user
+        return max((float(np.abs(to_user(row) - to_user(self.x)).max()) for row in self.rows), default=0.0)
+
     def memory(self) -> _Memory | None:
         """Rounds that stalled are no place to go on from."""
         return None if self._stalled else self.rounds.memory()
@@ -275,4 +280,7 @@ class TreeAdmm(NeighbourMethod):
 
 
 def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | None) -> Steps[Solution]:
-    return loop.solve(TreeAdmm(loop, model, options.tolerance, start))
+    if start and start.status == "budget":  # Each site has its own iterate, and all need one anchor.
+        common = yield from common_start(loop.session, start)
+        start = common and structs.replace(common, memory=start.memory)
+    return (yield from loop.solve(TreeAdmm(loop, model, options.tolerance, start)))

@@ -23,7 +23,7 @@ from p2padmm.job.names import usable_name
 from p2padmm.job.read import read_job
 from p2padmm.objectives.factory import Recipe, load_method
 from p2padmm.objectives.objective import Objective
-from p2padmm.settings import Agent, Job, ModelOptions, Reading, Sharing, SiteOptions, SyntheticOptions
+from p2padmm.settings import AgentEntry, Job, ModelOptions, Reading, Sharing, SiteOptions, SyntheticOptions
 from p2padmm.settings.conflicts import refuse_conflicts
 from p2padmm.settings.request import ModelSection
 from p2padmm.study.program import Setting, SiteInput, columns_read
@@ -259,7 +259,7 @@ def _study(
 ) -> Study:
     graph = Graph(tuple(_distinct(graph.names)), graph.neighbours, graph.warnings, graph.arcs)
     graph = _as_used(graph, job)
-    job = structs.replace(job, agents=dict.fromkeys(graph.names, Agent()))
+    job = structs.replace(job, agents=dict.fromkeys(graph.names, AgentEntry()))
     return Study(job, setting_of(job, graph), tuple(site_inputs), optimum)
 
 
@@ -347,12 +347,12 @@ def as_job(study: Study, folder: Path) -> Job:
     agents = {}
     for name, site_input in zip(names, study.site_inputs, strict=True):
         if isinstance(site_input, Recipe):
-            agents[name] = Agent(data=relative_to(site_input.data, folder) if site_input.data else None)
+            agents[name] = AgentEntry(data=relative_to(site_input.data, folder) if site_input.data else None)
         else:
             assert isinstance(site_input, Source)
             # A database's URL stays with its site.
             data = relative_to(site_input.origin, folder) if isinstance(site_input.origin, Path) else None
-            agents[name] = Agent(data=data, block=site_input.block, where=site_input.where)
+            agents[name] = AgentEntry(data=data, block=site_input.block, where=site_input.where)
     return structs.replace(study.job, agents=agents)
 
 

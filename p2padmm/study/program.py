@@ -2,7 +2,7 @@
 
 import errno
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from msgspec import Struct, structs
 
@@ -23,6 +23,9 @@ from p2padmm.session.steps import Listener, Program, Steps
 from p2padmm.settings import Job, ModelOptions, SolverOptions
 from p2padmm.settings.request import asked_for
 from p2padmm.table import Table
+
+if TYPE_CHECKING:
+    from p2padmm.solvers.warm import Resolve
 
 SiteInput: TypeAlias = Source | Objective | Recipe
 
@@ -50,6 +53,11 @@ def table_analysis(model: ModelOptions, solver: SolverOptions) -> TableAnalysis:
 def columns_read(job: Job) -> Specification:
     """What the job's analysis reads of a table, for whoever opens one before the agents do."""
     return table_analysis(job.model, job.solver).columns().specification()
+
+
+def made(site_input: SiteInput, name: str) -> SiteInput:
+    """With a factory's objective in place of its recipe. Opening that shows whether it is one."""
+    return cast(Objective, site_input.make(name)) if isinstance(site_input, Recipe) else site_input
 
 
 def prepared(
@@ -128,13 +136,32 @@ def open_session(
 
 
 def program_on(
-    session: Session, setting: Setting, site_input: SiteInput, guard: Guard | None = None
+    session: Session,
+    setting: Setting,
+    site_input: SiteInput,
+    guard: Guard | None = None,
+    resolve: "Resolve | None" = None,
 ) -> Program:
+    """With `resolve`, it is one solve of a series."""
     analysis, data = prepared(setting, session.name, site_input, guard)
+
+    def afresh() -> Steps[Result]:
+        nonlocal analysis, data
+        analysis, data = prepared(setting, session.name, site_input, guard)
+        analysis.resolve = resolve
+        return analyse(session, analysis, data)
+
+    def public(result: Result) -> Result:
+        """An iterate that has not been agreed on is this site's alone."""
+        if result.status == "budget":
+            return Result(status="budget", message=result.message)
+        return analysis.public(data, result)
+
+    steps = resolve.run(session, afresh) if resolve else analyse(session, analysis, data)
     return Program(
-        _told(session, blamed(session, analyse(session, analysis, data))),
+        _told(session, blamed(session, steps)),
         lambda: session.rounds,
-        lambda result: analysis.public(data, result),
+        public,
         write_ahead=session.masked,
         revealing=lambda: session.revealing,
         fault=lambda: session.notices.fault,
@@ -150,9 +177,10 @@ def program_for(
     guard: Guard | None = None,
     listener: Listener | None = None,
     secrets: Secrets | None = None,
+    resolve: "Resolve | None" = None,
 ) -> Program:
     """`graph` is the setting's, or what is left of it."""
     if len(graph) < len(setting.graph):
         assert not setting.solver.masked, "a masked run never goes on without a site"
         setting = structs.replace(setting, graph=graph, tree=spanning_tree(graph))
-    return program_on(open_session(setting, me, listener, secrets), setting, site_input, guard)
+    return program_on(open_session(setting, me, listener, secrets), setting, site_input, guard, resolve)

@@ -14,7 +14,7 @@ import numpy as np
 from p2padmm.cli.main import main
 from p2padmm.job.amend import enrol
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Endpoint, Job, ModelOptions, NetworkOptions
+from p2padmm.settings import AgentEntry, Endpoint, Job, ModelOptions, NetworkOptions
 
 # Names that each engine's syntax would take for something else.
 AWKWARD = ["São Paulo", "no", "$HOME 100%", "a'b;c"]
@@ -66,7 +66,7 @@ def make_study(folder, names, *, addresses=None, observer=False, keys=True, **se
     for name, address, rows in zip(names, addresses or loopback, np.dstack([x, y]), strict=False):
         data = f"data/{name}.csv"
         np.savetxt(folder / data, rows, delimiter=",", header="a,b,y", comments="")
-        agents[name] = Agent(data=data, address=address)
+        agents[name] = AgentEntry(data=data, address=address)
     sections.setdefault("network", NetworkOptions(timeout=120, start_timeout=60))
     job = Job(
         model=ModelOptions(target="y"),

@@ -11,7 +11,7 @@ from p2padmm.deployment.plan import CONTAINER_USER, make_plan
 from p2padmm.job.keys import read_keys
 from p2padmm.job.read import read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Job, NetworkOptions
+from p2padmm.settings import AgentEntry, Job, NetworkOptions
 from tests.deployment.study import awkward_study, make_study
 from tests.support import ROOT
 
@@ -91,10 +91,10 @@ def test_a_wrong_option_is_explained(tmp_path, capsys, monkeypatch, options, sai
 @pytest.mark.parametrize(
     ("agent", "topology", "code", "said"),
     [
-        (Agent(), "ring", 2, "names no data for a"),
-        (Agent(data="data/a.csv"), "grid:2x2", 2, "4 nodes"),
-        (Agent(data="later.csv"), "ring", 0, "needed before the start"),
-        (Agent(data="data/a.csv", block=(1, 2)), "ring", 0, "The whole file is given to a"),
+        (AgentEntry(), "ring", 2, "names no data for a"),
+        (AgentEntry(data="data/a.csv"), "grid:2x2", 2, "4 nodes"),
+        (AgentEntry(data="later.csv"), "ring", 0, "needed before the start"),
+        (AgentEntry(data="data/a.csv", block=(1, 2)), "ring", 0, "The whole file is given to a"),
     ],
 )
 def test_what_would_go_wrong_later_is_said_now(tmp_path, capsys, agent, topology, code, said):
@@ -106,7 +106,7 @@ def test_what_would_go_wrong_later_is_said_now(tmp_path, capsys, agent, topology
 
 def test_any_names_give_distinct_host_names(tmp_path):
     names = ["東京", "大阪", "a b", "a_b", "é", "e", "x" * 150, "x" * 151, "9", "observer!"]
-    job = Job(agents=dict.fromkeys(names, Agent(data="a.csv")), network=NetworkOptions(insecure=True))
+    job = Job(agents=dict.fromkeys(names, AgentEntry(data="a.csv")), network=NetworkOptions(insecure=True))
     plan = make_plan(job, tmp_path / f"{'Long name ' * 9}.toml", tmp_path, image="", program=())
     hosts = {each.service for each in plan.processes}
     assert len(hosts) == len(names)

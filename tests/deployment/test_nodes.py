@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from p2padmm.cli.main import main
 from p2padmm.job.amend import enrol
 from p2padmm.job.read import read_job
-from p2padmm.settings import Agent, ModelOptions
+from p2padmm.settings import AgentEntry, ModelOptions
 from tests.deployment.containers import on_loopback, within
 from tests.deployment.study import AWKWARD, free_ports, make_study, run_together, started
 from tests.deployment.test_compose import containers
@@ -28,7 +28,7 @@ from tests.support import COMMAND
 def with_a_hub(folder, names):
     """Its only open port is at a host with no data."""
     study = make_study(folder / "study", names, addresses=[None] * len(names), keys=False)
-    edit(study, relays={"hub": Agent(relay="only", address=f"127.0.0.1:{free_ports(1)[0]}")})
+    edit(study, relays={"hub": AgentEntry(relay="only", address=f"127.0.0.1:{free_ports(1)[0]}")})
     enrol(study.path, [])
     return study
 

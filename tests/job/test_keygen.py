@@ -9,7 +9,7 @@ from p2padmm.job.keys import key_path, read_keys
 from p2padmm.job.names import members
 from p2padmm.job.read import read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import AgentEntry, Job
 from tests.support import COMMAND
 
 JOB = """\
@@ -91,7 +91,7 @@ def test_a_comment_in_another_code_page_keeps_its_bytes(path):
         "[agents.a]\n[model]\nl1 = 1\n[agents.b]",
         "[agents.a]\n[agents.a.reading]\nskip_lines = 1\n\n[agents.b.reading]\nskip_lines = 1",
         '[agents.a]\nkey = ""  # to come\n  [agents.b]\n  data = "b.csv"',
-        render_job(Job(agents={"a": Agent(), "b": Agent()})),
+        render_job(Job(agents={"a": AgentEntry(), "b": AgentEntry()})),
     ],
     ids=range(9),
 )
@@ -172,7 +172,7 @@ def test_a_linked_job_stays_a_link(path):
 
 def test_several_at_once_lose_no_key(path):
     names = [f"site{number}" for number in range(6)]
-    path.write_text(render_job(Job(agents=dict.fromkeys(names, Agent()))))
+    path.write_text(render_job(Job(agents=dict.fromkeys(names, AgentEntry()))))
     running = [subprocess.Popen([*COMMAND, "keygen", path, name]) for name in [*names, names[0]]]
     assert [each.wait(60) for each in running] == [0] * 7
     assert enrolled(path) == names

@@ -2,9 +2,9 @@ import pytest
 
 from p2padmm.base.errors import BadInput
 from p2padmm.job.names import name_from_rank
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import AgentEntry, Job
 
-JOB = Job(agents=dict.fromkeys(["porto", "braga", "faro"], Agent()))
+JOB = Job(agents=dict.fromkeys(["porto", "braga", "faro"], AgentEntry()))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 from p2padmm.base.errors import BadInput
 from p2padmm.job.read import job_from_text, read_job
-from p2padmm.settings import Agent, Endpoint, Job, NetworkOptions, Reading, SolverOptions
+from p2padmm.settings import AgentEntry, Endpoint, Job, NetworkOptions, Reading, SolverOptions
 from p2padmm.settings.request import ModelSection
 from tests.support import ROOT
 
@@ -44,10 +44,12 @@ def test_format_1_is_read():
         solver=SolverOptions(penalty="theory", theta=0.5, tolerance=1e-6, max_rounds=500, method="admm"),
         network=NetworkOptions(topology="line", seed=3, timeout=30, start_timeout=600, on_loss="continue"),
         agents={
-            "porto": Agent(
+            "porto": AgentEntry(
                 data="porto.csv", block=(1, 2), address="porto.example:7100", bind="*:7101", key=KEY
             ),
-            "São Paulo": Agent(data="brasil.csv", where=("state", "SP"), reading=Reading(separator="\t")),
+            "São Paulo": AgentEntry(
+                data="brasil.csv", where=("state", "SP"), reading=Reading(separator="\t")
+            ),
         },
         observer=Endpoint(address="[2001:db8::1]:7099"),
         path=SAMPLE,
@@ -95,15 +97,15 @@ def test_a_value_whose_meaning_is_plain_is_accepted(section, line, value):
 @pytest.mark.parametrize(
     ("line", "agent"),
     [
-        ("data = 'sites\\new.csv'", Agent(data="sites/new.csv")),
-        ('address = " tcp://Porto.example:07100"', Agent(address="Porto.example:7100")),
-        ('address = ""\nkey = ""', Agent()),
-        ('bind = ":7100"', Agent(bind="*:7100")),
-        (f'key = " {KEY} "', Agent(key=KEY)),
-        ('block = "2/4"', Agent(block=(2, 4))),
-        ("where = { site = 4 }", Agent(where=("site", "4"))),
-        ('where = "site=a,b"', Agent(where=("site", "a,b"))),
-        ("[agents.a.reading]\nskip_lines = 0", Agent(reading=Reading(skip_lines=0))),
+        ("data = 'sites\\new.csv'", AgentEntry(data="sites/new.csv")),
+        ('address = " tcp://Porto.example:07100"', AgentEntry(address="Porto.example:7100")),
+        ('address = ""\nkey = ""', AgentEntry()),
+        ('bind = ":7100"', AgentEntry(bind="*:7100")),
+        (f'key = " {KEY} "', AgentEntry(key=KEY)),
+        ('block = "2/4"', AgentEntry(block=(2, 4))),
+        ("where = { site = 4 }", AgentEntry(where=("site", "4"))),
+        ('where = "site=a,b"', AgentEntry(where=("site", "a,b"))),
+        ("[agents.a.reading]\nskip_lines = 0", AgentEntry(reading=Reading(skip_lines=0))),
     ],
 )
 def test_an_agents_entry_is_tidied(line, agent):
@@ -195,7 +197,7 @@ def test_a_mistake_gets_one_message_with_its_remedy(text, said):
 
 def test_the_manual_names_every_key_and_its_example_is_a_job():
     manual = (ROOT / "docs" / "job.md").read_text(encoding="utf-8")
-    for kind in (ModelSection, Reading, SolverOptions, NetworkOptions, Agent):
+    for kind in (ModelSection, Reading, SolverOptions, NetworkOptions, AgentEntry):
         assert [key for key in kind.__struct_fields__ if f"`{key}`" not in manual] == []
     assert list(read(manual.split("```toml")[1].split("```")[0]).agents) == ["porto", "braga", "faro"]
 

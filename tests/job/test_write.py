@@ -10,7 +10,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.job.names import name_problem, usable_name
 from p2padmm.job.read import job_from_text, read_job
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Endpoint, Job, Reading
+from p2padmm.settings import AgentEntry, Endpoint, Job, Reading
 from p2padmm.settings.request import ModelSection
 
 PATH = Path("job.toml")
@@ -32,7 +32,7 @@ def test_any_text_survives():
         job = Job(
             model=ModelSection(target=text(), features=(text(), text()), baseline={text(): text()}),
             reading=Reading(separator=text(), missing=(text(),)),
-            agents={usable_name(text()): Agent(where=(text(), text()), reading=Reading(sheet=text()))},
+            agents={usable_name(text()): AgentEntry(where=(text(), text()), reading=Reading(sheet=text()))},
             observer=rng.choice([None, Endpoint()]),
             path=PATH,
         )
@@ -42,17 +42,17 @@ def test_any_text_survives():
 
 
 def test_every_setting_is_shown_and_can_be_switched_on():
-    written = render_job(Job(agents={"a": Agent()}))
+    written = render_job(Job(agents={"a": AgentEntry()}))
     document = tomllib.loads(re.sub(r"^# (?=\w+ = |\[)", "", written, flags=re.MULTILINE))
     for section, kind in Job().sections().items():
         assert tuple(document[section]) == kind.__struct_fields__
-    assert set(document["agents"]["a"]) == set(Agent.__struct_fields__)
+    assert set(document["agents"]["a"]) == set(AgentEntry.__struct_fields__)
     assert "address" in document["observer"]
 
 
 def test_a_path_that_is_not_unicode_is_refused():
     with pytest.raises(BadInput, match="not Unicode"):
-        render_job(replace(Job(), agents={"a": Agent(data="caf\udce9.csv")}))
+        render_job(replace(Job(), agents={"a": AgentEntry(data="caf\udce9.csv")}))
 
 
 @pytest.mark.parametrize("text", ["", " ", "-1", "observer", "a/b", "..", "NUL", "é" * 300, "a\n"])

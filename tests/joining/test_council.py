@@ -20,7 +20,7 @@ from p2padmm.joining.proposal import Change, invite
 from p2padmm.joining.reception import Register
 from p2padmm.joining.shared import fingerprint
 from p2padmm.session import wire
-from p2padmm.settings import Agent, Job
+from p2padmm.settings import AgentEntry, Job
 from tests.links.worlds import mangled
 
 SEEDS = range(int(os.environ.get("P2PADMM_SEEDS", "8")))
@@ -33,7 +33,7 @@ class Study:
     def __init__(self, folder, seed=0, loss=0.0, delay=0.01):
         self.folder, self.random, self.loss, self.delay = folder, random.Random(seed), loss, delay
         self.now, self.events, self.order, self.councils, self.said = 0.0, [], itertools.count(), {}, []
-        agents = {name: Agent(address=f"{name}.example:7100", relay=True) for name in NAMES}
+        agents = {name: AgentEntry(address=f"{name}.example:7100", relay=True) for name in NAMES}
         (made := folder / "job.toml").write_text(render_job(Job(agents=agents)))
         enrol(made, [])
         for name in NAMES:

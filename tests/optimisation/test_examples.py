@@ -45,7 +45,9 @@ def test_power_flow_reaches_the_published_optimum(buses, areas, published):
 
 def test_predictive_control_plans_as_one_controller_would():
     rooms, now = example("rooms"), [12.0, 21.0, 8.0, 16.0]
-    later, result = rooms["step"](now)
+    sites = {f"room-{room}": rooms["plan"](room, 4, each) for room, each in enumerate(now)}
+    result = p2padmm.simulate(sites, topology="line")
+    later = rooms["warmed"](now, [result.local[site]["heat"][0] for site in sites])
     plans, heat = cp.Variable((4, rooms["HOURS"] + 1)), cp.Variable((4, rooms["HOURS"]), nonneg=True)
     dynamics = [
         plans[k, 1:]

@@ -14,7 +14,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.cli.options import add_options, given_options
 from p2padmm.job.read import job_from_text, settings_from
 from p2padmm.job.write import render_job
-from p2padmm.settings import Agent, Job, Reading, catalogue
+from p2padmm.settings import AgentEntry, Job, Reading, catalogue
 from p2padmm.settings.option import Form, Group, Option, fields, whole_texts
 
 FLAVOURS = ["plain"]
@@ -85,7 +85,9 @@ def test_python_shows_its_keywords(function, command):
 
 @pytest.mark.parametrize("features", [None, (), ("a",)])
 def test_a_job_tells_no_features_from_all(features):
-    job = Job(model=Job().model.updated({"features": features}), agents={"a": Agent()}, path=Path("job.toml"))
+    job = Job(
+        model=Job().model.updated({"features": features}), agents={"a": AgentEntry()}, path=Path("job.toml")
+    )
     assert job_from_text(render_job(job), job.path) == job
 
 
@@ -96,7 +98,9 @@ def test_no_features_fit_the_mean(none):
 
 
 def test_an_option_overrides_a_sites_own_entry_too():
-    job = Job(reading=Reading(decimal=","), agents={"a": Agent(reading=Reading(separator=";", sheet="2"))})
+    job = Job(
+        reading=Reading(decimal=","), agents={"a": AgentEntry(reading=Reading(separator=";", sheet="2"))}
+    )
     assert job.updated({"separator": "|"}).reading_at("a") == Reading(separator="|", decimal=",", sheet="2")
 
 

@@ -14,10 +14,11 @@ def warm(monkeypatch):
     """From here on, each `simulate` starts from the last. The dictionary has each agent's solution."""
     solve, solutions = Solver.solve, {}
 
-    def from_the_last(solver, session, model, options, start=None, *, traced=True):
-        if not traced:
-            return (yield from solve(solver, session, model, options, start, traced=False))
-        solutions[session.me] = yield from solve(solver, session, model, options, solutions.get(session.me))
+    def from_the_last(solver, loop, model, options, start):
+        session = loop.session
+        if not loop.traced:
+            return (yield from solve(solver, loop, model, options, start))
+        solutions[session.me] = yield from solve(solver, loop, model, options, solutions.get(session.me))
         return solutions[session.me]
 
     monkeypatch.setattr(Solver, "solve", from_the_last)

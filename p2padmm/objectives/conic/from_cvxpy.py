@@ -237,8 +237,8 @@ class _Compiler:
         levels = data["b"]
         if not all(np.isfinite(each).all() for each in (data["A"].data, data["c"])) or np.isnan(levels).any():
             raise BadInput("The problem's data hold a NaN or an infinity.")
-        # Most Parameters, such as a measurement or a price, change only the vectors. The matrices then stay the very
-        # same objects, by which a site knows that its factorisations still hold.
+        # Most Parameters, such as a measurement or a price, change only the vectors. The matrices then stay as
+        # they are, and so do the site's factorisations.
         matrices = [data[name] for name in ("A", "P") if name in data]
         parts = [
             np.isinf(levels),

@@ -11,6 +11,7 @@ Failing that too, the last solution is followed to the new one, a constraint at 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import clarabel
@@ -137,12 +138,17 @@ class Compiled(Opener):
             return _Opened(self).prox(centre, np.full(len(centre), rho), centre)
 
 
+def _same(one: Any, other: Any) -> bool:
+    """Of two sparse matrices, which may have come from another process."""
+    parts = ("shape", "indptr", "indices", "data")
+    return one is other or all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
+
+
 class _Opened(OwnFunction, Piecewise):
     shows = "problem"
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled, self.variables, self.terms = compiled, compiled.variables, [self]
-        self.warnings = compiled.warnings
         own, cones = compiled.program, compiled.program.cones
         self.priced = np.array([kind != "coefficient" for _, kind in self.variables], np.bool_)
         # Limits come last among the variables, so that they are the first inequalities.
@@ -161,18 +167,22 @@ class _Opened(OwnFunction, Piecewise):
         self._softness, self._misses = np.ones(count), 0
         self.update(compiled)
 
-    def update(self, compiled: Compiled) -> bool:
+    def update(self, compiled: object) -> bool:
         """Take new vectors, and keep the last solution and its factorisation. False unless the matrices are the same."""
+        if not isinstance(compiled, Compiled):
+            return False
         own, old = compiled.program, self._compiled
         pairs = (
             (own.rows, old.program.rows),
             (own.quadratic, old.program.quadratic),
             (compiled.outward.matrix, old.outward.matrix),
         )
-        if any(new is not kept for new, kept in pairs):
+        if (compiled.variables, own.cones) != (old.variables, old.program.cones) or not all(
+            starmap(_same, pairs)
+        ):
             return False
         self._compiled, self.outward = compiled, self.outward._replace(constant=compiled.outward.constant)
-        self._program.linear[:] = own.linear
+        self.warnings, self._program.linear[:] = compiled.warnings, own.linear
         self._program.levels[:] = np.insert(own.levels, own.cones.zero, np.zeros(len(self.soft)))
         self._reach = _FAR * (np.abs(np.append(own.levels, self.outward.constant)).max(initial=0.0) or 1.0)
         # The last solve's x, and its rows' multipliers.

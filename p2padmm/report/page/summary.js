@@ -6,6 +6,7 @@ const ENDING_COLOURS = {
   ok: "done",
   partial: "slow",
   round_limit: "slow",
+  budget: "slow",
   interrupted: "unseen",
 };
 const OF_ROUNDS = ["round", "error", "rate"]; // The figures that a run lacks if it solved nothing.

@@ -4,4 +4,5 @@ local.py         a site's terms, as one prox that takes a weight for each variab
 iteration.py     a round, and the residuals that a check adds up
 acceleration.py  blocks of rounds, with Anderson steps and changes of penalty between them
 trial.py         the evidence that a point is optimal, or that none is
+warm.py          the ties from one solve to the next
 """

@@ -192,6 +192,9 @@ class Penalties:
     def _bounded(self, shape: Floats) -> Floats:
         return np.clip(shape, 1 / self._widest, self._widest)
 
+    def reshape_by(self, factors: Floats) -> None:
+        self.shape = self._bounded(self.shape * factors)
+
     def reweight(self, on: bool) -> None:
         """Whether ties have penalties of their own even where a prox takes a single weight."""
         self._widest = np.where(self.iteration.priced, self._WIDEST, self._WIDEST_REWEIGHTED if on else 1.0)
@@ -246,7 +249,7 @@ class Penalties:
         of_means, of_multipliers = np.where(iteration.priced, mean[::-1, None], mean[:, None])
         ratio = (multipliers / of_multipliers + self._QUIET) / (means / of_means + self._QUIET)
         factors = np.clip(np.sqrt(np.sqrt(ratio)), 1 / self._MOST_CHANGE, self._MOST_CHANGE)
-        self.shape = self._bounded(self.shape * factors)
+        self.reshape_by(factors)
 
 
 class OutOfRounds(Exception):

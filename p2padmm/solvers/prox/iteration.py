@@ -60,6 +60,8 @@ class Consensus(ABC):
     weights: Floats
     shared: int
     ends: list[str]
+    # For each shared tie between neighbours, the place among them of the one at its other end.
+    link: Integers
     # For each variable, how many sites hold it.
     holders: Floats
     # Whether a site's own iterate stays hidden, and how many rounds a sum over all sites takes as long as, one way.
@@ -111,9 +113,8 @@ class Neighbours(Consensus):
         self.copy, self.shared = np.concatenate([outer, inner, damped]), len(outer)
         self.weights = np.concatenate([np.ones(len(outer)), inner_weight, (wanted - weight)[damped]])
         self._partner = np.concatenate([np.roll(inner, len(inner) // 2), damped])
-        # The place among the neighbours of the one at each shared tie's other end.
-        self._link = np.repeat(np.arange(len(links)), [len(link) for link in links])
-        self.ends = [f"site {session.graph.names[session.neighbours[j]]}" for j in self._link]
+        self.link = np.repeat(np.arange(len(links)), [len(link) for link in links])
+        self.ends = [f"site {session.graph.names[session.neighbours[j]]}" for j in self.link]
         self.ends += ["term"] * len(inner) + ["itself"] * len(damped)
 
     def _exchange(self, x: Floats) -> Steps[Floats]:
@@ -149,7 +150,7 @@ class Neighbours(Consensus):
                 raise PeerFault("a solution of the wrong shape")
             return agreed
         outer, variables = self.copy[: self.shared], variables.copy()
-        taken = self._link == routes.source[outer]
+        taken = self.link == routes.source[outer]
         for _ in range(routes.hops):
             variables[outer[taken]] = (yield from self._exchange(variables))[taken]
         return variables
@@ -158,10 +159,10 @@ class Neighbours(Consensus):
         """The routes' sources form a tree for each variable. A tie of it carries the forces of all that lies beyond."""
         assert self._routes
         outer, multipliers = self.copy[: self.shared], np.zeros(len(self.copy))
-        inward, heard = self._link == self._routes.source[outer], np.zeros(self.shared)
+        inward, heard = self.link == self._routes.source[outer], np.zeros(self.shared)
         for _ in range(self._routes.hops):
             sent = np.where(inward, (forces + np.bincount(outer, heard, self._size))[outer], 0.0)
-            heard = yield from self._deal([sent[self._link == j] for j in range(len(self._routes.links))])
+            heard = yield from self._deal([sent[self.link == j] for j in range(len(self._routes.links))])
             multipliers[: self.shared] = sent - heard
         return multipliers
 

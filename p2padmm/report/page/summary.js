@@ -7,6 +7,7 @@ const ENDING_COLOURS = {
   partial: "slow",
   round_limit: "slow",
   budget: "slow",
+  pending: "slow",
   interrupted: "unseen",
 };
 const OF_ROUNDS = ["round", "error", "rate"]; // The figures that a run lacks if it solved nothing.

@@ -64,6 +64,10 @@ class Hooks:
     reports: Reports | None = None
     on_round: Callable[[int], None] | None = None
 
+    def program(self, *parts: Any) -> Program:
+        """`program_for`, wherever it is to run."""
+        return program_for(*parts)
+
     def wrap(self, program: Program) -> Program:
         """The program that is to run in place of this one."""
         return program
@@ -331,7 +335,7 @@ class Driver:
             secret, terms_digest(self._terms), config.identity(self._members) if self._masked else None
         )
         listener = self._meter.begin(lost)
-        program = program_for(
+        program = self._hooks.program(
             self._setting, graph, me, assignment.site_input, guard, listener, secrets, assignment.resolve
         )
         if self._setting.solver.own_method:

@@ -22,6 +22,13 @@ from p2padmm.data.source import Columns, Source
 from p2padmm.formula.expressions import Use, kind_of
 from p2padmm.formula.model import definition, inputs_of, uses_in
 from p2padmm.formula.syntax import Expression, Kind, Name, Text
+from p2padmm.settings import Reading
+
+
+def in_file(expected: Expected, reading: Reading) -> Expected:
+    """With the names that the file may have in place of the study's."""
+    inputs = [column for name, text in reading.define.items() for column in inputs_of(name, text)]
+    return structs.replace(expected, names=(*expected.names, *reading.rename, *inputs))
 
 
 def open_grid(source: Source, expected: Expected) -> Grid:
@@ -33,8 +40,7 @@ def open_renamed(source: Source, expected: Expected) -> tuple[Grid, set[str]]:
     """The same, and the old names that it had, folded."""
     reading, met = source.reading, set[str]()
     rename = {fold(old): new for old, new in reading.rename.items()}
-    inputs = [column for name, text in reading.define.items() for column in inputs_of(name, text)]
-    expected = structs.replace(expected, names=(*expected.names, *reading.rename, *inputs))
+    expected = in_file(expected, reading)
     grid = source.open(expected)
     if isinstance(grid, Columns):
         wanted = [*expected.names, *coded_columns(reading), *reading.define, *(source.where or ())[:1]]

@@ -1,6 +1,6 @@
 """Tables that are in memory: arrays, sparse matrices, data frames and dictionaries of columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,11 +24,14 @@ from p2padmm.data.notation import (
     Notation,
     Selection,
     as_cell,
+    as_coded,
     coded,
     column_name,
 )
 from p2padmm.formula.specification import Specification
 
+# So many rows tell whether a column holds numbers.
+_FIRST_ROWS = 100
 _KINDS = "a path, a data frame, a dictionary of columns, an (X, y) pair or a 2-D array"
 
 
@@ -48,8 +51,10 @@ class Columns(Grid):
     matrix: Matrix | None = None
     unit: str = "row"
     signed: bool = False
-    # The levels of a data frame's factors, by their positions from the end, which `singling_out` leaves alone.
+    # Its factors' levels and its value labels, by their positions from the end, which `singling_out` leaves alone.
     orders: Mapping[int, Sequence[Cell]] = field(default_factory=dict)
+    labels: Mapping[int, Mapping[str, str]] = field(default_factory=dict)
+    guessed_encoding: str | None = None
 
     def __len__(self) -> int:
         return len(self.places)
@@ -57,15 +62,7 @@ class Columns(Grid):
     def take(self, rows: Selection, audited: tuple[Notice, ...] | None = None) -> "Columns":
         columns = tuple(column[rows] for column in self.columns)
         matrix = self.matrix and self.matrix.take(rows)
-        return Columns(
-            self.names,
-            columns,
-            self.places[rows],
-            self.target,
-            audited=audited,
-            matrix=matrix,
-            orders=self.orders,
-        )
+        return replace(self, columns=columns, places=self.places[rows], audited=audited, matrix=matrix)
 
     def singling_out(self, wanted: Sequence[str], most: int) -> "Columns":
         """With the wanted columns of its matrix among its own: all of them, if they are `most` or fewer."""
@@ -78,6 +75,9 @@ class Columns(Grid):
 
     def holds_text(self, position: int) -> bool:
         return isinstance(self.columns[position], Coded)
+
+    def value_labels(self, position: int) -> Mapping[str, str]:
+        return self.labels.get(position - len(self.names), {})
 
     def level_order(self, position: int) -> Sequence[Cell]:
         return self.orders.get(position - len(self.names), ())
@@ -153,6 +153,50 @@ def _names_for(count: int, given: Sequence[str]) -> Sequence[str]:
             f"The array has {counted(count, 'column')}, but `columns` names {len(given):,}. Name each once."
         )
     return given or [f"x{number}" for number in range(1, count + 1)]
+
+
+def loaded(grid: Grid, texts: Collection[int], notation: Notation, most_cells: int) -> Columns | None:
+    """All of a file in memory, unless it has more cells than that.
+
+    The columns in `texts` keep what was written. So does any other whose first cells are not all short numbers.
+    """
+    every = range(len(grid.names))
+    pieces: list[list[Column]] = [[] for _ in every]
+    places, request, cells = [np.empty(0, np.int64)], None, 0
+    for part in grid.parts(every):
+        if (cells := cells + len(part.places) * len(every)) > most_cells:
+            return None
+        if request is None:
+            first = part.read(slice(_FIRST_ROWS), ColumnRequest(every, (), notation))
+            plain = [not isinstance(each, Coded) and not (np.abs(each) >= 2**53).any() for each in first]
+            numbers = [at for at in every if plain[at] and at not in texts]
+            request = ColumnRequest(numbers, sorted(set(every) - set(numbers)), notation)
+        places.append(part.places)
+        for position, column in zip(request.positions, part.read(slice(None), request), strict=True):
+            pieces[position].append(column)
+    ends = dict(zip(range(-len(every), 0), every, strict=True))
+    return Columns(
+        grid.names,
+        tuple(_end_to_end(pieces.pop(0)) for _ in every),
+        np.concatenate(places),
+        label=grid.label,
+        unit=grid.unit,
+        orders={end: order for end, at in ends.items() if at in texts and (order := grid.level_order(at))},
+        labels={end: labels for end, at in ends.items() if (labels := grid.value_labels(at))},
+        guessed_encoding=grid.guessed_encoding,
+    )
+
+
+def _end_to_end(pieces: list[Column]) -> Column:
+    if len(arrays := [each for each in pieces if not isinstance(each, Coded)]) == len(pieces):
+        return np.concatenate(arrays or [np.empty(0)])
+    parts = [*map(as_coded, pieces)]
+    cells = coded([as_cell(cell) for part in parts for cell in part.cells])
+    starts = np.cumsum([0, *(len(part.cells) for part in parts)])
+    return Coded(
+        cells.codes[np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])],
+        cells.cells,
+    )
 
 
 def generated(matrix: Floats, target: Floats) -> Columns:

@@ -270,6 +270,11 @@ class Reader:
                 found.append(Notice(f"{self.grid.label}: {ignored}. Check that all sites use that unit."))
         return found + [notice for column in self.dates.values() for notice in column.notices()]
 
+    @property
+    def as_written(self) -> set[int]:
+        """The columns in which it may matter how a number is spelled."""
+        return {*self._request.texts, *self._split, *self._own}
+
     def is_blank(self, position: int) -> bool:
         """Whether the column has no value in the whole table."""
         return next(present_cells(self.grid, position, self.notation(position)), None) is None

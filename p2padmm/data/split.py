@@ -1,5 +1,7 @@
 """Sharing one table out among several sites."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +13,11 @@ from p2padmm.base.limits import MAX_SIMULATED_AGENTS
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import fold
 from p2padmm.data.decimal_mark import Mark
-from p2padmm.data.definitions import open_grid, readers_of
+from p2padmm.data.definitions import in_file, open_grid, readers_of
 from p2padmm.data.grid import Expected
 from p2padmm.data.levels import ordered
+from p2padmm.data.memory import loaded
+from p2padmm.data.notation import Notation
 from p2padmm.data.reader import Reader, block_bounds
 from p2padmm.data.roles import Header, names_in
 from p2padmm.data.source import Columns, Source
@@ -96,3 +100,52 @@ def groups(source: Source, wanted: Specification, column: str) -> dict[str, Sour
         name: table.take(rows[numbers[key_of(name)]], notes if name == names[0] else ()) for name in names
     }
     return {name: Source(share, settled.reading, where=(column, name)) for name, share in shares.items()}
+
+
+# Up to so many agents read a file that they share for themselves, as sites do, in bounded memory.
+_FEW_READERS = 8
+# It is read once for them all if it has no more cells than this for each, which is less than each would hold anyway.
+_CELLS_EACH = 2**21
+
+
+def read_once(sources: Sequence[Source], wanted: Specification) -> list[Source]:
+    """The sources, with their rows in memory if they are many shares of one file, which each would else read whole."""
+    first, count = sources[0], len(sources)
+    in_blocks = [replace(first, block=(k, count), where=None) for k in range(1, count + 1)] == [*sources]
+    by = first.where[0] if first.where and not first.block else None
+    in_groups = by and all(
+        each.where and replace(first, where=(by, each.where[1])) == each for each in sources
+    )
+    if count <= _FEW_READERS or isinstance(first.origin, Columns) or not (in_blocks or in_groups):
+        return [*sources]
+    # A fault is left for the site that has it in its share, which names it.
+    with contextlib.suppress(BadInput):
+        if found := _in_memory(first, wanted, count * _CELLS_EACH):
+            whole, notices = found
+            if by is None:
+                shares = blocks(whole, wanted, count)
+            else:
+                levels = groups(whole, wanted, by)
+                shares = [levels[each.where[1]] for each in sources if each.where and each.where[1] in levels]
+            if len(shares) == count and isinstance(rows := shares[0].origin, Columns):
+                rows = replace(rows, audited=(*notices, *(rows.audited or ())))
+                return [replace(shares[0], origin=rows), *shares[1:]]
+    return [*sources]
+
+
+def _in_memory(share: Source, wanted: Specification, most_cells: int) -> tuple[Source, list[Notice]] | None:
+    """The whole table of which this is a share, and the warnings of how its file was read."""
+    table, version = SiteTable(replace(share, block=None), wanted), share.version()
+    table.require_excluded()
+    readers = [table.reader, *readers_of(table.grid)]
+    grid = share.open(in_file(Expected(names_in(wanted), wanted.header), share.reading))
+    texts = {at for reader in readers for at in reader.as_written}
+    decimal = next((each.decimal for each in readers if each.decimal == ","), table.reader.decimal)
+    rows = grid if isinstance(grid, Columns) else loaded(grid, texts, Notation(decimal), most_cells)
+    if rows is None or share.version() != version:
+        return None
+    whole = Source(
+        replace(rows, label=Notice(rows.label, path=share.path).public_words()),
+        structs.replace(share.reading, decimal=decimal),
+    )
+    return whole, [structs.replace(each, path=share.path) for reader in readers for each in reader.notices]

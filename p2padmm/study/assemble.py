@@ -57,6 +57,16 @@ class Study(Struct, frozen=True):
     optimum: list[float] | None = None
 
 
+def with_file_read_once(study: Study) -> Study:
+    """For a fit of many agents that share one file."""
+    sources = [each for each in study.site_inputs if isinstance(each, Source) and (each.block or each.where)]
+    if len(sources) < len(study.site_inputs):
+        return study
+    from p2padmm.data.split import read_once
+
+    return structs.replace(study, site_inputs=tuple(read_once(sources, columns_read(study.job))))
+
+
 def fingerprint(site_input: SiteInput) -> str:
     """A digest of what an agent fits. It is empty where none can be had."""
     with contextlib.suppress(Stop, OSError):  # The program names the fault, and tells the neighbours.

@@ -1,13 +1,19 @@
 """One table shared out among sites."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
+import p2padmm
 from p2padmm.base.errors import BadInput
+from p2padmm.data.formats import registry
 from p2padmm.data.source import Source, in_memory
 from p2padmm.data.split import blocks, groups
 from p2padmm.settings import ModelOptions
+from tests.cramped import cramp
 from tests.data.tables import read, refusal, whole
 
 MODEL = ModelOptions(target="y")
@@ -93,3 +99,42 @@ def test_a_split_that_names_nothing_is_refused(saved):
         groups(Source(path), MODEL.specification(), "empty")
     assert "has 'b' in column 'ward'" in refusal(path, where=("ward", "b")).message
     assert "no block 3 of 2" in refusal(path, block=(3, 2)).message
+
+
+@pytest.mark.parametrize("sharing", [{"agents": 12}, {"split_by": "site"}])
+@pytest.mark.parametrize("kind", ["csv", "dta"])
+def test_a_file_that_many_agents_share_is_read_once_to_the_same_effect(sharing, kind, tmp_path, monkeypatch):
+    cramp(monkeypatch)
+    draw, path = np.random.default_rng(0), tmp_path / "ward"
+    table = pd.DataFrame(
+        {"site": np.arange(480) % 12, "mg": draw.normal(90, 9, 480).round(2), "g": draw.integers(1, 3, 480)}
+    )
+    table = table.assign(
+        y=draw.normal(size=480).round(2),
+        born=pd.date_range("1950-01-01", periods=480, freq="9D").strftime("%d/%m/%Y"),
+    )
+    table.loc[300, "mg"], table.loc[5, "y"] = 999, np.nan
+    if kind == "csv":
+        table.assign(y=table.y.astype(object).mask(table.index == 470, "?")).to_csv(
+            path, sep=";", decimal=",", index=False
+        )
+        path.write_text(path.read_text().replace(".", ","))
+    else:
+        pyreadstat.write_dta(table, str(path), variable_value_labels={"g": {1: "yes", 2: "no"}})
+    options = {
+        "formula": "y ~ mmol + factor(arm) + year(born)",
+        "rename": "g=arm",
+        "define": "mmol=mg/18",
+    } | sharing
+    opened, open_file = [], registry.open_file
+    monkeypatch.setattr(registry, "open_file", lambda *given: opened.append(1) or open_file(*given))
+    once, times = p2padmm.simulate(path, **options), len(opened)
+    monkeypatch.setattr("p2padmm.data.split._FEW_READERS", 12)
+    each = p2padmm.simulate(path, **options)
+    assert (once.status, times <= 4, len(opened) - times >= 12) == ("converged", True, True)
+    assert (once.coefficients, once.sites) == (pytest.approx(each.coefficients), each.sites)
+    assert {*map(said, once.warnings)} == {*map(said, each.warnings)} and "ward, " in "".join(once.warnings)
+
+
+def said(warning):
+    return re.sub(r"^Site \S+: ", "", warning)

@@ -45,13 +45,12 @@ def test_a_regression(loss, tmp_path, monkeypatch):
     options = {"target": "y", "categorical": "g", "weights": "w", "loss": loss}
     options |= {"huber_delta": 1} if loss == "huber" else {"errors": "robust"}
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     expected, found = both(monkeypatch, counts(loss), **options)
     assert found.status == "converged"
     assert distance(vector(found), vector(expected)) < 1e-9
     assert found.standard_errors == pytest.approx(expected.standard_errors, rel=1e-7)
     assert not list(tmp_path.iterdir())
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "gone"))
     assert "name another folder in TMPDIR" in p2padmm.simulate(counts(loss), **options).message
 
 

@@ -75,6 +75,30 @@ def test_a_job_cannot_rename_a_withheld_column_to_an_allowed_one(tmp_path, capsy
     assert "30 complete rows" in capsys.readouterr().out
 
 
+def test_a_job_cannot_define_an_allowed_column_from_a_withheld_one(tmp_path, capsys):
+    reading = Reading(rename={"b": "c"}, define={"dose": "2 * c"})
+    job = make_study(tmp_path, NAMES, reading=reading).path
+    words = [
+        "check",
+        str(job),
+        "porto",
+        "--masked",
+        "--policy",
+        str(policy(tmp_path, 'columns = ["a", "dose", "y"]')),
+    ]
+    for own, said in (([], "The job defines 'dose'"), (["--define", "dose=c"], "The job renames 'b'")):
+        assert main([*words, *own]) == 2
+        assert said in capsys.readouterr().err
+    own = ["--define", "dose=c", "--rename", "b=c"]
+    main([*words, *own, "--features", "a,dose"])
+    assert "30 complete rows" in capsys.readouterr().out
+    for asked in (["--features", "c"], ["--describe", "a,log(c)"], ["--describe", "a", "--by", "c > 0"]):
+        assert main([*words, *own, *asked]) == 6
+        assert "does not allow 'c'" in "".join(capsys.readouterr())
+    with pytest.raises(SystemExit):
+        main(["ask", str(job), "porto", "--define", "a=c"])
+
+
 @pytest.mark.slow
 def test_nodes_apply_it_log_it_and_remember_subsets(tmp_path):
     rules = policy(tmp_path, 'columns = ["a", "y"]\naskers = ["porto", "faro"]')

@@ -162,6 +162,26 @@ def test_postgresql_s_types_schemas_and_grants(server):
     assert len(values(server.url(), "public.patients", exclude=("ward",))["y"]) == 30
 
 
+def test_long_codes_keep_their_digits_and_arrays_are_no_obstacle(server):
+    server.sql(
+        """
+        CREATE DOMAIN code AS numeric(18);
+        CREATE TABLE coded AS SELECT k::numeric AS plain, k::code AS typed, (k % 10 / 8.0)::numeric AS y,
+            ARRAY[1.5] AS doses, ARRAY[now()::timestamp] AS visits, '2024-01-02'::date + (k % 10)::int AS seen
+            FROM generate_series(123456789012345671, 123456789012345673) AS k;
+        CREATE VIEW summed AS SELECT plain + 0 AS plain, typed, y, seen FROM coded;
+    """
+    )
+    codes = [f"12345678901234567{k}" for k in (1, 2, 3)]
+    for table in ("coded", "summed"):
+        found = values(server.url(), table, features=("plain", "typed"), categorical=("plain", "typed"))
+        assert found == {"plain": codes, "typed": codes, "y": [0.125, 0.25, 0.375]}
+    result = p2padmm.simulate(
+        server.url(), table="coded", agents=1, formula="y ~ I(seen - as.Date('2024-01-02'))"
+    )
+    assert [*result.coefficients.values()] == pytest.approx([0, 0.125], abs=1e-9)
+
+
 def test_a_view_cannot_write(server):
     server.sql("""
         CREATE TABLE log (n int);

@@ -165,3 +165,10 @@ def test_parquet_whose_footer_counts_no_rows_is_read_whole(tmp_path, saved):
     assert pa.parquet.ParquetFile(path).metadata.num_rows == 0
     assert read(path, categorical=("ward",)).values == VALUES
     assert read(path, exclude=("ward",), block=(3, 3)).values["y"] == VALUES["y"][20:]
+
+
+def test_a_packed_file_is_unpacked_in_tmpdir_or_nowhere(tmp_path, monkeypatch):
+    path = written("parquet", FRAME, tmp_path)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "gone"))
+    assert "name another folder in TMPDIR" in refusal(path, exclude=("ward",)).message

@@ -193,10 +193,8 @@ def _end_to_end(pieces: list[Column]) -> Column:
     parts = [*map(as_coded, pieces)]
     cells = coded([as_cell(cell) for part in parts for cell in part.cells])
     starts = np.cumsum([0, *(len(part.cells) for part in parts)])
-    return Coded(
-        cells.codes[np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])],
-        cells.cells,
-    )
+    codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
+    return Coded(cells.codes[codes], cells.cells)
 
 
 def generated(matrix: Floats, target: Floats) -> Columns:

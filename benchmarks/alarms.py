@@ -44,7 +44,7 @@ SLIPS = {
     "blank means no": "If a blank means no",
     "dates as numbers": "look like dates",
 }
-# The packages that come with R. All others are held out.
+# The packages that come with R. Of the other packages' tables, every second one is held out.
 TUNING = ("boot", "datasets", "lattice", "lme4", "MASS", "nlme", "survival")
 SLICES = (5, 8, 12, 25)
 STATISTICS = ("sum", "mean", "std", "median", "min", "max")
@@ -118,9 +118,12 @@ def sites_of(frame: pd.DataFrame, draw: np.random.Generator) -> Iterator[tuple[s
 
 
 def count_slips(which: str, every: int, listed: bool) -> None:
-    frames = (each for each in from_r() if (each[0].split("/")[0] in TUNING) == (which == "tuning"))
+    others = (each for each in from_r() if each[0].split("/")[0] not in TUNING)
+    frames: Iterator[tuple[str, pd.DataFrame]] = islice(others, int(which == "held-out"), None, 2)
+    if which == "tuning":
+        frames = chain(bundled(), (each for each in from_r() if each[0].split("/")[0] in TUNING), frames)
     alarms: dict[str, Counter[str]] = {"at random": Counter(), "by a column": Counter()}
-    for name, frame in islice(chain(bundled() if which == "tuning" else (), frames), 0, None, every):
+    for name, frame in islice(frames, 0, None, every):
         # A model has a handful of columns: here the last of numbers as its target, and up to five before it.
         if len(numbers := numeric(frame)[-6:]) < 2 or len(frame) < 30:
             continue

@@ -25,7 +25,7 @@ from p2padmm.formula.transforms import transform_of
 # So many values at one end of a column may be wild, and each needs so many rows beside it.
 _MOST_WILD, _ROWS_FOR_EACH = 3, 15
 # A wild value lies beyond the rest by this many times their range. Six normal deviations make about one range.
-_RANGES = 3.0
+_RANGES = 3.5
 
 
 class _Rows:
@@ -88,20 +88,19 @@ class _Extremes:
 def _is_wild(value: float, low: float, mean: float, high: float, rows: int) -> bool:
     """Whether a value lies too far above others that have these ends and this mean.
 
-    A long tail, as of incomes or counts, has gaps by nature, so the gap must grow with the others' skew. To sway a
-    fit the value must also hold a few per cent of the variance, which takes a gap of √rows/25 ranges. Among
-    measurements that all lie within a factor of 3, a slip of the decimal point shows sooner by its size.
+    The gap is measured in their range. Few rows leave gaps by chance, hence the factor 1 + 10/rows. A long tail, as of
+    incomes or counts, has gaps by nature, so the gap must grow with any skew beyond a normal sample's 1.3. Among
+    measurements that all lie within a factor of 3, a slip of the decimal point shows sooner by its size. To sway a fit
+    the value must also hold a few per cent of the variance, which takes a gap of √rows/25.
     """
     if not low < mean < high:
         return False
-    skew = max((high - mean) / (mean - low), 1.0)
-    smallest, largest = sorted((abs(low), abs(high)))
-    shifted = (
-        low * high > 0
-        and largest < 3 * smallest
-        and (abs(value) > 3 * largest or 0 < 4 * abs(value) < smallest)
-    )
-    return value - high > (high - low) * max(0.5 if shifted else _RANGES * skew**1.5, math.sqrt(rows) / 25)
+    skew, (smallest, largest) = (high - mean) / (mean - low), sorted((abs(low), abs(high)))
+    least = _RANGES * (1 + 10 / rows) * max(skew / 1.3, 1.0) ** 2.5
+    is_measured = low * high > 0 and largest < 3 * smallest and skew < 2.5 and rows >= 20
+    if is_measured and (abs(value) > 3 * largest or 0 < 4 * abs(value) < smallest):
+        least = 0.75
+    return value - high > (high - low) * max(least, math.sqrt(rows) / 25)
 
 
 class Pass:

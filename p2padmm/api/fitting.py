@@ -63,7 +63,9 @@ def in_processes(
 
         out = prepare(options)
         try:
-            study = local_study(data, options, MAX_PROCESSES, on_note)
+            from p2padmm.study.assemble import with_file_read_once
+
+            study = with_file_read_once(local_study(data, options, MAX_PROCESSES, on_note))
             graph = study.setting.graph
             tasks = Tasks(study, options, started, fork_server.folder)
             links = counted(sum(map(len, graph.neighbours)) // 2, "link")
@@ -93,7 +95,9 @@ def in_this_process(
 
     out = prepare(options)
     try:
-        study = local_study(data, options, MAX_SIMULATED_AGENTS, on_note)
+        from p2padmm.study.assemble import with_file_read_once
+
+        study = with_file_read_once(local_study(data, options, MAX_SIMULATED_AGENTS, on_note))
         for warning in unused_in_simulation(options):
             on_note(f"warning: {warning}")
         result = simulate_study(

@@ -58,7 +58,7 @@ class Study(Struct, frozen=True):
 
 
 def with_file_read_once(study: Study) -> Study:
-    """For a fit of many agents that share one file."""
+    """For one fit by many agents that share a file. A `Network` reads its files anew for each solve."""
     sources = [each for each in study.site_inputs if isinstance(each, Source) and (each.block or each.where)]
     if len(sources) < len(study.site_inputs):
         return study

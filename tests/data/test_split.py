@@ -101,8 +101,10 @@ def test_a_split_that_names_nothing_is_refused(saved):
     assert "no block 3 of 2" in refusal(path, block=(3, 2)).message
 
 
-@pytest.mark.parametrize("sharing", [{"agents": 12}, {"split_by": "site"}])
-@pytest.mark.parametrize("kind", ["csv", "dta"])
+@pytest.mark.parametrize(
+    "sharing", [{"agents": 12}, pytest.param({"split_by": "site"}, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("kind", ["csv", pytest.param("dta", marks=pytest.mark.slow)])
 def test_a_file_that_many_agents_share_is_read_once_to_the_same_effect(sharing, kind, tmp_path, monkeypatch):
     cramp(monkeypatch)
     draw, path = np.random.default_rng(0), tmp_path / "ward"

@@ -95,8 +95,8 @@ def test_a_job_cannot_define_an_allowed_column_from_a_withheld_one(tmp_path, cap
     for asked in (["--features", "c"], ["--describe", "a,log(c)"], ["--describe", "a", "--by", "c > 0"]):
         assert main([*words, *own, *asked]) == 6
         assert "does not allow 'c'" in "".join(capsys.readouterr())
-    with pytest.raises(SystemExit):
-        main(["ask", str(job), "porto", "--define", "a=c"])
+    assert main(["ask", str(job), "porto", "--define", "a=c"]) == 2
+    assert "--define" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 from tests.deployment.test_sandbox import needs_mounts
 from tests.support import COMMAND, ROOT, cli
 
-pytestmark = needs_mounts
+pytestmark = [needs_mounts, pytest.mark.slow]
 
 
 def in_namespace(folder, mounting, *command):
@@ -75,7 +75,6 @@ def fitted(folder, mounting):
     return json.loads(in_namespace(folder, mounting, "sh", "-c", '"$@" || true', "sh", *command))
 
 
-@pytest.mark.slow
 def test_a_database_with_a_log_gives_all_its_rows_or_is_refused(writer, tmp_path):
     folder = "mount --bind -o ro out in"
     assert fitted(tmp_path, folder)["rows"] == 80

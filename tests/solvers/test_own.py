@@ -292,6 +292,7 @@ def test_it_serves_objectives_with_a_gradient_or_only_a_prox():
     )
 
 
+@pytest.mark.slow
 def test_a_cvxpy_sites_private_variables_belong_to_the_optimum():
     import cvxpy
 
@@ -399,6 +400,7 @@ def test_what_cannot_be_combined_is_refused_by_name(options, words):
     assert (result.status, words in result.message) == ("bad_input", True), result.message
 
 
+@pytest.mark.slow
 def test_an_agent_gives_its_own_code_and_a_job_or_a_request_never_does(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text("open('ran', 'w')")

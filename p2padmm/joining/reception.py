@@ -119,7 +119,7 @@ class Register:
     def _enter(self, site: str, claim: Claim) -> str | None:
         """Write the site in, or say why not. The book goes first, so that a crash leaves the invitation spent."""
         job, changes = self._job_for(site), self._changes(site, claim)
-        if "address" in changes and all(entry.key for entry in (job.agents | job.relays).values()):
+        if "address" in changes and all(entry.key for entry in sites_of(job).values()):
             return "all sites have joined, so an address can no longer change. Leave out --address."
         if objection := _clash(job, site, changes):
             return objection
@@ -138,7 +138,7 @@ class Register:
 
 
 def _clash(job: Job, site: str, changes: dict[str, str]) -> str | None:
-    sites = job.agents | job.relays
+    sites = sites_of(job)
     remedies = {
         "key": "another site has that key. Move this site's key file away, and join again.",
         "address": "another site has that address. Give --address one of this site's own.",
@@ -168,7 +168,7 @@ class Reception:
 
     def _report(self) -> None:
         job = self._register.job()
-        if awaited := [name for name, entry in (job.agents | job.relays).items() if not entry.key]:
+        if awaited := [name for name, entry in sites_of(job).items() if not entry.key]:
             self._say(f"yet to join: {listing(awaited)}")
         else:
             self._say(f"job fingerprint: {fingerprint(job)}")
@@ -215,7 +215,7 @@ class Reception:
 
     def _take_keys(self) -> None:
         job = self._register.job()
-        sites = job.agents | job.relays
+        sites = sites_of(job)
         for number, peer in list(self._member.config.peers.items()):
             if (entry := sites.get(peer.name)) and entry.key:
                 address = parse_address(entry.address) if entry.address else None

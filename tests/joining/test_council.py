@@ -241,3 +241,19 @@ def test_no_word_of_a_member_changes_a_job_by_itself(tmp_path):
             study.councils["b"].hear("a", wire.head(b"members.") + wire.body(0, "motion", payload), 0.0)
     assert study.job("b").read_bytes() == before
     assert all(each.why.isprintable() for each in study.waiting("b"))
+
+
+@pytest.mark.parametrize("gone", ["b", "d"])
+def test_a_job_that_its_site_has_edited_keeps_the_edits(tmp_path, gone):
+    study, path = Study(tmp_path), tmp_path / "c" / "job.toml"
+    text = path.read_text().replace("[agents.c]\n", '[agents.c]\ndata = "ours.csv"  # from the registry\n')
+    path.write_bytes(f'{text}[observer]\naddress = "ops.example:7099"\n'.replace("\n", "\r\n").encode())
+    invitation = study.propose("a", add=["São Brás=sb.example:1"], remove=[gone]).invitations["São Brás"]
+    study.claim("a", invitation)
+    study.run(1)
+    for name in {"b", "c", "d"} - {gone}:
+        study.decide(name)
+    study.agreed = {name: {"São Brás", gone} for name in NAMES}
+    study.run(2)
+    assert study.members("a", "c") == "abcdSão Brás".replace(gone, "")
+    assert b'data = "ours.csv"  # from the registry\r\n' in path.read_bytes() and read_job(path).observer

@@ -80,6 +80,7 @@ def test_an_unusual_request_waits_until_each_has_approved_and_no_site_reads_a_ro
     assert nodes.fit("faro", formula=f"y ~ b + I(a^{8 + unmasked})", wait=0).status == "pending"
 
 
+@pytest.mark.slow
 def test_an_ask_that_is_waiting_holds_up_no_other_and_goes_on_once_approved(nodes, review):
     with ThreadPoolExecutor() as pool:
         asked = pool.submit(nodes.fit, "braga", formula="y ~ I(a * b)")
@@ -89,6 +90,7 @@ def test_an_ask_that_is_waiting_holds_up_no_other_and_goes_on_once_approved(node
     assert asked.result().status == "converged"
 
 
+@pytest.mark.slow
 def test_a_declined_request_is_refused_with_the_note_until_the_steward_relents(nodes, review):
     options = {"formula": "y ~ I(a > 0)", "wait": 0}
     nodes.fit("porto", **options)
@@ -107,6 +109,7 @@ def test_a_declined_request_is_refused_with_the_note_until_the_steward_relents(n
 
 
 @pytest.mark.parametrize("unmasked", [False, True])
+@pytest.mark.slow
 def test_rows_that_differ_by_one_wait_and_no_site_sends_a_sum_meanwhile(nodes, review, unmasked):
     assert nodes.fit("porto", formula="y ~ a").status == "converged"
     rows, options = nodes.data("faro").read_text(), {"formula": "y ~ a", "unmasked": unmasked, "wait": 0}
@@ -124,6 +127,7 @@ def test_rows_that_differ_by_one_wait_and_no_site_sends_a_sum_meanwhile(nodes, r
         nodes.data("faro").write_text(rows)
 
 
+@pytest.mark.slow
 def test_a_plan_is_approved_once(nodes, review):
     plan = {"one": {"formula": "y ~ I(a + 1)"}, "two": {"formula": "y ~ a", "subset": "b > -99"}}
     asker = Asker(nodes.job("porto"), "porto", None)
@@ -138,6 +142,7 @@ def test_a_plan_is_approved_once(nodes, review):
     assert [nodes.fit("porto", **options, wait=0).status for options in plan.values()] == ["converged"] * 2
 
 
+@pytest.mark.slow
 def test_every_sites_log_is_whole_and_has_the_same_digest(nodes, review):
     nodes.fit("braga", formula="y ~ b")
     ends = [nodes.log("porto")[-1], nodes.log("braga")[-1]]
@@ -206,6 +211,7 @@ def test_an_id_does_not_approve_more_than_was_shown(tmp_path):
     assert approvals.waiting()[0].why == "It has term. It has rows."
 
 
+@pytest.mark.slow
 def test_nothing_is_approved_unless_the_log_has_it(nodes, review, monkeypatch):
     nodes.fit("porto", formula="y ~ I(a / 7)", wait=0)
     (waiting,) = review("braga")

@@ -222,3 +222,22 @@ def test_a_site_may_be_left_out_until_it_has_answered_and_then_only_by_its_polic
             ("braga,x", "no agent"),
         ]:
             assert cause in nodes.fit("braga", formula="y ~ a", sites=sites).message
+
+
+@pytest.mark.slow
+def test_a_host_that_only_relays_has_a_say_and_follows(tmp_path):
+    with on_loopback() as (at, address), contextlib.ExitStack() as stack:
+        study = Study(tmp_path, stack, at, address)
+        study.do("porto", f"init --sites porto={address('porto')},braga,faro,evora,lisboa --timeout 8")
+        job = tmp_path / "porto" / "job.toml"
+        job.write_text(job.read_text().replace("\nrelay = true", '\nrelay = "only"'))
+        joins = {
+            site: study.start(site, f"join {line} --json") for site, line in study.invite("porto").items()
+        }
+        study.start("porto", "node job.toml porto")
+        study.joins = joins
+        all_join(study)
+        study.invite("braga", "--remove lisboa")
+        study.approve("faro", "evora", "porto")
+        until(lambda: "lisboa" not in study.members("braga") + study.members("porto"))
+        assert study.do("braga", "ask job.toml braga --formula y~x --wait 60")["rows"] == 90

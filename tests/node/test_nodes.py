@@ -147,6 +147,7 @@ def test_a_request_runs_again_when_a_node_restarts_in_mid_fit(nodes, victim, how
         assert first["request"] == second["request"] and first["id"] != second["id"]
 
 
+@pytest.mark.slow
 def test_with_no_wait_a_lost_node_ends_the_request(nodes):
     with ThreadPoolExecutor() as pool:
         before = nodes.lines()

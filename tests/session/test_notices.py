@@ -104,7 +104,7 @@ def test_going_on_is_advised_exactly_where_it_works(agents, masked):
 
 
 @pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize("fit", [p2padmm.simulate, p2padmm.run])
+@pytest.mark.parametrize("fit", [p2padmm.simulate, pytest.param(p2padmm.run, marks=pytest.mark.slow)])
 def test_whoever_runs_all_the_sites_reads_each_ones_own_words(fit, masked, tmp_path):
     files = {name: tmp_path / f"{name}.csv" for name in "abc"}
     for seed, file in enumerate(files.values()):

@@ -28,7 +28,7 @@ from p2padmm.base.text import counted, fold, listing
 from p2padmm.data import budget
 from p2padmm.data.roles import names_in
 from p2padmm.data.source import Source
-from p2padmm.data.spool import Scratch, Series
+from p2padmm.data.spool import Scratch, Series, Spool
 from p2padmm.data.table import Batch, SiteTable
 from p2padmm.design.census import CensusTaker
 from p2padmm.design.codings import (
@@ -47,7 +47,7 @@ from p2padmm.design.learning import learn
 from p2padmm.design.moments import Moments
 from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import product_keys
-from p2padmm.formula.specification import Specification
+from p2padmm.formula.specification import SITE, Specification
 from p2padmm.formula.syntax import Expression
 from p2padmm.formula.transforms import transform_of
 from p2padmm.policy.guard import HIDE_OWN_FIGURES, Evidence, Guard, Passed, study_limits
@@ -55,7 +55,7 @@ from p2padmm.results.model import Term
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
-from p2padmm.session.tally import Tally
+from p2padmm.session.tally import Tally, held_by
 from p2padmm.settings import ModelOptions
 
 __all__ = [
@@ -67,6 +67,7 @@ __all__ = [
     "Table",
     "WideRows",
     "folds",
+    "set_aside",
 ]
 
 T = TypeVar("T")
@@ -83,16 +84,18 @@ _MOST_LISTED = 40
 class ModelColumns(NamedTuple):
     """A model's complete rows. Name in `groupings` each split of them whose groups' sums will open.
 
-    `site_figures` says that the analysis shows each site's own figures, which a policy must allow.
+    `site_figures` says that the analysis shows each site's own figures, which a policy must allow. `option` is the
+    one that gave the formula, for messages.
     """
 
     model: ModelOptions
     width: Width = Width()
     groupings: tuple[Grouping[Batch], ...] = ()
     site_figures: bool = False
+    option: str = "--formula"
 
     def specification(self) -> Specification:
-        return self.model.specification()
+        return self.model.specification()._replace(option=self.option)
 
 
 class PlainColumns(NamedTuple):
@@ -140,7 +143,8 @@ def folds(count: int, option: str) -> Grouping[Any]:
 class DesignRows(NamedTuple):
     """A site's part of the design matrix. `read` gives it block by block, as often as it is called.
 
-    `moments` are of the target and the terms. `strata` has the levels behind each code of that role.
+    `moments` are of the target and the terms. `strata` has the levels behind each code of that role. `size`
+    counts the rows, and `clusters` their codes for clusters.
     `hides_own_figures` says that some site's policy wants no total opened from which a site's own figures follow.
     """
 
@@ -148,6 +152,8 @@ class DesignRows(NamedTuple):
     moments: Moments
     read: Callable[[], Iterator[Block]]
     strata: list[tuple[str, ...]]
+    size: int
+    clusters: int
     hides_own_figures: bool = False
 
 
@@ -200,6 +206,29 @@ def _stored(parts: Iterable[tuple[Integers, Floats]]) -> Callable[[range], Float
     return column
 
 
+def set_aside(items: Iterable[T]) -> Spool[T]:
+    """What an analysis makes of the rows, kept for more passes. Beyond a few megabytes it goes to the disk."""
+    return Spool(budget.RUN_BYTES, items)
+
+
+def _as_read(model: ModelOptions, own: Survey) -> ModelOptions:
+    """With `site` among the categorical columns, if the table has put it there."""
+    return (
+        structs.replace(model, categorical=own.table.specification.categorical)
+        if own.table.names_site
+        else model
+    )
+
+
+def _of_one_site_variable(pooled: Tally) -> Tally:
+    if len(pooled.labels.get(SITE, ())) > 1:
+        raise BadInput(
+            f"Some sites have a column {SITE!r}, and at the others that word means the site's name. Rename the column "
+            "with --rename, or give it to every site."
+        )
+    return pooled
+
+
 def _with_earlier_columns(passed: Callable[[Passed], None]) -> Callable[[Passed], None]:
     """An analysis may ask for columns more than once, and the audit log is to hear of them all."""
     columns: dict[str, None] = {}
@@ -246,11 +275,13 @@ class Table(CensusTaker):
     def __init__(
         self, name: str, source: Source, guard: Guard | None = None, *, masked: bool = False
     ) -> None:
-        self._name, self._source, guard = name, source, guard or Guard()
+        self._name, self._source, guard = name, replace(source, site=name), guard or Guard()
         self._guard = structs.replace(
             guard, masked=masked, passed=guard.passed and _with_earlier_columns(guard.passed)
         )
         self._adopted: list[ValueLabel] = []
+        self._clusters: dict[tuple[str, ...], int] = {}
+        self._smallest_cell: int | None = None
 
     def design(self, session: Session, wanted: ModelColumns) -> Steps[DesignRows | WideRows]:
         """A model's rows, in the columns that all sites agree on."""
@@ -295,12 +326,16 @@ class Table(CensusTaker):
         survey, design = yield from self._settle(
             session,
             judged,
-            lambda own, pooled: make_design(pooled, sites, model, family, own.table.variables.learned, width),
+            lambda own, pooled: make_design(
+                pooled, sites, _as_read(model, own), family, own.table.variables.learned, width
+            ),
             Design | DesignColumns,
-            lambda own, labels: wide_layout(labels, sites, model, own.table.variables.learned, width),
+            lambda own, labels: wide_layout(
+                labels, sites, _as_read(model, own), own.table.variables.learned, width
+            ),
         )
         if isinstance(design, DesignColumns):
-            return (yield from self._wide_rows(session, survey, design, model))
+            return (yield from self._wide_rows(session, survey, design, _as_read(model, survey)))
         return self._design_rows(survey, design, model)._replace(
             hides_own_figures=HIDE_OWN_FIGURES in session.demands
         )
@@ -356,6 +391,28 @@ class Table(CensusTaker):
         yield from _allowed(session, self._guard, lambda: (rows, self._guard.judge_groups(rows, grouping)))
         return rows
 
+    def smallest_cell(self, session: Session) -> Steps[int]:
+        """The strictest min_cell of any site's policy, or 0 if no site has one."""
+        from p2padmm.policy.bins import smallest_cell
+
+        if self._smallest_cell is None:
+            self._smallest_cell = yield from smallest_cell(session, self._guard.limits)
+        return self._smallest_cell
+
+    def merged_bins(self, session: Session, counts: Floats) -> Steps[list[int]]:
+        """The first of each run of neighbouring bins whose counts the sites' policies let open. With no policy, each
+        bin is a run. `counts` has a row for each series, such as each group's events in some intervals of time."""
+        from p2padmm.policy.bins import merged_bins
+
+        least = yield from self.smallest_cell(session)
+        return (yield from merged_bins(session, self._guard.limits, least, counts.astype(np.int64)))
+
+    def share_a_cluster(self, session: Session, pooled: int) -> Steps[bool]:
+        """Whether two sites have clusters of one name, in the last design. `pooled` is the count of all clusters."""
+        from p2padmm.policy.bins import share_a_name
+
+        return share_a_name(session, map(repr, self._clusters), pooled)
+
     def with_column(self, name: str, rows: Iterable[Rows], values: Callable[[Rows], Floats]) -> "Table":
         """The table with one more column of numbers, such as a prediction or a weight, which is judged like any other.
 
@@ -385,16 +442,16 @@ class Table(CensusTaker):
 
     # Reading, at this site alone. All of it is judged, within `Guard.refusing`.
 
-    def _guard_for(self, wanted: ModelColumns | PlainColumns) -> Guard:
+    def _guard_for(self, wanted: ModelColumns | PlainColumns, table: SiteTable | None = None) -> Guard:
         """Where a site's own sums open, it counts its own rows."""
-        if wanted.site_figures and (policy := self._guard.policy):
+        if (wanted.site_figures or (table and table.shows_site)) and (policy := self._guard.policy):
             return structs.replace(self._guard, policy=structs.replace(policy, count="site"))
         return self._guard
 
     def _open(self, wanted: ModelColumns | PlainColumns) -> SiteTable:
         source, specification = self._source, wanted.specification()
-        # An added column was made of columns that are allowed.
-        unread = set(map(fold, (*specification.exclude, *source.added)))
+        # An added column was made of columns that are allowed. Whether `site` is a column shows in the header.
+        unread = set(map(fold, (*specification.exclude, *source.added, SITE)))
         policy = self._guard.policy
         mentioned = names_in(specification, lambda name: policy is None or policy.allows_column(name))
         named = (name for name in mentioned if fold(name) not in unread)
@@ -406,6 +463,8 @@ class Table(CensusTaker):
             source = replace(source, most_dense=MAX_COLUMNS)
         table = SiteTable(source, specification)
         self._guard.judge_header(table.columns)
+        if table.shows_site:
+            self._guard.judge_site_figures()
         return table
 
     def _survey(
@@ -415,11 +474,13 @@ class Table(CensusTaker):
         on_rows: Callable[[int], None] = lambda _: None,
     ) -> tuple[Survey, Evidence]:
         survey = Survey(table or self._open(wanted), wanted.model, self._name, on_rows, wanted.width)
-        return survey, self._guard_for(wanted).judge_model(survey, wanted.model, wanted.groupings)
+        return survey, self._guard_for(wanted, survey.table).judge_model(
+            survey, wanted.model, wanted.groupings
+        )
 
     def _own_columns(self, wanted: PlainColumns) -> tuple[OwnColumns, Evidence]:
         own = OwnColumns(self._open(wanted))
-        return own, self._guard_for(wanted).judge_columns(own, withholds=wanted.withholds)
+        return own, self._guard_for(wanted, own.table).judge_columns(own, withholds=wanted.withholds)
 
     # Agreeing with the other sites.
 
@@ -436,10 +497,13 @@ class Table(CensusTaker):
         def attempt(may_adopt: bool) -> Steps[tuple[Own, Any]]:
             own = yield from judged()
             session.warn("table", own.table.notices)
+            tally = own.tally(session.me, self._name, self._source.reading)
+            if own.table.asks_site:
+                tally.labels.update(held_by(session.me, {SITE: {str(own.table.names_site): None}}))
             agreed: Any = yield from self.agree(
                 session,
-                own.tally(session.me, self._name, self._source.reading),
-                lambda pooled: plan(own, pooled),
+                tally,
+                lambda pooled: plan(own, _of_one_site_variable(pooled)),
                 list[ValueLabel] | kind if may_adopt else kind,
                 lambda labels: (may_adopt and labels_to_adopt(labels)) or sooner(own, labels),
                 lambda pooled, sites: self._joint_warnings(own.table, pooled, sites),
@@ -459,7 +523,12 @@ class Table(CensusTaker):
         """Of what shows only once the sites are put together."""
         yield from coding_warnings(pooled, sites)
         yield from adoption_warnings(self._adopted)
-        if "cluster" in table.formula.roles and table.is_block and len(sites) > 1:
+        if (
+            "cluster" in table.formula.roles
+            and not table.formula.random
+            and table.is_block
+            and len(sites) > 1
+        ):
             yield (
                 "One table is cut into blocks, and a cluster with rows in several counts as several. "
                 "Share it out with --split-by, by a column that keeps each cluster whole."
@@ -473,7 +542,11 @@ class Table(CensusTaker):
             return encode(survey.batches(keep=family.quadratic), table, self._name, design, family)
 
         own = Moments.from_products(survey.products().matrix(product_keys(design.terms)))
-        return DesignRows(design, own, read, [*table.role_levels.get("strata", [()])])
+        strata, self._clusters = (
+            [*table.role_levels.get("strata", [()])],
+            table.role_levels.get("cluster", {}),
+        )
+        return DesignRows(design, own, read, strata, survey.weighed, len(self._clusters))
 
     def _wide_rows(
         self, session: Session, survey: Survey, layout: DesignColumns, model: ModelOptions

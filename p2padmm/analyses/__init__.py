@@ -8,5 +8,10 @@ A table gets a regression, and an objective is minimised, unless the options ask
 ANALYSES = {
     "term_tests": "TestTerms",
     "hazard_tests": "TestHazards",
+    "propensity": "Propensity",
+    "validation": "Validate",
+    "by_site": "BySite",
     "description": "Describe",
+    "curves": "Curves",
+    "mixed": "Mixed",
 }

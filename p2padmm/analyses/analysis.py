@@ -77,7 +77,7 @@ class TableAnalysis(Analysis):
         from p2padmm.table import PlainColumns
 
         model = self.model
-        return PlainColumns(names, flag(self.called()), by, model.categorical, model.subset, model.columns)
+        return PlainColumns(names, self.flag(), by, model.categorical, model.subset, model.columns)
 
     def preview(self, table: Table, /) -> Preview:
         from p2padmm.models.model import Offer, Preview
@@ -90,7 +90,7 @@ class TableAnalysis(Analysis):
         idle = [flag(name) for name in self.model.changed() | self.solver.changed() if name not in used]
         if not idle:
             return []
-        return [f"{flag(self.called())} fits nothing, so it makes no use of {listing(idle)}."]
+        return [f"{self.flag()} fits nothing, so it makes no use of {listing(idle)}."]
 
 
 class Extension(Declared):

@@ -14,7 +14,6 @@ from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions, SolverOptions
-from p2padmm.settings.option import flag
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
 from p2padmm.table import DesignRows, ModelColumns, Table, WideRows, folds
@@ -42,7 +41,7 @@ class Regress(TableAnalysis):
         for extension in self._extensions:
             groupings += extension.groupings()
             if extension.reads_rows:
-                width = Width(width.penalised, flag(extension.called()))
+                width = Width(width.penalised, extension.flag())
         shows_sites = any(extension.shows_sites() for extension in self._extensions)
         return ModelColumns(options, width, tuple(groupings), shows_sites)
 

@@ -19,8 +19,8 @@ from p2padmm.data.roles import Header, names_in, require_plain_dot, roles_in, wi
 from p2padmm.data.source import Columns, Source
 from p2padmm.data.storage import is_large
 from p2padmm.formula.expressions import variable_uses
-from p2padmm.formula.model import Variable
-from p2padmm.formula.specification import Specification
+from p2padmm.formula.model import Variable, with_site_levels
+from p2padmm.formula.specification import SITE, Specification
 from p2padmm.formula.syntax import Expression, Name
 
 # What to do about text in a column of numbers, by the column's part.
@@ -40,7 +40,7 @@ class SiteRows:
 
     `label` names the file without its folder. The table is `shared` if other sites have other rows of it, and
     `is_block` if those were cut by their place. `bulk` names the features of a wide table that the formula leaves
-    out. `roles` says the rest.
+    out. `roles` says the rest. It `names_site` if it `asks_site`, the variable, and has no such column.
 
     After a pass, `total` counts the site's rows, `selected` those that --subset selects, complete or not, and
     `undecided` those for which a missing value leaves --subset or --split-by open. `audited` has the warnings of
@@ -69,6 +69,13 @@ class SiteRows:
         source, wanted = self.source, self.specification
         plain = names_in(wanted, lambda _: True) if wanted.plain else ()
         stored, self._renamed = open_renamed(source, Expected((*names_in(wanted), *plain), wanted.header))
+        self.asks_site = SITE in map(
+            fold, names_in(wanted._replace(features=None, categorical=(), exclude=()))
+        )
+        self.names_site = self.asks_site and SITE not in map(fold, (*stored.names, *source.added))
+        if self.names_site:
+            self.source = source = source.with_site()
+            wanted = with_site_levels(wanted)
         self.grid = grid = Widened(stored, source.added) if source.added else stored
         self.label = Notice(grid.label, path=source.path).public_words()
         self.specification = wanted = (
@@ -98,6 +105,23 @@ class SiteRows:
             require_plain_dot(grid.label, wanted, len(self._sparse.names))
             self.bulk += self._sparse.names
         self.span = span_of(grid, self.dot, self.bulk) if takes_all else None
+
+    @property
+    def shows_site(self) -> bool:
+        """Whether sums go by the site's name, and so are its own. Strata and groups lie within a site anyway."""
+        if not self.names_site:
+            return False
+        roles, harmless = self.formula.roles, list[Variable]()
+        if not self.specification.common_strata:
+            harmless += roles.get("strata", ())
+        if len(roles.get("cluster", ())) > 1:
+            harmless += roles["cluster"]
+        nodes = [*self.formula.expressions, *filter(None, [self.formula.subset])]
+        for variable in harmless:
+            nodes.remove(variable.node)
+        return any(
+            isinstance(each, Name) and fold(each.name) == SITE for node in nodes for each in node.walk()
+        )
 
     def _levelled(self) -> list[Variable]:
         roles = (each for role in self.formula.roles.values() for each in role)

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p2padmm.base.arrays import Floats
+import numpy as np
+
 from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MOST_NARROW_SPARSE
 from p2padmm.data.grid import Expected, Grid
 from p2padmm.data.memory import Columns, in_memory
-from p2padmm.data.notation import Coded
+from p2padmm.data.notation import Coded, Column
 from p2padmm.data.storage import Database, origin_of, stored, version_of
+from p2padmm.formula.specification import SITE
 from p2padmm.settings import Reading
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Source:
     `block = (i, n)` is the i-th of n blocks, counted from 1, as `numpy.array_split` cuts the data rows
     before any is dropped. `where = (column, level)` is the rows with that level.
 
-    `added` are further columns of numbers, each a function of some consecutive numbers of the site's own rows, from
+    `added` are further columns, each a function of some consecutive numbers of the site's own rows, from
     0. They can be named like any other, but a formula's dot does not take them in.
     """
 
@@ -48,9 +50,11 @@ class Source:
     where: tuple[str, str] | None = None
     # A matrix of up to this many columns is read as any other table is.
     most_dense: int = field(default=MOST_NARROW_SPARSE, kw_only=True)
+    # The name of the site, which is the value of the variable `site`.
+    site: str = field(default="", kw_only=True, compare=False)
     # Whether one person holds all the sites' tables, as in `run` and `simulate`.
     one_owner: bool = field(default=False, kw_only=True, compare=False)
-    added: Mapping[str, Callable[[range], Floats]] = field(default_factory=dict, kw_only=True, compare=False)
+    added: Mapping[str, Callable[[range], Column]] = field(default_factory=dict, kw_only=True, compare=False)
 
     def open(self, expected: Expected) -> Grid:
         """The whole table, of which this source may be a share."""
@@ -63,6 +67,11 @@ class Source:
         if (self.reading.skip_lines or 0) < 0:
             raise BadInput(f"--skip-lines is {self.reading.skip_lines}, but it must be 0 or more.")
         return open_file(self.origin, self.reading, expected)
+
+    def with_site(self) -> "Source":
+        """With its `site` as a further column."""
+        added = {**self.added, SITE: lambda rows: Coded(np.zeros(len(rows), np.int64), [self.site])}
+        return replace(self, added=added)
 
     def whole(self) -> "Source":
         """All sites' rows, if this is a share."""

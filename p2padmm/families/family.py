@@ -69,6 +69,8 @@ class Family(ABC):
     # Whether it is a likelihood, and so has standard errors. If so, whether its dispersion is estimated or is 1.
     likelihood = True
     estimates_dispersion = False
+    # Whether it can have a (1 | group). Unless it is a quadratic, it then has `RowFamily.higher`.
+    takes_random_intercept = False
     # Whether it has Pearson's statistic, by which errors can be scaled.
     scalable = False
     # How many parameters it estimates beside the coefficients.
@@ -147,6 +149,10 @@ class RowFamily(Family):
 
     @abstractmethod
     def curvature(self, eta: Floats, y: Floats) -> Floats: ...
+
+    def higher(self, eta: Floats) -> tuple[Floats, Floats]:
+        """The third and the fourth derivative, where those do not depend on the target."""
+        raise NotImplementedError
 
     def information(self, eta: Floats, y: Floats) -> Floats:
         """The curvature's expectation, on which standard errors rest."""

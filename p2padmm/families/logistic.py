@@ -14,7 +14,7 @@ class Logistic(RowFamily):
     most_curvature = 0.25
     starts_exactly = False
     ratio = "odds ratio"
-    counts_events = True
+    counts_events = takes_random_intercept = True
     # `glm` takes a weight for a number of trials, so one under 1/2 drops out of its log-likelihood.
     notes_with_weights = ("the log-likelihood takes weights as they are, where R's glm rounds them",)
     runs_off = "some rows' classes can be told apart perfectly"
@@ -34,6 +34,10 @@ class Logistic(RowFamily):
     def curvature(self, eta: Floats, y: Floats) -> Floats:
         tail: Floats = np.exp(-np.abs(eta))
         return tail / (1 + tail) ** 2
+
+    def higher(self, eta: Floats) -> tuple[Floats, Floats]:
+        variance = self.curvature(eta, eta)
+        return -variance * np.tanh(eta / 2), variance * (1 - 6 * variance)
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(-np.logaddexp(0.0, -eta))

@@ -11,7 +11,7 @@ from p2padmm.families.family import RowFamily, Start, Target, constant_target, s
 
 class Poisson(RowFamily):
     ratio = "rate ratio"
-    counts_events = True
+    counts_events = takes_random_intercept = True
     runs_off = "a group of rows has only zero counts"
 
     def value(self, eta: Floats, y: Floats) -> Floats:
@@ -23,6 +23,9 @@ class Poisson(RowFamily):
 
     def curvature(self, eta: Floats, y: Floats) -> Floats:
         return np.exp(eta)
+
+    def higher(self, eta: Floats) -> tuple[Floats, Floats]:
+        return np.exp(eta), np.exp(eta)
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta)

@@ -9,7 +9,7 @@ from p2padmm.families.family import RowFamily, Start, Target, Totals
 
 
 class Squared(RowFamily):
-    of_residual = quadratic = estimates_dispersion = True
+    of_residual = quadratic = estimates_dispersion = takes_random_intercept = True
     most_curvature = 1.0
     nuisances = 1
 

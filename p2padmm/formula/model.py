@@ -12,7 +12,7 @@ from p2padmm.base.limits import MAX_COLUMNS, MAX_FORMULA_ORDER
 from p2padmm.base.text import fold
 from p2padmm.formula.expressions import FACTORS, Use, column_of, kind_of, text_test, uses, variable_uses
 from p2padmm.formula.parser import parse
-from p2padmm.formula.specification import ROLES, Specification
+from p2padmm.formula.specification import ROLES, SITE, Specification
 from p2padmm.formula.syntax import (
     Call,
     Chain,
@@ -74,10 +74,6 @@ class TermExpander:
                 return {}
             case Chain(signs=("^",), operands=(base, power)):
                 return self._power(node, self._of(base, added), power)
-            case Chain(signs=("|", *_)):
-                raise node.operands[1].place.mistake(
-                    "there are no random effects. See --site-intercepts and --cluster, or put a condition in I()."
-                )
             case Chain() if node.signs[0] in ("+", "-", "*", "/", ":", "%in%"):
                 terms = self._of(node.operands[0], added)
                 for sign, operand in node.rest:
@@ -176,7 +172,7 @@ class Variable(Struct, frozen=True, dict=True):
 
 
 class Formula(Struct, frozen=True, eq=False, dict=True):
-    """`roles` has several variables only for strata. `named` are all the columns that the right side mentions.
+    """`roles` has several variables only for strata and random groups. `named` are the right side's columns.
 
     A description has no target. Its terms are its columns, and then `by`, unless that is among them.
     """
@@ -190,6 +186,8 @@ class Formula(Struct, frozen=True, eq=False, dict=True):
     named: tuple[Name, ...]
     has_dot: bool
     by: Variable | None
+    # Whether the clusters are the groups of a random intercept.
+    random: bool
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
@@ -294,7 +292,7 @@ def _sides(specification: Specification) -> tuple[Expression | None, Expression]
     if specification.formula is None:
         target = specification.target
         return None if target is None else Name(Place("--target"), target), Dot(Place("--features"))
-    tree = parse(specification.formula, "--formula")
+    tree = parse(specification.formula, specification.option)
     if not (isinstance(tree, Chain) and tree.signs == ("~",)):
         raise tree.place.mistake("a formula is a target, then ~, then terms, as in y ~ age + sex.")
     return tree.operands[0], tree.operands[1]
@@ -360,11 +358,16 @@ def _listed(specification: Specification, text: str, option: str) -> Variable:
 
 
 def _is_special(variable: Variable) -> bool:
-    return isinstance(variable.node, Call) and variable.node.function in ("offset", "strata", "cluster")
+    node = variable.node
+    return _is_random(node) or (isinstance(node, Call) and node.function in ("offset", "strata", "cluster"))
+
+
+def _is_random(node: Expression) -> bool:
+    return isinstance(node, Chain) and node.signs[0] == "|"
 
 
 class _RightSide:
-    """Its terms, with offset(), strata() and cluster() set apart."""
+    """Its terms, with offset(), strata(), cluster() and (1 | group) set apart."""
 
     def __init__(self, node: Expression, categorical: Sequence[str], dot: Sequence[str]) -> None:
         self._categorical, self._dot = set(map(fold, categorical)), dot
@@ -379,12 +382,15 @@ class _RightSide:
         self.terms = tuple(term for term in terms if not any(map(_is_special, term)))
         self.offsets = list[Expression]()
         self.roles: dict[str, tuple[Variable, ...]] = {}
+        self.random = False
         for term in terms:
             for call in (variable.node for variable in term if _is_special(variable)):
-                assert isinstance(call, Call)
                 if len(term) > 1:
-                    raise call.place.mistake(f"{call.function}() cannot be crossed with other terms.")
-                if call.function == "offset":
+                    what = f"{call.function}()" if isinstance(call, Call) else "(1 | group)"
+                    raise call.place.mistake(f"{what} cannot be crossed with other terms.")
+                if not isinstance(call, Call):
+                    self._add_random(call)
+                elif call.function == "offset":
                     self.offsets.append(_number(bind(call, "x")["x"]))
                 else:
                     self._add_groups(call)
@@ -399,6 +405,24 @@ class _RightSide:
         self.roles[call.function] = (*self.roles.get(call.function, ()), *groups)
         if len(self.roles.get("cluster", ())) > 1:
             raise call.place.mistake("there is one cluster() at the most, of one column.")
+
+    def _add_random(self, node: Expression) -> None:
+        """The groups are read as clusters are: their names stay at the site."""
+        left, group, *more = node.children
+        if not (isinstance(left, Number) and left.value == 1):
+            raise left.place.mistake(
+                "there are no random slopes, but only (1 | group), in its brackets. Put a condition in I()."
+            )
+        crossed = isinstance(group, Chain) and set(group.signs) == {":"}
+        if more or "cluster" in self.roles or (isinstance(group, Chain) and not crossed):
+            raise group.place.mistake(
+                "a model has one (1 | group) at most, and no cluster() beside it. Its group is a column, or a:b."
+            )
+        parts = group.children if crossed else (group,)
+        self.roles["cluster"] = tuple(
+            Variable(_variable(_one_column(each), set()).node, True) for each in parts
+        )
+        self.random = True
 
     def _number_of(self, node: Expression) -> int:
         if not _is_special(variable := Variable(node, False)):
@@ -444,6 +468,10 @@ def expand(specification: Specification, dot: tuple[str, ...] = ()) -> Formula:
     side = _RightSide(right, specification.categorical, dot)
     roles = {role: (Variable(node, False),) for role, node in implied.items()} | side.roles
     for role, column in specification.roles:
+        if role == "cluster" and side.random:
+            raise BadInput(
+                "--cluster does not go with (1 | group), whose errors allow for its groups. Leave it out."
+            )
         if role in implied or (role == "cluster" and role in side.roles):
             raise BadInput(f"--formula already gives what --{role} names. Leave --{role} out.")
         roles[role] = (*roles.get(role, ()), Variable(Name(Place(f"--{role}"), column), ROLES[role]))
@@ -460,10 +488,26 @@ def expand(specification: Specification, dot: tuple[str, ...] = ()) -> Formula:
     # A baseline hazard stands for the intercept, so as in R, a -1 changes nothing there.
     intercept = (side.intercept or "time" in roles) and specification.intercept
     formula = Formula(
-        target, terms, intercept, tuple(side.offsets), roles, subset, tuple(side.named), side.has_dot, by
+        target,
+        terms,
+        intercept,
+        tuple(side.offsets),
+        roles,
+        subset,
+        tuple(side.named),
+        side.has_dot,
+        by,
+        side.random,
     )
     _require_distinct(formula)
     return formula
+
+
+def with_site_levels(specification: Specification) -> Specification:
+    """Where `site` is the site's name, it has levels even without factor()."""
+    nodes = (variable.node for variable in expand(specification).numeric)
+    bare = [node.name for node in nodes if isinstance(node, Name) and fold(node.name) == SITE]
+    return specification._replace(categorical=(*specification.categorical, *bare))
 
 
 # Which levels get a column in each term: R's treatment coding.

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 # The parts that a column may have beside target, feature and offset, and whether each is read as levels.
 ROLES = {"weights": False, "trials": False, "time": False, "entry": False, "strata": True, "cluster": True}
+# In a formula, --subset or --by it is the site's name, unless the table has a column that is called so.
+SITE = "site"
 
 
 class Specification(NamedTuple):
@@ -30,6 +32,8 @@ class Specification(NamedTuple):
     common_strata: bool = False
     # The option that lists the `features`, if they are wanted as they stand: with their gaps, and with no target.
     plain: str | None = None
+    # The option that gave the formula, for messages.
+    option: str = "--formula"
     # A column whose levels group the rows.
     by: str | None = None
     # Those of the plain `features`, and `by`, that are expressions, since the table has no column of their name.

@@ -38,7 +38,7 @@ def _spelled(value: object) -> str:
     if isinstance(value, dict):
         value = tuple(sorted(f"{key}={each}" for key, each in value.items()))
     if isinstance(value, tuple):
-        return ",".join(value)
+        return ",".join(map(_spelled, value))
     if isinstance(value, bool):
         return str(value).lower()
     return "" if value is None else f"{value:.15g}" if isinstance(value, int | float) else str(value)

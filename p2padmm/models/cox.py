@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 import numpy as np
@@ -169,11 +169,37 @@ class _Start(Struct):
     fractional: bool
 
 
+class _Support:
+    """For each column: whether the rows in which it is not 0, or not 1, are of one cluster or are one row.
+
+    Other losses leave no scatter along such a column, which shows in the sandwich. Here the other rows' scores give it
+    a little, since they share its risk sets, but still far too little.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._coordinates = design.coordinates
+        # The lowest and the highest of the clusters' codes, or of the rows' numbers.
+        self._low = np.full((2, design.coordinates.size), np.inf)
+        self._high = -self._low
+
+    def add(self, block: Block) -> Block:
+        values = block.design * self._coordinates.scale + self._coordinates.centre
+        units = np.asarray(block.roles.get("cluster", block.row_numbers))[:, None]
+        for k, (low, high) in enumerate(zip(self._low, self._high, strict=True)):
+            np.minimum(low, np.where(values != k, units, np.inf).min(axis=0), out=low)
+            np.maximum(high, np.where(values != k, units, -np.inf).max(axis=0), out=high)
+        return block
+
+    def lone_columns(self, session: Session) -> Steps[list[str]]:
+        # A site counts 0, 1 or more units. Their total less 1 is tested for 0, so that no count opens.
+        units = np.sign(self._high - self._low).astype(np.int64).T + 1 - (session.me == 0)
+        lone = yield from session.any_zero([*units], [0] * len(units))
+        return [name for name, is_lone in zip(self._coordinates.names, lone, strict=True) if is_lone]
+
+
 class CoxRegression(TableModel):
     """The design's intercept has done its work in coding and centring the columns, and is left out."""
 
-    # A cluster's own residuals are not its whole score, since its rows are at risk at the others' events too.
-    least_scatter = 0.1
     # Whether `hide_risk_sets` has added a constant to the loss, so that only its differences mean anything.
     _shifted = False
 
@@ -184,6 +210,7 @@ class CoxRegression(TableModel):
         coordinates = Coordinates(whole.names[own], whole.centre[own], whole.scale[own])
         super().__init__(design, options, weight, design.terms[own], coordinates)
         self.local = self.likelihood = local
+        self._lone: list[str] = []
         self.event_code = event_code(design)
 
     @classmethod
@@ -212,6 +239,9 @@ class CoxRegression(TableModel):
                 "bad_input", "A model of hazards has no intercept, so it needs a feature. Add one."
             )
         size, blocks = columns.stop - columns.start, (block for block in rows.read() if len(block.target))
+        support = _Support(design)
+        if options.robust or options.weights:
+            blocks = (support.add(block) for block in blocks)
         cohorts = Spool(budget.RUN_BYTES, (Cohort.of(block, columns, event_code(design)) for block in blocks))
         fractions = (
             sum(np.count_nonzero(each.table[:, WEIGHT] % 1) for each in cohorts) if options.weights else 0
@@ -225,6 +255,8 @@ class CoxRegression(TableModel):
             local.hide_risk_sets(max(design.weight, design.rows))
             model._shifted = True
         yield from model._agree_on_start(session, int(fractions))
+        if model.options.robust:
+            model._lone = yield from support.lone_columns(session)
         return model
 
     def cohort(self, block: Block, columns: slice) -> Cohort:
@@ -265,6 +297,10 @@ class CoxRegression(TableModel):
         guess = np.zeros(len(held)) if sparse else -solve(held, total["gradient"])
         ridge = ridge_for(held, total["events"]) if sparse else 0.0
         return _Start(triangle(metric), guess, ridge, total["events"], total["fractions"] > 0)
+
+    def _lone_units(self, information: Floats, meat: Floats) -> Iterator[str]:
+        if self._lone:
+            yield self._too_small(self._lone)
 
     def singular(self, columns: list[int]) -> Stop:
         names = listing([self.terms[j].name for j in columns], most=12)

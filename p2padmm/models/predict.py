@@ -21,7 +21,7 @@ from p2padmm.data.budget import slices
 from p2padmm.data.comparisons import Comparisons
 from p2padmm.data.definitions import open_grid, readers_of
 from p2padmm.data.frame import RowFrame, Variables, reader_for
-from p2padmm.data.grid import Expected, Grid
+from p2padmm.data.grid import Expected, Grid, Widened
 from p2padmm.data.levels import canonical, level_key
 from p2padmm.data.memory import SparseBulk, sparse_bulk
 from p2padmm.data.notation import bad_cell
@@ -31,8 +31,8 @@ from p2padmm.data.source import Columns, Source, in_memory, origin_of
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.terms import INTERCEPT, placing, site_term
 from p2padmm.formula.expressions import gap_tests
-from p2padmm.formula.model import Formula, expand
-from p2padmm.formula.specification import Specification
+from p2padmm.formula.model import Formula, expand, with_site_levels
+from p2padmm.formula.specification import SITE, Specification
 from p2padmm.formula.syntax import Name
 from p2padmm.results.model import Fit, name_in_class
 from p2padmm.results.result import Result
@@ -194,6 +194,8 @@ def _formula(fit: Fit) -> Formula:
             dict.fromkeys([*(term.column for term in fit.terms if term.column is not None), *fit.levels])
         )
         specification = specification._replace(categorical=tuple(fit.levels))
+    elif SITE in map(fold, fit.levels):
+        specification = with_site_levels(specification)
     formula = expand(specification, dot)
     for transform in formula.to_learn:
         if len(fit.learned.get(transform.name, ())) != transform.count_of_figures():
@@ -309,7 +311,8 @@ def predictions(
     warnings = []
     if result.status != "converged":
         warnings.append(f"The fit ended `{result.status}`, so this is not the pooled model of all the sites.")
-    if site is not None and not any(term.site for term in result.model.terms):
+    by_site = any(fold(use.column.name) == SITE for use in feature_uses(formula))
+    if site is not None and not (by_site or any(term.site for term in result.model.terms)):
         warnings.append("--site has no effect: the model has no intercept for each site.")
 
     needed = [*feature_uses(formula), *offset_uses(formula)]
@@ -319,6 +322,9 @@ def predictions(
     source, grid, assumed = open_new_rows(
         data, _as_fitted(reading, fit), fit.settings, used, columns, [*in_bulk]
     )
+    if site is not None and by_site and SITE not in map(fold, grid.names):
+        source = replace(source, site=site).with_site()
+        grid = Widened(grid, source.added)
     bulk = BulkPredictor(in_bulk, grid)
     require_coded_columns(grid, msgspec.structs.replace(reading, rename=source.reading.rename), ())
     expressions = [*(each.node for each in formula.variables), *formula.offsets]

@@ -36,6 +36,8 @@ from p2padmm.table import DesignRows
 _RUNNING = 1e-3
 # The same for the coefficients whose robust errors have lost a direction.
 _LOST = 0.1
+# They have lost one in which the scores scatter under this part of what they typically do.
+_NO_SCATTER = 1e-9
 # With fewer clusters than this, robust errors are known to come out too small.
 _FEW_CLUSTERS = 30
 
@@ -45,8 +47,6 @@ class TableModel(Model):
 
     family: Family
     event_code = 1.0
-    # Robust errors have lost a direction in which the scores scatter under this part of what they typically do.
-    least_scatter = 1e-9
 
     def __init__(
         self,
@@ -197,11 +197,9 @@ class TableModel(Model):
             )
         # The scores add up to 0, so with no more units than coefficients they lack directions anyway.
         if "meat" in sums and (clusters or self.design.rows) > len(bread):
-            summary.warnings += self._lone_units(
-                information, symmetric(sums["meat"], len(bread)), clusters > 0
-            )
+            summary.warnings += self._lone_units(information, symmetric(sums["meat"], len(bread)))
 
-    def _lone_units(self, information: Floats, meat: Floats, clustered: bool) -> Iterator[str]:
+    def _lone_units(self, information: Floats, meat: Floats) -> Iterator[str]:
         """A row or a cluster that alone fixes a coefficient is fitted exactly, so the sandwich sees none of its noise.
 
         The scores then have no scatter along that coefficient, which shows as an eigenvalue of I⁻¹·M near 0.
@@ -210,15 +208,16 @@ class TableModel(Model):
         whitening = axes / np.sqrt(sizes.clip(min=np.finfo(float).eps * sizes[-1]))
         scatter, directions = np.linalg.eigh(whitening.T @ meat @ whitening)
         typical = scatter.mean() if self.family.estimates_dispersion else 1.0
-        lost = whitening @ directions[:, scatter < self.least_scatter * typical]
-        if names := listing(
-            list(dict.fromkeys(name for each in lost.T for name in self._moved_by(each, _LOST)))
-        ):
-            lone = "one cluster" if clustered else "one row"
-            yield (
-                f"The robust errors of {names} are too small: {lone} alone sets such a term apart, and so is fitted "
-                "exactly. Merge a rare level with another by --recode, or leave the term out."
-            )
+        lost = whitening @ directions[:, scatter < _NO_SCATTER * typical]
+        if names := [name for each in lost.T for name in self._moved_by(each, _LOST)]:
+            yield self._too_small(names)
+
+    def _too_small(self, names: Sequence[str]) -> str:
+        lone = "one cluster" if self.options.clustered_by else "one row"
+        return (
+            f"The robust errors of {listing([*dict.fromkeys(names)])} are too small: {lone} alone sets such a term "
+            "apart, and so is fitted exactly. Merge a rare level with another by --recode, or leave the term out."
+        )
 
     def _moved_by(self, direction: Floats, least: float) -> list[str]:
         """The features that move by over this part of the fastest along a direction, or else the intercepts."""

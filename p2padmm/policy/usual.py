@@ -49,12 +49,17 @@ _WEIGHTED = (
 )
 _KINKED = "Such a fit passes through single patients' values, and other settings of it give other patients'."
 _GROUPED = "Sums are shared for each part of the patients. Several ways of parting them can single some out."
+_RANDOM = (
+    "It sums over the groups at several variances. If the groups are few, their sizes and means can follow."
+)
 _OWN = "It can show this site's own figures, which masks otherwise hide."
 _RISKS = {
     **dict.fromkeys(("weights", "offset", "trials"), _WEIGHTED),
     **dict.fromkeys(("quantile", "loss", "huber_delta"), _KINKED),
     **dict.fromkeys(("folds", "validate", "times", "curves"), _GROUPED),
     **dict.fromkeys(("site_intercepts", "by_site", "method", "penalty", "theta"), _OWN),
+    "test_hazards": "It shares the Cox model's sums twice more, weighted by the logarithm of each event's time.",
+    "propensity": "It fits a second model, of who was treated. A patient with a large weight counts for much.",
     "l1": "It takes more columns than there are patients. With cv, sums are shared for each fold of the patients.",
     "l2": "It takes more columns than there are patients, and such a fit comes close to single patients' values.",
     "cluster": "The errors rest on each cluster's own sums. If the clusters are few or are sites, those can follow.",
@@ -139,6 +144,9 @@ def _of_variable(node: Expression) -> Iterator[Concern]:
             risk = _RISKS["cluster"] if node.function == "cluster" else _WEIGHTED
             yield Concern(f"term {node}", f"It uses {node}.", risk)
             return
+    if isinstance(node, Chain) and node.signs[0] == "|":
+        yield Concern(f"term {node}", f"It fits a random intercept, ({node}).", _RANDOM)
+        return
     yield Concern(f"term {node}", f"It computes {node}.", _COMPUTED)
 
 

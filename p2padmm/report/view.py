@@ -193,7 +193,10 @@ def _settings(job: Job) -> Iterator[tuple[str, str]]:
             if isinstance(value, dict):
                 value = tuple(_pairs(value))
             if value is not None and value is not False and value != ():
-                yield name, printable(", ".join(value) if isinstance(value, tuple) else _plain(value))
+                yield (
+                    name,
+                    printable(", ".join(map(_plain, value)) if isinstance(value, tuple) else _plain(value)),
+                )
 
 
 def _pairs(mapping: dict[str, Any]) -> Iterator[str]:

@@ -24,7 +24,7 @@ from p2padmm.results.exhibits import (
 from p2padmm.results.model import Fit, events_counted, name_in_class
 from p2padmm.results.result import Findings, Result
 
-_NORMAL_975 = 1.959963984540054
+NORMAL_975 = 1.959963984540054
 _LARGEST_EXPONENT = math.log(sys.float_info.max)
 # Of more coefficients than the first, people are shown no more than the second.
 _MANY, _MOST_LISTED = 500, 200
@@ -118,11 +118,13 @@ class Estimates(Findings):
         """Student's t is for errors that rest on an estimated dispersion. Others follow the normal law."""
         if not (self.model and self.standard_errors) or (settings := self.model.settings).robust:
             return False
+        if settings.random_intercept:  # Its terms have no one count of degrees of freedom.
+            return False
         return settings.errors == "scaled" or settings.family().estimates_dispersion
 
     def _add_tests(self, freedom: int) -> None:
         """Wald's: coefficient / error, and coefficient ± critical · error."""
-        student, critical = self._uses_student, _NORMAL_975
+        student, critical = self._uses_student, NORMAL_975
         if student:
             from scipy.special import stdtr, stdtrit
 

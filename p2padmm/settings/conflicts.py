@@ -51,8 +51,8 @@ def needs_likelihood(option: str) -> tuple[Conflict, ...]:
 CONFLICTS = (
     # The model.
     Conflict(
-        lambda l1, folds: l1 != "cv" and folds != DEFAULT_FOLDS,
-        "--folds divides the rows for --l1 cv. Add that, or leave it out.",
+        lambda l1, folds, validate: folds != DEFAULT_FOLDS and l1 != "cv" and validate != "folds",
+        "--folds divides the rows for --l1 cv or --validate folds. Add one of those, or leave it out.",
     ),
     Conflict(
         lambda l1, family: l1 == "cv" and family().wide_model != "WideRegression",

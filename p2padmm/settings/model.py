@@ -75,7 +75,9 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
         float | Literal["cv"],
         Option("X|cv", "the lasso: adds this times ‖w‖₁ to the mean loss; cv cross-validates it"),
     ] = 0.0
-    folds: Annotated[int, Option("K", "for --l1 cv: row i of a site is in fold i mod K")] = DEFAULT_FOLDS
+    folds: Annotated[int, Option("K", "for --l1 cv and --validate: row i of a site is in fold i mod K")] = (
+        DEFAULT_FOLDS
+    )
     l2: Annotated[float, Option("X", "the ridge: adds this times ‖w‖²/2 to the mean loss")] = 0.0
     no_intercept: Annotated[bool, Option("", "fit no intercept")] = False
     site_intercepts: Annotated[bool, Option("", "fit an intercept for each site")] = False
@@ -134,11 +136,20 @@ class ModelOptions(TableOptions, frozen=True, kw_only=True):
     @property
     def clustered_by(self) -> str | None:
         """What --cluster names, or a formula's cluster()."""
-        if self.cluster is not None or "cluster" not in (self.formula or ""):
+        if self.cluster is not None or "cluster" not in (self.formula or "") or self.random_intercept:
             return self.cluster
         from p2padmm.formula.model import expand
 
         return next((each.name for each in expand(self.specification()).roles.get("cluster", ())), None)
+
+    @property
+    def random_intercept(self) -> bool:
+        """Whether the formula has a (1 | group)."""
+        if "|" not in (self.formula or ""):
+            return False
+        from p2padmm.formula.model import expand
+
+        return expand(self.specification()).random
 
     @property
     def robust(self) -> bool:

@@ -185,6 +185,9 @@ _BY_TYPE: dict[object, Form] = {
     float: Form(_number, "a number, like 0.5"),
     int: Form(_whole_number, "a whole number"),
     tuple[str, ...]: Form(texts, 'a list, like ["a", "b"]'),
+    tuple[float, ...]: Form(
+        lambda value: tuple(map(_number, texts(value))), "a list of numbers, like [90, 180]"
+    ),
     dict[str, str]: Form(pairs, 'one level for each column, like ["cp=4", "sex=1"]'),
     tuple[int, int]: Form(_block, "[i, n] for the i-th of n blocks, counted from 1"),
     tuple[str, str]: Form(_selection, 'a column and a value, like ["region", "north"]'),

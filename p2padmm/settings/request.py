@@ -79,6 +79,8 @@ class Declared:
     findings: ClassVar[tuple[type[Any], ...]] = ()
     # Whether it takes the place of the regression, or else builds on it.
     stands_alone: ClassVar[bool] = False
+    # Whether it then is a fit of another kind, on which nothing can build.
+    fits: ClassVar[bool] = False
 
     def __init__(self, model: ModelOptions, solver: SolverOptions) -> None:
         self.options: Any = self.Options.within(model)
@@ -90,7 +92,13 @@ class Declared:
 
     @classmethod
     def called(cls) -> str:
+        """The option that asks for it."""
         return next(iter(fields(cls.Options)))
+
+    @classmethod
+    def flag(cls) -> str:
+        """What messages call it."""
+        return flag(cls.called())
 
 
 @cache
@@ -109,8 +117,12 @@ def _check_section(section: ModelOptions) -> None:
     asked = asked_for(section)
     for kind in asked:
         refuse_conflicts(section.facts(), kind.conflicts)
-    if len(alone := [flag(kind.called()) for kind in asked if kind.stands_alone]) > 1:
+    if len(alone := [kind.flag() for kind in asked if kind.stands_alone]) > 1:
         raise BadInput(f"{alone[0]} and {alone[1]} are separate analyses. Ask for one at a time.")
+    if any(kind.fits for kind in asked) and (
+        more := [kind.flag() for kind in asked if not kind.stands_alone]
+    ):
+        raise BadInput(f"{more[0]} does not go with {alone[0]}. Leave one of them out.")
 
 
 @cache

@@ -638,7 +638,7 @@ class _OfLevels(_Function):
 
     def uses(self, call: Call) -> Iterator[Use]:
         for argument in self.arguments(call):
-            yield from _level_uses(argument)
+            yield from uses(argument) if isinstance(argument, Text) else _level_uses(argument)
 
     def gives_date(self, call: Call, dates: Collection[str]) -> bool:
         for argument in self.arguments(call):

@@ -121,6 +121,7 @@ def test_a_cluster_in_a_formula_is_the_option():
         ("as.numeric(factor(grade))", "List them"),
         ("factor(sex, labels = c('a', 'b'))", "list the levels too"),
         ("log(ifelse(x > 1, 'a', 'b'))", "gives levels"),
+        ("interaction(sex, '')", "text in quotes can only"),
         ("ifelse(x > 1, 1)", "lacks its argument no"),
         ("ns(sex, 3)", "do not all lie apart"),
         ("bs(x, 2)", "df must be a whole number from 3"),

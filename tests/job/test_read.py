@@ -128,7 +128,7 @@ def test_an_agents_entry_is_tidied(line, agent):
         ("[network]\nagents = 4", "one agent for each [agents.NAME] section"),
         ('[model]\nobjective = "os:system"', "never names code"),
         ("[network]\nmin_rows = 5", "command line alone: --min-rows"),
-        ("[solver]\nzzz = 1", "penalty, theta, tolerance, max_rounds, method and masked"),
+        ("[solver]\nzzz = 1", "penalty, theta, tolerance, max_rounds, method, masked, drop and directed"),
         ('[model]\nloss = "logisitc"', "Did you mean 'logistic'?"),
         ("[model]\nl1 = true", "l1 is true, but it must be a number"),
         ('[model]\nl1 = "0,5"', "must be a number, like 0.5"),

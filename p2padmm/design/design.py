@@ -26,6 +26,8 @@ from p2padmm.settings import ModelOptions
 _RIDGE = 1e-6
 # A column whose mean is this many times its spread is far from zero, and its powers are nearly collinear.
 _FAR_FROM_ZERO = 10.0
+# Where least squares explains more of a binary target, the discriminant can be far beyond the fit.
+_NEARLY_SEPARATED = 0.75
 
 
 class Design(Struct, kw_only=True, tag=True):
@@ -127,6 +129,9 @@ def make_design(
         raise collinear(terms, coordinates, dependent, rows)
     # With an offset, the rows' means at the start differ, and these sums do not give the slope.
     guessable = not options.l1 and (not formula.offsets or family.of_residual)
+    guess = solve(held, start.pull * products) if guessable else np.zeros(len(terms))
+    if family.is_binary and family.canonical and intercepts:
+        guess = _discriminant(guess, float(products @ guess) / weight, float(mean[0]), len(intercepts))
     return Design(
         terms=terms,
         droppable=tuple(map(label, droppable(formula))),
@@ -146,9 +151,23 @@ def make_design(
         unit=start.unit,
         metric=triangle(metric),
         ridge=ridge_for(held, start.curvature * weight) if options.l1 else 0.0,
-        guess=solve(held, start.pull * products) if guessable else np.zeros(len(terms)),
+        guess=guess,
         warnings=layout.warnings,
     )
+
+
+def _discriminant(step: Floats, explained: float, share: float, intercepts: int) -> Floats:
+    """A logistic fit's start, from Newton's first step, which falls short, and the R² of least squares.
+
+    Fisher's discriminant is the fit itself if the features are normal within each class, and is near it otherwise.
+    Its slopes are the step's over 1 − R². It is centred between the classes' means, not on the mean of all rows, which
+    lowers the intercept by (½ − p)·R²/(p(1 − p)(1 − R²)), where p is the `share` of events.
+    """
+    if not 0 < explained < _NEARLY_SEPARATED:
+        return step
+    start = step / (1 - explained)
+    start[:intercepts] -= (0.5 - share) * explained / (share * (1 - share) * (1 - explained))
+    return start
 
 
 def refuse_misfit(

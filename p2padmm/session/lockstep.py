@@ -125,6 +125,17 @@ class Lockstep:
             payloads.append(frame.payload)
         return payloads
 
+    def tell_neighbours(self, message: T, kind: type[T]) -> Steps[list[T]]:
+        """Each neighbour's message, for the same to all of them."""
+        heard = yield from self._step("all", wire.plain(message), self._neighbours, True)
+        messages = []
+        for peer, payload in heard.items():
+            try:
+                messages.append(wire.typed(payload, kind))
+            except PeerFault as fault:
+                raise PeerFault(fault.reason, peer) from None
+        return messages
+
     def all_gather(self, payload: bytes) -> Steps[list[bytes]]:
         """Send these bytes to every neighbour. Each must send as many."""
         body = wire.body(self.steps, "all", payload)

@@ -81,6 +81,8 @@ class Session:
         self.bytes_sent = self._lockstep.bytes_sent = 0
         self._demanded: dict[str, float] = {}
         self.demands: dict[str, float] = {}
+        self._flags: dict[str, bool] = {}
+        self._raised: list[str] = []
         self.notices = SiteNotices(self.name, self.runner, masked=self.masked)
 
     @property
@@ -114,6 +116,17 @@ class Session:
         """What this site's policy asks of a masked fit, whatever its rows. The next `attempt` tells all the sites, and
         `demands` then has the largest number that any gave under each name. Without masks it stays empty."""
         self._demanded = dict(least)
+
+    def flag(self, flags: Mapping[str, bool]) -> None:
+        """Raise some of these flags, under masks, with no word of who did. Every site names the same ones in the same
+        order. They go with the next `decide`, so they cost no exchange."""
+        self._flags |= flags
+
+    def raised(self) -> Steps[list[str]]:
+        """The flags that any site has raised in this fit."""
+        if self._flags and self.masked:
+            yield from self.decide({}, lambda _: True, bool)
+        return self._raised
 
     def attempt(self, task: Callable[[], T]) -> Steps[T]:
         """`task()`, for work later in a fit that one site's rows may fail. Under masks it ends as `abort` does."""

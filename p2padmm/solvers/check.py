@@ -14,7 +14,7 @@ from msgspec import Meta, Struct, field
 
 from p2padmm.base.arrays import Finite, Floats, Integers, nothing
 from p2padmm.base.errors import PeerFault
-from p2padmm.base.linalg import dependent_columns, norm, symmetric
+from p2padmm.base.linalg import dependent_columns, norm, solve, symmetric
 from p2padmm.design.coordinates import Coordinates
 from p2padmm.models.local import LEAST_SLACK, Expansion, Regulariser
 from p2padmm.models.model import Model, Solution
@@ -39,6 +39,8 @@ _NEGLIGIBLE = 1e-7
 INDISTINCT = 1e-7
 # Sums beyond this count as an overflow, since they are yet to be multiplied.
 _LARGEST = 1e250
+# A step is corrected for curvature between these errors. Below the first, Newton's own reaches rounding.
+_FAINT, _FAR = 1e-7, 0.2
 
 # It may be infinite, but is no NaN.
 Extended: TypeAlias = Annotated[float, Meta(ge=-sys.float_info.max)]
@@ -116,6 +118,27 @@ class Assessment:
         if self.slack is None or damping < LEAST_SLACK:
             return self.step
         return self._step_under(self.hessian + damping * self.slack)[0]
+
+    def curved_step(self, earlier: Floats, its_hessian: Floats) -> Floats:
+        """Chebyshev's step s − ½·H⁻¹·T[s, s], with what an earlier Hessian tells of the third derivative T.
+
+        The change in the Hessian over the move d is T[d]. Write s as a·d and a rest r that is H-orthogonal to d. Then
+        T[s, s] = T[d]·(2a·s − a²·d) + T[r, r], and the last is left out. Newton's steps mostly point the same way, so
+        this often saves one. Far from the optimum, where the correction is large, it is not trusted.
+        """
+        move, step = self.point - earlier, self.step
+        if (
+            self.model.regulariser.sparse
+            or not _FAINT < self.error < _FAR
+            or not (size := move @ self.hessian @ move) > 0
+        ):
+            return step
+        along = (step @ self.hessian @ move) / size
+        bend = (
+            solve(self.hessian, (self.hessian - its_hessian) @ (2 * along * step - along * along * move)) / 2
+        )
+        # In this norm, a correction that is shorter than the step leaves it a way down.
+        return step - bend if bend @ self.hessian @ bend < _FAR**2 * (step @ self.hessian @ step) else step
 
     def slope(self, step: Floats) -> float:
         """The objective's derivative along a step. At a zero, L1 rises whichever way the step goes."""
@@ -219,6 +242,8 @@ class Checks:
         self.loop, self.session, self.model, self._iterate = loop, loop.session, model, iterate
         self.tolerance = tolerance_for(model, tolerance)
         self.careful, self.lowest = False, math.inf
+        # At the root: the last point, and the Hessian there.
+        self._last: tuple[Floats, Floats] | None = None
         self._start_value = model.smooth.value(np.zeros(model.coordinates.size))
 
     def check(
@@ -283,7 +308,9 @@ class Checks:
         return sums | extra.sums(point, own) if extra else sums
 
     def _verdict(self, here: Assessment, along: Floats | None, damping: float) -> Verdict:
-        step = here.damped_step(damping)
+        step, last, self._last = here.damped_step(damping), self._last, (here.point, here.hessian)
+        if along is not None and last and here.slack is None and self.model.exact_hessian:
+            step = here.curved_step(*last)
         return Verdict(
             value=here.value,
             start_value=_or_zero(here.sums["start value"]),

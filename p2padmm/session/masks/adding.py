@@ -3,6 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -123,6 +124,12 @@ def _not_cancelled() -> Stop:
     )
 
 
+def _opened(total: bytes) -> Integers:
+    if (residues := Residues.opened(total)) is None:
+        raise _not_cancelled()
+    return residues
+
+
 class Adder:
     """Each pass gives a function that opens the total. Only the root may call it: the others hold masked numbers."""
 
@@ -139,13 +146,18 @@ class Adder:
 
     def residues(self, own: Integers, public: Labels) -> Steps[tuple[Callable[[], Integers], Labels]]:
         total = yield from self._pass(Residues(own), 0, public)
+        return partial(_opened, total.masked), total.public
 
-        def opened() -> Integers:
-            if (residues := Residues.opened(total.masked)) is None:
-                raise _not_cancelled()
-            return residues
-
-        return opened, total.public
+    def residues_everywhere(
+        self, own: Integers, public: Labels, flood: Callable[[Share, type[Share]], Steps[list[Share]]]
+    ) -> Steps[tuple[Callable[[], Integers], Labels]]:
+        """The same, where `flood` gives every site all the shares, so that each may open the total."""
+        group, labels = Residues(own), Labels()
+        shares = yield from flood(Share(group.masked(self._pads.streams(group.size, 0)), public), Share)
+        total = bytes(group.size)
+        for share in shares:
+            total, labels = group.add(total, share.masked), unite(labels, share.public)
+        return partial(_opened, total), labels
 
     def _among_all(self, words: Words, layout: int) -> Steps[bytes]:
         own = words.masked(self._pads.streams(words.size, layout))

@@ -1,7 +1,7 @@
 """The session's verbs under masks. Models and solvers use them as they do the plain ones."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Generic, NoReturn, TypeVar
 
 import msgpack
@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from p2padmm.base.arrays import Finite, Integers
-from p2padmm.base.errors import BadInput, JointStop, PeerFault, Status, Stop
+from p2padmm.base.errors import JointStop, PeerFault, Status, Stop
 from p2padmm.base.notices import Runner
 from p2padmm.graphs.graph import Graph, Tree
 from p2padmm.session import wire
@@ -36,9 +36,9 @@ T = TypeVar("T")
 _SHORT, _SHORT_STREAMS = 300, 10_000
 # A table of labels that does not open is tried again this many times as large, up to a quarter of a message.
 _GROWTH, _MOST_CELLS = 6, 2**17
-# Among so few sites that are all neighbours, each sends its share of a `total` to all, which takes one exchange.
+# Among so few sites, shares may go to all. If they are all neighbours, a `total` then takes one exchange.
 _FEW = 8
-_FAULTS, _DEMANDS = "faults", "demands"
+_FAULTS, _DEMANDS, _FLAGS = "faults", "demands", "raised flags"
 
 
 class _Try(Struct, Generic[T], array_like=True):
@@ -108,10 +108,15 @@ class MaskedSession(Session):
         self._pads = Pads(graph.names, me, secrets)
         self._adder = Adder(self._pads, self._reduce, self._lockstep.all_gather)
         self._all_meet = len(graph) <= _FEW and all(len(each) == len(graph) - 1 for each in graph.neighbours)
+        # Where every site can work a result out for itself, passing all shares on beats going to the root and back.
+        diameter = (
+            max(max(graph.distances(site)) for site in range(len(graph))) if len(graph) <= _FEW else math.inf
+        )
+        self._flood_steps = int(diameter) if diameter < 2 * tree.depth else 0
 
     def begin(self) -> None:
         super().begin()
-        self._polled, self._present, self.revealing = False, True, False
+        self._polled, self._present, self.revealing, self._wide = False, True, False, False
 
     def read(self, rows: int, *, counting: bool) -> None:
         self._present = counting
@@ -148,22 +153,50 @@ class MaskedSession(Session):
         if on_subtree:
             _shows_a_site()
         yield from self._first_poll()
-        # If some site's share breaks its bound, the sums are made again with none.
-        for bounds in ((yield from self._bounds(sums)), {}):
-            opened = yield from self._adder.sums(WordLayout(sums, bounds))
-            if choice := (yield from self._try(opened, choose, kind)):
+        if self._flags:
+            return (yield from self._with_flags(sums, choose, kind))
+        for layout in (yield from self._layouts(sums)):
+            if choice := (yield from self._try((yield from self._adder.sums(layout)), choose, kind)):
                 return choice[0]
-        raise PeerFault("sums that broke a bound, though they had none")
+        raise PeerFault("sums that did not fit the widest words")
 
     def total(self, sums: Sums) -> Steps[Sums]:
         if not self._all_meet:
             return (yield from super().total(sums))
         yield from self._first_poll()
-        for bounds in ((yield from self._bounds(sums)), {}):
-            opened = yield from self._adder.sums(WordLayout(sums, bounds), everywhere=True)
+        for layout in (yield from self._layouts(sums)):
+            opened = yield from self._adder.sums(layout, everywhere=True)
             if (total := opened()) is not None:
                 return total
-        raise PeerFault("sums that broke a bound, though they had none")
+        raise PeerFault("sums that did not fit the widest words")
+
+    def _layouts(self, sums: Sums) -> Steps[Iterator[WordLayout]]:
+        """The shortest words first. If some site's share does not fit them, the sums are made again in wide ones, as
+        are all the later sums of this fit that have no bound."""
+        bounds = yield from self._bounds(sums)
+
+        def layouts() -> Iterator[WordLayout]:
+            yield WordLayout(sums, bounds, wide=self._wide)
+            self._wide = True
+            yield WordLayout(sums, {})
+
+        return layouts()
+
+    def _with_flags(self, sums: Sums, choose: Callable[[Sums], T], kind: type[T]) -> Steps[T]:
+        """A flag is raised by adding a number of random size, so its total does not count the sites."""
+        flags, self._flags = self._flags, {}
+        sizes = np.exp2(64 / PRIME * np.array(random_residues(self._pads.noise, len(flags)), np.float64))
+        outcome: Any = tuple[kind, list[bool]]  # type: ignore[valid-type]
+
+        def both(total: Sums) -> tuple[T, list[bool]]:
+            raised = total.pop(_FLAGS) != 0
+            return choose(total), raised.tolist()
+
+        heard: tuple[T, list[bool]] = yield from self.decide(
+            sums | {_FLAGS: sizes * [*flags.values()]}, both, outcome
+        )
+        self._raised += [name for name, raised in zip(flags, heard[1], strict=False) if raised]
+        return heard[0]
 
     def pool(
         self,
@@ -239,25 +272,31 @@ class MaskedSession(Session):
         # A site with a fault counts as present, or its absence from a bare quorum would tell on it.
         own = [flag, *quorum_share(self._present or bool(fault), self._pads.noise)]
         demanded = {f"{name} {least!r}": Label((name, least), []) for name, least in self._demanded.items()}
-        opened, heard = yield from self._adder.residues(
-            np.array(own), {_DEMANDS: demanded} if demanded else {}
-        )
+        public = {_DEMANDS: demanded} if demanded else {}
+        if self._flood_steps:
+            opened, heard = yield from self._adder.residues_everywhere(np.array(own), public, self._flood)
+        else:
+            opened, heard = yield from self._adder.residues(np.array(own), public)
 
         def outcome() -> tuple[bool, dict[str, float]]:
             flags, *quorum = opened().tolist()
             if not (flags or at_least_three(quorum)):
-                raise BadInput(
+                raise JointStop(
+                    "bad_input",
                     "--masked needs at least three sites with rows (in a Cox model, with events), and fewer have any. "
                     "Of two, each could subtract its own sums from the total and read the other's. Nothing was "
                     "summed. Add a site, widen any --subset, or leave out the columns whose gaps cost a site all "
-                    "its rows."
+                    "its rows.",
                 )
             pairs = wire.typed(
                 [each.value for each in heard.get(_DEMANDS, {}).values()], list[tuple[str, Finite]]
             )
             return bool(flags), dict(sorted(pairs))  # The last of each name stands, and it is the largest.
 
-        any_fault, self.demands = yield from self.broadcast(outcome, tuple[bool, dict[str, Finite]])
+        kind: Any = tuple[bool, dict[str, Finite]]
+        any_fault, self.demands = (
+            outcome() if self._flood_steps else (yield from self.broadcast(outcome, kind))
+        )
         if any(self.demands.get(name, -math.inf) < least for name, least in self._demanded.items()):
             raise PeerFault("a poll that passed over this site's policy")
         if any_fault:
@@ -285,8 +324,21 @@ class MaskedSession(Session):
 
         yield from self._unite(held_by(self.me, {_FAULTS: own}), {}, refuse, bool)
 
+    def _flood(self, own: T, kind: type[T]) -> Steps[list[T]]:
+        """Every site's, at every site."""
+        known: list[T | None] = [own if site == self.me else None for site in range(len(self.graph))]
+        for _ in range(self._flood_steps):
+            for theirs in (yield from self._lockstep.tell_neighbours(known, list[kind | None])):  # type: ignore[valid-type]
+                known = [other if ours is None else ours for ours, other in zip(known, theirs, strict=False)]
+        if len(everyone := [each for each in known if each is not None]) < len(self.graph):
+            raise PeerFault("a message to all that lacks some site's")
+        return everyone
+
     def _pair(self) -> Steps[None]:
         """Give every site every other's public key, once for all the fits of this session."""
+        if self._flood_steps:
+            self._pads.pair((yield from self._flood(self._pads.public, bytes)))
+            return
         own = {self.name: self._pads.public}
         keys = yield from self._reduce(own, dict[str, bytes], lambda ours, theirs, _: theirs | ours)
         roster = yield from self.broadcast(

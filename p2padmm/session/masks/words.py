@@ -20,6 +20,8 @@ _BITS = 32
 
 # A wide word counts in the smallest float, and holds any sum of floats. It needs no scale.
 WIDE, WIDE_UNIT = 66, -1074
+# An ordinary word is its middle. It is as exact, for numbers up to 1e44 that have no bit below 4e-68.
+ORDINARY, ORDINARY_UNIT, _ORDINARY_MOST = 12, -224, 2.0**146
 # A narrow word counts in 2^-115 of a bound, which is finer than a `Precise` number. The 13 bits above the
 # bound are for the sign, for shares of up to twice the bound, and for 1,000 of them.
 NARROW, _BELOW_BOUND = 4, 115
@@ -38,13 +40,19 @@ def _limbs(whole: Floats, count: int) -> Integers:
     return above.astype(np.int64)
 
 
-def wide_words(values: Floats) -> Integers:
+def wide_words(values: Floats, width: int = WIDE, unit: int = WIDE_UNIT) -> Integers:
     """A float's 53 bits lie within three limbs, from the one that holds its last bit. All others are 0."""
-    lowest = np.maximum(np.frexp(values)[1] - _MANTISSA_BITS - WIDE_UNIT, 0) // _BITS
-    words = np.zeros((len(values), WIDE), np.int64)
+    lowest = np.maximum(np.frexp(values)[1] - _MANTISSA_BITS - unit, 0) // _BITS
+    lowest = np.minimum(lowest, width - 3)
+    words = np.zeros((len(values), width), np.int64)
     places = np.arange(len(values))[:, None], lowest[:, None] + _PLACES[:3]
-    words[places] = _limbs(np.ldexp(values, -WIDE_UNIT - _BITS * lowest), 3)
+    words[places] = _limbs(np.ldexp(values, -unit - _BITS * lowest), 3)
     return words
+
+
+def _are_ordinary(values: Floats) -> bool:
+    small = np.abs(values) < _ORDINARY_MOST
+    return bool(small.all() and not (np.ldexp(values, -ORDINARY_UNIT) % 1).any())
 
 
 def narrow_units(bound: Floats) -> Any:
@@ -115,13 +123,12 @@ class Words:
 
 # --- A site's named sums as words, and the network's words as named totals.
 
-# The flags begin with one that is never raised, which shows that the masks cancel, and one for a broken bound.
+# The flags begin with one that is never raised, which shows that the masks cancel, and one for a misfit.
 _CHECK, _MISFIT, _OVERFLOWS = range(3)
-_WIDTHS = {False: WIDE, True: NARROW}
 
 
 class _Part(NamedTuple):
-    """Its `rows` among the wide words, or, if it has a `bound`, among the narrow ones."""
+    """Its `rows` among the exact words, or, if it has a `bound`, among the narrow ones."""
 
     rows: slice
     high: Floats
@@ -136,19 +143,21 @@ class _Part(NamedTuple):
             and (self.bound is None or np.isfinite(self.bound).all())
         )
 
-    @property
-    def fits(self) -> bool:
-        return self.bound is None or bool((np.abs(self.high) <= 2 * self.bound).all())
+    def fits(self, *, wide: bool) -> bool:
+        if self.bound is not None:
+            return bool((np.abs(self.high) <= 2 * self.bound).all())
+        return wide or (_are_ordinary(self.high) and (self.low is None or _are_ordinary(self.low)))
 
 
 class WordLayout:
-    """Three blocks: flags, wide words, and narrow words for the sums that have `bounds`.
+    """Three blocks: flags, exact words, which are `wide` or ordinary, and narrow words for the sums that have `bounds`.
 
     A site raises a flag by adding a random word, so the total does not count them. Where it cannot give a sum,
     it gives random words too: zeros would open the total of the other sites.
     """
 
-    def __init__(self, sums: Sums, bounds: dict[str, Any]) -> None:
+    def __init__(self, sums: Sums, bounds: dict[str, Any], *, wide: bool = True) -> None:
+        self._wide, self._exact = wide, (WIDE, WIDE_UNIT) if wide else (ORDINARY, ORDINARY_UNIT)
         self._parts: dict[str, _Part] = {}
         ends = {False: 0, True: 0}
         for name, given in unbounded(sums).items():
@@ -170,19 +179,22 @@ class WordLayout:
             return drawn.reshape(count, width).astype(np.int64)
 
         flags = np.zeros((_OVERFLOWS + len(self._parts), NARROW), np.int64)
-        blocks = {narrow: np.empty((size, _WIDTHS[narrow]), np.int64) for narrow, size in self._sizes.items()}
+        widths = {False: self._exact[0], True: NARROW}
+        blocks = {narrow: np.empty((size, widths[narrow]), np.int64) for narrow, size in self._sizes.items()}
         for number, part in enumerate(self._parts.values(), _OVERFLOWS):
             narrow = part.bound is not None
-            if (overflows := part.overflows) or not part.fits:
+            if (overflows := part.overflows) or not part.fits(wide=self._wide):
                 flags[number if overflows else _MISFIT] = random_words(1, NARROW)
-                blocks[narrow][part.rows] = random_words(len(part.high), _WIDTHS[narrow])
+                blocks[narrow][part.rows] = random_words(len(part.high), widths[narrow])
             else:
                 blocks[narrow][part.rows] = self._words(part)
         return [flags, blocks[False], blocks[True]]
 
     def _words(self, part: _Part) -> Integers:
         def encoded(values: Floats) -> Integers:
-            return wide_words(values) if part.bound is None else narrow_words(values, self._units[part.rows])
+            if part.bound is None:
+                return wide_words(values, *self._exact)
+            return narrow_words(values, self._units[part.rows])
 
         return encoded(part.high) if part.low is None else encoded(part.high) + encoded(part.low)
 
@@ -191,12 +203,12 @@ class WordLayout:
         return not any(blocks[0][_CHECK].tolist())
 
     def totals(self, blocks: list[Integers]) -> Sums | None:
-        """None if some site's share broke its bound. A sum that overflowed anywhere is NaN throughout."""
-        flags, wide, narrow = blocks
+        """None if some site's share did not fit its words. A sum that overflowed anywhere is NaN throughout."""
+        flags, exact, narrow = blocks
         raised = [any(flag) for flag in flags.tolist()]
         if raised[_MISFIT]:
             return None
-        opened = {False: values_of(wide, WIDE_UNIT)}
+        opened = {False: values_of(exact, self._exact[1])}
         if self._sizes[True]:
             opened[True] = values_of(narrow, self._units)
         totals: Sums = {}

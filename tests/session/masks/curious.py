@@ -71,7 +71,9 @@ class Recording:
             share = self.peeled(sites, coalition, number)
             if not isinstance(group, Residues):
                 with np.errstate(all="ignore"):
-                    numbers += words.values_of(group.opened(share)[1], words.WIDE_UNIT).high.tolist()
+                    exact = group.opened(share)[1]
+                    unit = words.WIDE_UNIT if exact.shape[1] == words.WIDE else words.ORDINARY_UNIT
+                    numbers += words.values_of(exact, unit).high.tolist()
             elif len(table := np.frombuffer(share, "<i8")[1:]) >= bloom.FIRST_CELLS:
                 labels += bloom.strings_in(table) or []
         return np.array(numbers), b"".join(labels)

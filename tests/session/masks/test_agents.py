@@ -34,7 +34,7 @@ Router.receive = lambda router, peer, frame, now: receive(router, peer, noted(fr
 if "DIES" in os.environ:
     adding.Pads.streams = lambda own, *given: os._exit(9) if own._sums == 3 else streams(own, *given)
 if "DRIFTS" in os.environ:
-    words.wide_words = lambda values: encode(values * (1 + 2**-52))
+    words.wide_words = lambda values, *form: encode(values * (1 + 2**-52), *form)
 """
 
 

@@ -113,7 +113,7 @@ def test_a_loss_with_a_kink_runs_by_admm_on_totals(monkeypatch, options):
     result, plain = seen.results[0], p2padmm.simulate(four_sites(), **LOGISTIC | options)
     assert (result.status, result.method) == ("converged", "admm")
     assert result.objective == pytest.approx(plain.objective, rel=2e-8)
-    assert {frame.kind for *_, frame in seen.frames} <= {"up", "down"}
+    assert {frame.kind for *_, frame in seen.frames} <= {"up", "down", "all"}
     assert all(each == seen.observed[0] for each in seen.observed)
 
 

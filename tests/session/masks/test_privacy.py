@@ -62,7 +62,7 @@ def test_all_but_two_sites_learn_the_pair_s_total_and_nothing_of_either(monkeypa
 
 
 def test_no_stream_is_drawn_twice_within_a_run_or_between_runs(monkeypatch):
-    runs = [record(monkeypatch, five_sites(), masked=True, **MODEL) for _ in range(2)]
+    runs = [record(monkeypatch, five_sites(), topology="star", masked=True, **MODEL) for _ in range(2)]
     starts = [
         stream[:16]
         for run in runs

@@ -118,10 +118,11 @@ class SiteEstimates(Findings):
             Column("I²", [each.i_squared for each in tests], ".0%", "i_squared"),
         ]
         note = "Cochran's Q, and I²: the share of the variation between the sites' estimates that is beyond chance."
-        return [
+        both = (
             Tabulation("by_site", "Each site's own estimates", estimates),
             Tabulation("heterogeneity", "Heterogeneity", heterogeneity, note=note),
-        ]
+        )
+        return [table for table, filled in zip(both, (rows, tests), strict=True) if filled]
 
     def figures(self, result: Result) -> list[Figure]:
         if not (self.by_site and result.model) or len(self.by_site.sites) > _MOST_DRAWN:

@@ -377,7 +377,7 @@ class ObjectiveSite(CensusTaker):
                 f"its expressions for {listing(prices, _MOST_LISTED)}, which whoever sees its iterates can infer from them"
             )
         offers = SmoothSum.offers if _is_smooth(own) else ProximalSum.offers
-        return Preview(summary, [note.capitalize() for note in own.warnings], reveals, offers)
+        return Preview(summary, [note[:1].upper() + note[1:] for note in own.warnings], reveals, offers)
 
 
 def _proximal(

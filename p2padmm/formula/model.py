@@ -404,7 +404,9 @@ class _RightSide:
                 )
         self.roles[call.function] = (*self.roles.get(call.function, ()), *groups)
         if len(self.roles.get("cluster", ())) > 1:
-            raise call.place.mistake("there is one cluster() at the most, of one column.")
+            raise call.place.mistake(
+                "there is one cluster() at the most, of one column, and none beside (1 | group)."
+            )
 
     def _add_random(self, node: Expression) -> None:
         """The groups are read as clusters are: their names stay at the site."""

@@ -68,7 +68,8 @@ def test_a_site_with_no_fit_of_its_own_is_named(loss):
     target = "died" if loss == "logistic" else "Surv(days, died)"
     result = p2padmm.simulate(sites, formula=f"{target} ~ treated", loss=loss, by_site=True)
     assert (result.status, "no estimates for a, b and c," in result.warnings[-1]) == ("converged", True)
-    assert result.by_site.heterogeneity == {} and "by_site" in result.to_dict() and str(result)
+    assert result.by_site.heterogeneity == {} and "by_site" in result.to_dict()
+    assert "between sites" not in str(result)
 
 
 def test_the_forest_has_each_site_and_the_pooled_estimate(tmp_path):

@@ -1,6 +1,7 @@
 """`ask --plan`."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -9,20 +10,7 @@ from p2padmm.api.plan import read_plan
 from p2padmm.cli.main import main
 from tests.node.nodes import nodes_in
 
-PLAN = """
-format = 1
-
-[analyses."Table 1"]
-describe = ["a", "b"]
-
-[analyses.main]
-formula = "y ~ a + I(b^2)"
-test_terms = true
-
-[analyses.older]
-formula = "y ~ a"
-subset = "b > -0.5"
-"""
+PLAN = Path(__file__).parent / "samples" / "plan-format-1.toml"
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +32,7 @@ def command(nodes, capsys):
 
 @pytest.mark.slow
 def test_a_plan_is_approved_once_and_run_into_one_report(nodes, command, tmp_path):
-    (plan := tmp_path / "plan.toml").write_text(PLAN)
-    out = tmp_path / "paper"
+    plan, out = PLAN, tmp_path / "paper"
     code, waiting = command("ask", "porto", "--plan", plan, "--wait", 0, "--out", out)
     assert (code, waiting["status"], waiting["results"]) == (7, "pending", {})
     for name in nodes.names:
@@ -105,6 +92,14 @@ def test_an_analysis_that_fails_does_not_stop_the_rest_and_a_slip_stops_all(node
     plan.write_text('[analyses.z]\nformula = "y ~ b"\n[analyses.x]\nformula = "y ~ ("')
     assert nodes.fit("braga", plan=plan).message.startswith("The plan's analysis x:")
     assert nodes.lines() == before
+
+
+def test_format_1_opens():
+    assert read_plan(PLAN, {}) == {
+        "Table 1": {"describe": ("a", "b")},
+        "main": {"formula": "y ~ a + I(b^2)", "test_terms": True},
+        "older": {"formula": "y ~ a", "subset": "b > -0.5"},
+    }
 
 
 def test_the_command_gives_what_an_analysis_does_not_say(tmp_path):

@@ -19,6 +19,7 @@ NAMES = (
     "wide",
     "rounds",
     "prox_cases",
+    "programs",
     "constrained",
     "control",
     "engine",

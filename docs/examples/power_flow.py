@@ -79,8 +79,10 @@ def objective(area: Grid) -> p2padmm.Objective:
     )
     at, least, most, squared, linear, fixed = area.generators.T
     leaving = (own[:, None] == starts) * 1.0 - (own[:, None] == ends)
+    # With the load on the left, a bus's multiplier is the cost of one more MW there: its nodal price.
+    balance = np.array(list(area.loads.values())) + leaving @ flow - (own[:, None] == at) @ output == 0
     constraints = [
-        (own[:, None] == at) @ output - leaving @ flow == np.array(list(area.loads.values())),
+        balance,
         output >= least,
         output <= most,
         flow >= -area.lines[:, 3],
@@ -92,7 +94,9 @@ def objective(area: Grid) -> p2padmm.Objective:
 
     tie = np.isin(starts, own) != np.isin(ends, own)
     shared = {f"angle {bus}": angle[buses.index(bus)] for bus in sorted({*starts[tie], *ends[tie]})}
-    return p2padmm.from_cvxpy(cp.Problem(cp.Minimize(cost), constraints), shared=shared)
+    return p2padmm.from_cvxpy(
+        cp.Problem(cp.Minimize(cost), constraints), shared=shared, duals={"price": balance}
+    )
 
 
 def network(grid: Grid, count: int) -> tuple[dict[str, p2padmm.Objective], nx.Graph]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,8 +69,8 @@ class Piece(ABC):
         """Whether the same constraints are active once the centre has moved by this step."""
 
     @abstractmethod
-    def corners(self, step: Floats, most: int) -> list[Corner]:
-        """The start, the kinks on the way, and the end at length 1, unless more than `most` kinks come first."""
+    def corners(self, step: Floats) -> Iterator[Corner]:
+        """The start, the kinks on the way, and the end at length 1, if it can be reached. Each costs a solve."""
 
 
 class Piecewise(Proximal):

@@ -34,6 +34,11 @@ class ProblemFindings(Findings):
             local={site: variables for each in everyone for site, variables in each.local.items()},
         )
 
+    def notes(self, result: Result) -> list[str]:
+        if self.violation is None:
+            return []
+        return [f"violation of the constraints between sites at most {self.violation:.1e}"]
+
     def tables(self, result: Result) -> list[Tabulation]:
         tables = []
         if self.prices:

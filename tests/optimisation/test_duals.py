@@ -24,6 +24,7 @@ def test_each_kind_of_constraint_has_cvxpys_sign_and_shape(sense, options):
     goal = cp.Minimize(costs[0]) if sense > 0 else cp.Maximize(-costs[0])
     sites = {
         "a": from_cvxpy(cp.Problem(goal, list(named.values())), shared={"x": x}, duals=named),
+        "c": from_cvxpy(cp.Problem(cp.Minimize(0), [x <= 9]), shared={"x": x}),
         "b": from_cvxpy(cp.Problem(cp.Minimize(costs[1])), shared={"x": x}),
     }
     result = p2padmm.simulate(sites, **options)

@@ -54,44 +54,48 @@ def for_size(matrix: Any, like: Any = None) -> Any:
     return matrix.toarray() if small else matrix.tocsr()
 
 
-def stacked(upper: Any, lower: Any) -> Any:
-    return sparse.vstack([upper, lower]) if sparse.issparse(upper) else np.vstack([upper, lower])
+class Entries(NamedTuple):
+    """A matrix as a list. Rows are picked from one far sooner than from a sparse matrix."""
+
+    row: Any
+    column: Any
+    value: Floats
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Entries":
+        listed = sparse.coo_array(matrix)
+        return cls(listed.row, listed.col, listed.data)
+
+    def picked(self, rows: NDArray[np.bool_]) -> "Entries":
+        kept = rows[self.row]
+        return Entries((np.cumsum(rows) - 1)[self.row[kept]], self.column[kept], self.value[kept])
 
 
-def _entries(matrix: Any) -> tuple[Any, Any, Floats]:
-    if sparse.issparse(matrix):
-        listed = matrix.tocoo()
-        return listed.row, listed.col, listed.data
-    i, j = np.nonzero(matrix)
-    return i, j, matrix[i, j]
-
-
-def factorised(curvature: Any, rows: Any, softness: Floats, unit: float) -> System | None:
-    """By Ruiz's balancing, from this `unit` for x and its inverse for the multipliers. None if it is not finite."""
-    size, (ci, cj, bends), (ri, rj, slopes) = curvature.shape[0], _entries(curvature), _entries(rows)
-    every = np.arange(size + len(softness))
-    i, j = np.concatenate([ci, ri + size, rj, every]), np.concatenate([cj, rj, ri + size, every])
-    values = np.concatenate([bends, slopes, slopes, np.zeros(size), -softness])
+def _factorised(
+    i: Any, j: Any, values: Floats, scale: Floats, shift: Floats, *, dense: bool
+) -> System | None:
+    """The symmetric matrix with these entries, by Ruiz's balancing from this `scale`. None if that fails."""
     if not np.isfinite(values).all():
         return None
-    scale = np.where(every < size, unit, 1 / unit)
+    order, shape = np.lexsort((i, j)), (len(scale), len(scale))
+    i, j, values = i[order], j[order], values[order]
+    starts = np.searchsorted(j, np.arange(len(scale) + 1))
     for _ in range(_BALANCING_PASSES):
-        largest = np.zeros(len(every))
-        np.maximum.at(largest, i, np.abs(values) * scale[i] * scale[j])
-        scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
-    shift, shape = np.where(every < size, _SHIFT, -_SHIFT), (len(every), len(every))
-    if not sparse.issparse(rows):
-        matrix = np.zeros(shape)
-        np.add.at(matrix, (i, j), values)
-        factors, pivots, _ = dgetrf(matrix * scale * scale[:, None] + np.diag(shift))
+        largest = np.maximum.reduceat(np.abs(values) * scale[i], starts[:-1]) * scale
+        scale = scale / np.sqrt(np.where(largest > 0, largest, 1.0))
+    balanced = values * scale[i] * scale[j] + np.append(np.zeros(len(values) - len(shift)), shift)[order]
+    if dense:
+        matrix, shifted = (
+            np.bincount(i * len(scale) + j, each, len(scale) ** 2).reshape(shape)
+            for each in (values, balanced)
+        )
+        factors, pivots, _ = dgetrf(shifted)
         return System(matrix, scale, lambda right: dgetrs(factors, pivots, right)[0])
-    balanced = values * scale[i] * scale[j]
-    balanced[-len(every) :] += shift
     try:
-        solver = splu(sparse.csc_array((balanced, (i, j)), shape))
+        solver = splu(sparse.csc_array((balanced, i.copy(), starts.copy()), shape))
     except RuntimeError:
         return None
-    return System(sparse.csr_array((values, (i, j)), shape), scale, solver.solve)
+    return System(sparse.csc_array((values, i, starts), shape), scale, solver.solve)
 
 
 class Guess(NamedTuple):
@@ -133,8 +137,15 @@ class ActiveSet:
         self._flat = cones.zero + cones.nonnegative
         self._inequality = np.zeros(len(program.levels), np.bool_)
         self._inequality[cones.zero : self._flat] = True
+        self._entries = Entries.of(program.quadratic), Entries.of(program.rows)
         self._key = b""
         self._system: System | None = None
+
+    def origin(self) -> Guess:
+        """x = 0, with the equalities alone active."""
+        rows, cones = np.arange(len(self._inequality)), np.zeros(self._curved.count)
+        active = rows < self._program.cones.zero
+        return Guess(np.zeros(len(self._program.linear)), active, np.zeros(len(rows)), cones > 0, cones)
 
     def guess(self, x: Floats, slack: Floats, dual: Floats) -> Guess:
         """From an interior-point solution: a constraint is active if its multiplier is the larger of the pair."""
@@ -205,7 +216,9 @@ class ActiveSet:
             left *= 1 - part
             yield left, at
 
-    def refined(self, at: Guess, levels: Floats, softness: Floats) -> tuple[Guess, Guess, System] | None:
+    def refined(
+        self, at: Guess, levels: Floats, softness: Floats, releases: int = 3
+    ) -> tuple[Guess, Guess, System] | None:
         """The solution that was last found, refined once and twice, and the system there.
 
         `solve` makes the residual small as a whole. Refinement makes each equation's small beside its own terms, however
@@ -215,11 +228,23 @@ class ActiveSet:
         if system is None:
             return None
         once = _moved(at, unknowns_of(at) - system.solve(self._residual(at, levels, softness)))
-        return (
-            once,
-            _moved(at, unknowns_of(once) - system.solve(self._residual(once, levels, softness))),
-            system,
+        twice = _moved(at, unknowns_of(once) - system.solve(self._residual(once, levels, softness)))
+        # A multiplier that is faint beside the largest may yet be true. The rounding in unknown k is at most a few ulps
+        # of |K⁻¹|ₖ·|K|·|unknowns|, so one that is further below 0 is let go.
+        rows = np.flatnonzero(
+            self._inequality & at.active & (twice.pull < -10 * np.abs(twice.pull - once.pull))
         )
+        if len(rows) and releases:
+            units = np.zeros((len(system.scale), len(rows)))
+            units[len(at.x) + np.cumsum(at.active)[rows] - 1, np.arange(len(rows))] = 1.0
+            bounds = (abs(system.matrix) @ np.abs(unknowns_of(twice))) @ np.abs(system.solve(units))
+            kept = ~np.isin(np.arange(len(levels)), rows[twice.pull[rows] < -_ROUNDING * bounds])
+            if not kept.all():
+                freed = self.solve(
+                    twice._replace(active=at.active & kept, pull=twice.pull * kept), levels, softness, 2
+                )
+                return freed and self.refined(freed, levels, softness, releases - 1)
+        return once, twice, system
 
     def stays(self, at: Guess, move: Floats, levels: Floats) -> bool:
         """Whether the active set still holds after this move of the unknowns."""
@@ -299,14 +324,28 @@ class ActiveSet:
         return np.concatenate([slope, -(slack + softness * at.pull)[at.active], heights])
 
     def _factorise(self, key: bytes, at: Guess, levels: Floats, softness: Floats) -> System | None:
-        curvature, rows = self._quadratic, self._rows[at.active]
+        size, curvature, rows = len(at.x), self._entries[0], self._entries[1].picked(at.active)
         if at.touching.any():
-            bending, normals = self._curved_parts(at, levels)
-            curvature, rows = curvature + bending, stacked(rows, normals)
+            bending, normals = map(Entries.of, self._curved_parts(at, levels))
+            normals = normals._replace(row=normals.row + np.count_nonzero(at.active))
+            curvature = Entries(*map(np.append, curvature, bending))
+            rows = Entries(*map(np.append, rows, normals))
         # Balancing cannot see the objective's units, so it starts from those in which the soft rows are neutral.
         unit = float(np.exp(np.log(softness[softness > 0]).mean() / 2)) if softness.any() else 1.0
         soft = np.append(softness[at.active], np.zeros(np.count_nonzero(at.touching)))
-        self._key, self._system = key, factorised(curvature, rows, soft, unit)
+        # The diagonal comes last, and whole, since the shift is added to it.
+        every = np.arange(size + len(soft))
+        self._key, self._system = (
+            key,
+            _factorised(
+                np.concatenate([curvature.row, rows.row + size, rows.column, every]),
+                np.concatenate([curvature.column, rows.column, rows.row + size, every]),
+                np.concatenate([curvature.value, rows.value, rows.value, np.zeros(size), -soft]),
+                np.where(every < size, unit, 1 / unit),
+                np.where(every < size, _SHIFT, -_SHIFT),
+                dense=not sparse.issparse(self._rows),
+            ),
+        )
         return self._system
 
     def _curved_parts(self, at: Guess, levels: Floats) -> tuple[Any, Any]:
@@ -323,6 +362,5 @@ class ActiveSet:
 
         bends = by_cone(boundary.bend)
         bending = rows.T @ sparse.diags_array(press[cone] * boundary.diagonal[on]) @ rows
-        return bending + bends.T @ sparse.diags_array((press * curved.sign)[at.touching]) @ bends, -by_cone(
-            boundary.gradient
-        )
+        bending = bending + bends.T @ sparse.diags_array((press * curved.sign)[at.touching]) @ bends
+        return bending, -by_cone(boundary.gradient)

@@ -8,7 +8,6 @@ A solve first tries the last one's active set. Failing that, Clarabel solves fro
 Failing that too, the last solution is followed to the new one, a constraint at a time.
 """
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import starmap
@@ -241,6 +240,10 @@ class _Opened(OwnFunction, Piecewise):
                 exact, last = active_set.follow(last, active_set.slack(last, levels), levels, softness), None
             if rough and far <= self._reach:
                 break
+        if (
+            not (exact or rough) and active_set
+        ):  # In odd units Clarabel may even call a sound program infeasible.
+            exact = active_set.follow(active_set.origin(), levels, levels, softness)
         self._guess = exact
         if exact:
             self._misses = 0
@@ -347,15 +350,14 @@ class _Piece(Piece):
         levels, _ = self._site.rows_for(self._centre + step, self._weights)
         return self._active_set.stays(self._at, self._moves @ step, levels)
 
-    def corners(self, step: Floats, most: int) -> list[Corner]:
-        corners = [Corner(0.0, self.slope, self._at)]
-        if self.holds(step) and not self._at.touching.any():
-            return [*corners, Corner(1.0, self.slope + self.curvature @ step, self._at)]
-        slack = self._active_set.slack(self._at, self._site.rows_for(self._centre, self._weights)[0])
-        path = self._active_set.path(
-            self._at, slack, *self._site.rows_for(self._centre + step, self._weights)
+    def corners(self, step: Floats) -> Iterator[Corner]:
+        yield Corner(0.0, self.slope, self._at)
+        if not self._at.touching.any() and self.holds(step):
+            yield Corner(1.0, self.slope + self.curvature @ step, self._at)
+            return
+        here, there = (
+            self._site.rows_for(centre, self._weights) for centre in (self._centre, self._centre + step)
         )
-        for left, point in itertools.islice(path, most + 1):
+        for left, point in self._active_set.path(self._at, self._active_set.slack(self._at, here[0]), *there):
             length = 1 - (left or 0.0)
-            corners.append(Corner(length, self._slope(point, self._centre + length * step), point))
-        return corners
+            yield Corner(length, self._slope(point, self._centre + length * step), point)

@@ -39,10 +39,14 @@ class Equations(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """This site's answers, with the same bits wherever a variable is held, and the totals of the sums that rode along."""
+    """This site's answers, with the same bits wherever a variable is held, and the totals of the sums that rode along.
+
+    `decrement` is Newton's: the first right side times its answers, over all sites, if the matrix is symmetric.
+    """
 
     answers: Floats
     unmet: float
+    decrement: float
     total: Sums
 
 
@@ -67,7 +71,7 @@ def eliminate(
 
     There are so many `sides` on the right. `alike` is the number of variables, if all sites have the same, in order.
     """
-    packing = Packing(sums | {"failures": float(own is None), "unmet": 0.0})
+    packing = Packing(sums | {"decrement": 0.0, "failures": float(own is None), "unmet": 0.0})
     table = np.zeros((alike or 0, (alike or 0) + sides + 3))
     if own:
         table = np.column_stack([own.matrix, own.right, 1 / own.holders, own.right[:, 0], own.allowed])
@@ -80,12 +84,12 @@ def eliminate(
         return None
     if found.answers.size != len(table) * sides:
         raise PeerFault("a step of the wrong shape")
-    return Solved(found.answers.reshape(-1, sides), total["unmet"], total)
+    return Solved(found.answers.reshape(-1, sides), total["unmet"], total["decrement"], total)
 
 
-def _counted(sums: Floats, failures: float = 0, unmet: float = 0) -> Floats:
-    """The two counts are the last of the sums."""
-    return np.append(sums[:-2], sums[-2:] + np.array([failures, unmet]))
+def _counted(sums: Floats, decrement: float = 0, failures: float = 0, unmet: float = 0) -> Floats:
+    """These three are the last of the sums."""
+    return np.append(sums[:-3], sums[-3:] + np.array([decrement, failures, unmet]))
 
 
 def _reduced(front: _Front, sides: int) -> tuple[_Front, Integers, Floats]:
@@ -102,10 +106,15 @@ def _reduced(front: _Front, sides: int) -> tuple[_Front, Integers, Floats]:
     except np.linalg.LinAlgError:
         rows = np.full((len(done), len(kept)), np.nan)
     left = np.column_stack([table[np.ix_(rest, kept)] - table[np.ix_(rest, done)] @ rows, table[rest, -3:]])
-    if not np.abs(np.append(rows, left)).max(initial=0.0) < LARGEST:
+    decrement = abs(float(table[done, size] @ rows[:, len(rest)]))
+    if not np.abs(np.append(rows, left)).max(initial=decrement) < LARGEST:
         return _failed(front), done, rows
     unmet = float(np.sum(np.abs(table[done, -2]) > table[done, -1]))
-    return _Front(front.names[rest], left, _counted(front.sums, unmet=unmet)), done, rows.astype(np.float64)
+    return (
+        _Front(front.names[rest], left, _counted(front.sums, decrement, unmet=unmet)),
+        done,
+        rows.astype(np.float64),
+    )
 
 
 def _failed(front: _Front) -> _Front:

@@ -15,6 +15,7 @@ The rounds are left as they are until that holds, so a polish that fails costs o
 """
 
 import copy
+import itertools
 import math
 from typing import NamedTuple
 
@@ -39,8 +40,9 @@ _SPAN = 1e13
 _WHOLE, _SEARCHED, _GROWTH = (1e7, 1e6), (1e2, 1e2), 30.0
 # Whole steps end in a few passes or not at all.
 _MOST_WHOLE = 10
-# A line search adds up the slope at this many lengths, and narrows its bracket at most so often.
-_LENGTHS, _NARROWINGS = 256, 4
+# A line search adds up the slope at this many lengths, and narrows its bracket at most so often. A site follows
+# the step over so many kinks.
+_LENGTHS, _NARROWINGS, _MOST_CORNERS = 256, 4, 40
 
 
 class Polish:
@@ -53,7 +55,8 @@ class Polish:
     def __init__(self, run: Blocks) -> None:
         self._run, self._due = run, 0
         self._searching: _Newton | None = None
-        self._began_at = math.inf
+        # The rounds' residual when each kind of step last began.
+        self._whole_from = self._searched_from = math.inf
 
     @property
     def under_way(self) -> bool:
@@ -65,12 +68,13 @@ class Polish:
         if done < self._due and not (run.loop.spent and self._due <= 1.5 * done):
             return None
         self._due = 2 * done
-        # A start that is less than ten times better than the last is not worth giving up that one's progress.
-        if not self._searching or residual < self._began_at / 10:
-            z = yield from run.iteration.consensus.agree(run.iteration.last.x)
+        if not self._searching or residual < self._whole_from / 10:
+            z, self._whole_from = (yield from run.iteration.consensus.agree(run.iteration.last.x)), residual
             if optimum := (yield from _Newton(run, z, searched=False).solve(_MOST_WHOLE)):
                 return optimum
-            self._searching, self._began_at = _Newton(run, z, searched=True), residual
+            # Only a far better start is worth giving up the searched steps' progress.
+            if not self._searching or residual < self._searched_from / 300:
+                self._searching, self._searched_from = _Newton(run, z, searched=True), residual
         optimum = yield from self._searching.solve(_MOST_WHOLE + done // 4)
         if self._searching.failed:
             self._searching = None
@@ -96,17 +100,21 @@ class _Newton:
         assert isinstance(term, Piecewise)
         self._term, self._kinds = term, iteration.split.priced.astype(np.intp)
         self._kind, (x, centre, self._admm) = self._kinds[self._named], iteration.last
+        self._scale = run.penalties.scale
         self._y = (self._admm * (centre - x))[self._named]
         self._stiffness, self._reach = (np.full(2, each) for each in (_SEARCHED if searched else _WHOLE))
         self._sizes = _Sizes(np.zeros(2), 0.0, np.ones(2))
         # The weights, while they are softened for the proof.
         self._soft: Floats | None = None
         self._near: Corner | None = None
-        self._residuals, self._kinks = np.full((2, 2), np.inf), 4
+        self._residuals = np.full((2, 2), np.inf)
         self._conditioning: Sums = {"error": np.zeros(2), "flat": 1.0, "far": 0.0}
         self.failed, self.gaining = False, False
 
     def solve(self, most: int) -> Steps[Optimum | None]:
+        # The rounds go on learning the variables' units. The common scale is left to the stiffness and the reach.
+        since = self._scale / self._run.penalties.scale
+        self._admm = self._run.iteration.last.weights * np.where(self._kinds, 1 / since, since)
         for _ in range(most):
             weights = (
                 self._stiffness[self._kind] * self._admm[self._named] if self._soft is None else self._soft
@@ -204,7 +212,7 @@ class _Newton:
                 "terms": self._by_kind(piece.terms**2),
                 "kinked": float(not holds),
             }
-            length, total = yield from self._search(piece, step, left)
+            length, total = yield from self._search(piece, step, solved.decrement, left)
             holds = not total["kinked"]
             if holds and not solved.total["soft"]:
                 self._stiffen(np.sqrt([total["gap"] / solved.total["size"], total["force"] / total["terms"]]))
@@ -225,7 +233,7 @@ class _Newton:
                 self._soft = np.minimum(weights, 30 * fitting)
         elif was_soft and not self._searched:
             self._soft = None
-        return length > 0 or self._kinks <= 256
+        return length > 0
 
     def _stiffen(self, residuals: Floats) -> None:
         """From the relative gaps and forces that an update leaves, for each kind."""
@@ -238,13 +246,20 @@ class _Newton:
         self._stiffness = np.where(gaps_lead, stiffness, stiffness / excess)
         self._reach, self._residuals = np.where(gaps_lead, reach / excess, reach), residuals
 
-    def _search(self, piece: Piece, step: Floats, riding: Sums) -> Steps[tuple[float, Sums]]:
+    def _search(
+        self, piece: Piece, step: Floats, decrement: float, riding: Sums
+    ) -> Steps[tuple[float, Sums]]:
         """The length at which the slope along the step is 0, which is piecewise linear and rising.
 
         A stiff kink is so narrow that a rough search would pass to and fro over it. So the sites add up their slopes on a
         grid, first geometric and then ever finer, until no kink lies in the bracket.
         """
-        corners = piece.corners(step, self._kinks)
+        corners: list[Corner] = []
+        for corner in itertools.islice(piece.corners(step), _MOST_CORNERS):
+            corners.append(corner)
+            # The total starts at −decrement, and no site's part falls. So the minimum has been passed.
+            if (corner.slope - piece.slope) @ step > 1.5 * decrement:
+                break
         at, slopes = np.array([(corner.length, corner.slope @ step) for corner in corners]).T
         # Powers of 2 and their roots, since these have the same bits on every machine.
         roots = np.cumprod([1.0, *[math.sqrt(math.sqrt(math.sqrt(2.0)))] * 7])
@@ -266,12 +281,10 @@ class _Newton:
                 break
             high = int(past.argmax())
             low, length = high - 1, lengths[high - 1]
-            if total["unknown"][high]:  # Some site stopped short of the minimum. Next time all go further.
-                self._kinks *= 2
-                break
-            length += (lengths[high] - length) * slope[low] / (slope[low] - slope[high])
+            # A site that stopped short gives its last slope, so the total is no more than the true one.
+            if slope[high] > 0:
+                length += (lengths[high] - length) * slope[low] / (slope[low] - slope[high])
             if total["kinks"][low] == total["kinks"][high]:
-                self._kinks = max(self._kinks - 1, 4)
                 break
             lengths = lengths[low] + (lengths[high] - lengths[low]) * np.arange(_LENGTHS + 1) / _LENGTHS
         assert first

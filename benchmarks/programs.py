@@ -97,7 +97,7 @@ def traced(sites: list[p2padmm.Objective], **options: Any) -> tuple[p2padmm.Resu
 
 
 def compare(sites: list[p2padmm.Objective], **options: Any) -> list[int]:
-    """ADMM's own rounds to the true tolerance; its rounds and exchanges to `converged` by the trial; those with the polish."""
+    """ADMM's own rounds to the true tolerance; rounds and exchanges to `converged` by the trial, and by the polish."""
     polished, rounds = traced(sites, **options)
     with mock.patch.object(Polish, "check", lambda _: (yield from ())):
         alone, iterates = traced(sites, **options)

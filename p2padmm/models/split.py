@@ -50,7 +50,7 @@ class Corner(NamedTuple):
     point: Any
 
 
-class Piece(ABC):
+class ProxPiece(ABC):
     """A prox around one centre, for as far as its active constraints stay the same.
 
     `slope` is the subgradient at its answer `x`, and `curvature` is the slope's derivative in the centre. Rounding in
@@ -77,7 +77,7 @@ class Piecewise(Proximal):
     """A prox whose problem is known, so that it has a derivative between its kinks."""
 
     @abstractmethod
-    def piece(self, centre: Floats, weights: Floats, near: Corner | None) -> Piece | None:
+    def piece(self, centre: Floats, weights: Floats, near: Corner | None) -> ProxPiece | None:
         """None if it cannot be solved exactly there. The solve starts from `near`, or else from the last one."""
 
 

@@ -157,12 +157,16 @@ def without_optimum():
         ("infeasible", [generator(cost, 0.01, 40, 50) for cost in (10, 20, 50)]),
         ("infeasible", [site(x, [x >= 1], limit={"c": x - 0.9})] * 2),
         ("unbounded", [site(y**2 - x, [x >= y], **shared), site(0 * x, [x >= 2], **shared)]),
+        (
+            "unbounded",
+            [site(x, [y >= 0], shared={"x": x, "y": y}), site(y, [x <= y], shared={"x": x, "y": y})],
+        ),
         ("unbounded", [site(x**2 - y, **shared)] * 2),
         ("unbounded", [site(x, [x >= 0], balance={"b": x}), site(-2 * x, [x >= 0], balance={"b": -x})]),
     ]
 
 
-@pytest.mark.parametrize("case", range(7))
+@pytest.mark.parametrize("case", range(8))
 def test_infeasible_and_unbounded_are_told_apart(case):
     word, sites = without_optimum()[case]
     result = p2padmm.simulate(sites, max_rounds=1000)

@@ -59,11 +59,11 @@ def test_no_wrong_converged_at_any_scale():
     assert converged >= 0.9 * (SEEDS or 12)
 
 
-@pytest.mark.parametrize("weak", [1e-10, 1e-20])
+@pytest.mark.parametrize("weak", [1e-10, 1e-20, 1e-30])
 def test_a_steep_direction_does_not_hide_a_nearly_flat_one(weak):
     x = cp.Variable(2)
     parts = [((x[0] - a) ** 2 + weak * (x[1] - b) ** 2, [x >= 0]) for a, b in ((2, 4), (4, 6))]
-    result = p2padmm.simulate(sharing(x, *parts), max_rounds=100)
+    result = p2padmm.simulate(sharing(x, *parts), max_rounds=60)
     if result.status != "round_limit" or weak >= 1e-12:
         assert (result.status, distance(vector(result), [3, 5]) < 1e-8) == ("converged", True)
 

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from p2padmm.base.arrays import Floats
 from p2padmm.base.errors import Stop
-from p2padmm.models.split import Corner, Piece, Piecewise
+from p2padmm.models.split import Corner, Piecewise, ProxPiece
 from p2padmm.objectives.conic.active_set import ActiveSet, Guess, System, for_size, unknowns_of
 from p2padmm.objectives.conic.program import Cones, ConicProgram
 from p2padmm.objectives.objective import Opener, OwnFunction, OwnVariable
@@ -196,7 +196,7 @@ class _Opened(OwnFunction, Piecewise):
         self._solved = self._solve(levels, softness, stale=stale)
         return self.answer(*self._solved)
 
-    def piece(self, centre: Floats, weights: Floats, near: Corner | None) -> Piece | None:
+    def piece(self, centre: Floats, weights: Floats, near: Corner | None) -> ProxPiece | None:
         if not self.active_set or len(self._program.levels) * len(centre) > _MOST_NUMBERS:
             return None
         levels, softness = self.rows_for(centre, weights)
@@ -291,7 +291,7 @@ class _Opened(OwnFunction, Piecewise):
         }
 
 
-class _Piece(Piece):
+class _Piece(ProxPiece):
     """With the active set fixed, the KKT system K·unknowns = right gives the prox, and the centre is in `right`."""
 
     def __init__(

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.models.split import Corner, Piece, Piecewise
+from p2padmm.models.split import Corner, Piecewise, ProxPiece
 from p2padmm.session.steps import Steps
 from p2padmm.session.sums import Sums
 from p2padmm.solvers.prox.acceleration import Blocks
@@ -90,6 +90,11 @@ class _Sizes(NamedTuple):
     natural: Floats
 
 
+def _extent(piece: ProxPiece, weights: Floats) -> Floats:
+    """Each variable's size, or that of the terms of the constraints that fix it."""
+    return np.abs(piece.x) + piece.pinned / weights
+
+
 class _Newton:
     """All arrays but the pairs for the two kinds are on the variables that the site names. It relays the others."""
 
@@ -146,100 +151,119 @@ class _Newton:
     def _by_kind(self, values: Floats) -> Floats:
         return np.bincount(self._kind, values, 2).astype(np.float64, copy=False)
 
-    def _pass(self, piece: Piece | None, weights: Floats, damping: Floats) -> Steps[Solved | None]:
-        """Test the optimality conditions, and solve for three right sides: the Newton step, the error that forces the
-        size of rounding would cause, and a probe that comes back whole only along flat directions."""
-        iteration, named, z = self._run.iteration, self._named, self._z[self._named]
-        x, equations, apart, worth = z, None, np.zeros(len(z)), 0.0
-        if piece:
-            x, typical = piece.x, self._sizes.typical[self._kind]
-            extent = np.abs(x) + piece.pinned / weights
-            # A variable whose optimum is 0 only ever shrinks, so it is let off at a thousandth of the others' rounding.
-            least = 1e-3 * typical
-            near = np.abs(z) + least + np.minimum(extent + piece.terms / weights, 1e2 * typical)
-            apart[:] = np.abs(x - z) > _ROUNDING * near
-            # Stiff weights turn rounding in x into forces that could hide a true one. So only so much of that is excused
-            # as does work of 1e-12 of the objective's terms.
-            excused = np.minimum(piece.pinned, 1e2 * self._sizes.worth / np.maximum(extent, 1e-300))
-            force, allowed, matrix = np.zeros(len(damping)), np.zeros(len(damping)), np.diag(damping)
-            force[named] = piece.slope
-            allowed[named] = _ROUNDING * (piece.terms + excused + least * np.abs(piece.curvature.diagonal()))
-            matrix[np.ix_(named, named)] += piece.curvature
-            right = np.column_stack([-force, allowed * iteration.pattern, damping * self._probe()])
-            names = iteration.split.keys + self._kinds
-            equations, worth = (
-                Equations(names, iteration.consensus.holders, matrix, right, allowed),
-                float(piece.terms @ np.abs(x)),
-            )
+    def _pass(self, piece: ProxPiece | None, weights: Floats, damping: Floats) -> Steps[Solved | None]:
+        """Test the optimality conditions, and solve for the next step."""
+        z = self._z[self._named]
+        x = piece.x if piece else z
         sums = {
             "count": self._by_kind(np.ones(len(z))),
             "size": self._by_kind(x**2),
-            "energy": self._by_kind(self._admm[named] * x**2),
-            "apart": self._by_kind(apart),
-            "worth": worth,
+            "energy": self._by_kind(self._admm[self._named] * x**2),
+            "apart": self._by_kind(
+                1.0 * (np.abs(x - z) > self._allowed_gaps(piece, weights)) if piece else z * 0
+            ),
+            "worth": float(piece.terms @ np.abs(x)) if piece else 0.0,
             "soft": float(self._soft is not None),
         }
-        alike = None if iteration.split.routes else len(self._z)
+        equations = self._equations(piece, weights, damping) if piece else None
+        alike = None if self._run.iteration.split.routes else len(self._z)
         if alike and alike > MOST_VARIABLES:
             return None
         return (yield from eliminate(self._session, equations, sums | self._conditioning, 3, alike=alike))
 
-    def _probe(self) -> Floats:
-        return self._run.iteration.pattern
+    def _allowed_gaps(self, piece: ProxPiece, weights: Floats) -> Floats:
+        """Rounding in each copy, by its own size and by that of what fixes it."""
+        size, typical = np.abs(self._z[self._named]), self._sizes.typical[self._kind]
+        own = _ROUNDING * (size + np.minimum((piece.pinned + piece.terms) / weights, 1e2 * typical))
+        # A solve spreads the rounding of large variables over small ones. That is excused in a variable that is itself
+        # 0 to such rounding, and in any other up to a hundredth of the tolerance.
+        spread = 10 * _ROUNDING * typical
+        allowed: Floats = own + np.where(
+            size <= spread, spread, np.minimum(spread, self._run.tolerance / 100 * size)
+        )
+        return allowed
+
+    def _equations(self, piece: ProxPiece, weights: Floats, damping: Floats) -> Equations:
+        """With three right sides: for the Newton step, for the error that forces the size of rounding would cause, and
+        for a probe that comes back whole only along flat directions."""
+        iteration, named = self._run.iteration, self._named
+        # Stiff weights turn rounding in x into forces that could hide a true one. So only so much of that is excused
+        # as does work of 1e-12 of the objective's terms.
+        most = 1e2 * self._sizes.worth / np.maximum(_extent(piece, weights), 1e-300)
+        # A variable whose optimum is 0 only ever shrinks, so it is let off at a thousandth of the others' rounding.
+        # At a bound the curvature is the weight's and not the function's, and so excuses next to nothing.
+        curvature = np.abs(piece.curvature.diagonal())
+        least = np.where(curvature < weights / 3, 1e-3, 1e-24) * self._sizes.typical[self._kind] * curvature
+        force, allowed, matrix = np.zeros(len(damping)), np.zeros(len(damping)), np.diag(damping)
+        force[named], allowed[named] = (
+            piece.slope,
+            _ROUNDING * (piece.terms + np.minimum(piece.pinned, most) + least),
+        )
+        matrix[np.ix_(named, named)] += piece.curvature
+        right = np.column_stack([-force, allowed * iteration.pattern, damping * iteration.pattern])
+        return Equations(
+            iteration.split.keys + self._kinds, iteration.consensus.holders, matrix, right, allowed
+        )
 
     def _apart(self, total: Sums) -> bool:
         """Copies of a kind that are all exactly 0, as the prices of slack limits are, agree wherever z is."""
         return bool((total["apart"] * total["size"] > 0).any())
 
     def _conditioned(self, solved: Solved) -> Sums:
+        """A direction counts as flat if its curvature is under some 30 times the damping."""
         _, error, probe = solved.answers[self._named].T
-        flat = np.abs(probe) > 0.03 * np.abs(self._probe()[self._named])
+        flat = np.abs(probe) > 0.03 * np.abs(self._run.iteration.pattern[self._named])
         return {"error": self._by_kind(error**2), "flat": float(flat.sum())}
 
-    def _step(self, piece: Piece, weights: Floats, damping: Floats, solved: Solved) -> Steps[bool]:
+    def _step(self, piece: ProxPiece, weights: Floats, damping: Floats, solved: Solved) -> Steps[bool]:
+        """Move z, and update the multipliers if the step met no kink. False if these steps lead nowhere."""
         whole, typical = solved.answers[:, 0], self._sizes.typical[self._kind]
-        step, length, was_soft = whole[self._named], 1.0, self._soft is not None
+        step, length, total = whole[self._named], 1.0, solved.total
         slope = piece.slope + piece.curvature @ step
-        # Where constraints are degenerate, rounding alone changes which are active, so a kink that near is none.
+        gaps = np.abs(slope - self._y) / weights
         moved = float(np.max(np.abs(step) / np.where(typical > 0, typical, np.inf), initial=0.0))
+        # Where constraints are degenerate, rounding alone changes which are active, so a kink that near is none.
         holds = moved <= 1e-11 or piece.holds(step)
-        self._near, self._conditioning = None, self._conditioned(solved)
+        # The conditioning is that of this piece alone, and a whole step of 100 times the point has run off along an edge.
+        self._near, self._conditioning = None, self._conditioned(solved) | {"far": float(moved > 1e2)}
         self._conditioning["flat"] += not holds
         if self._searched:
             left = {
-                "gap": self._by_kind(((slope - self._y) / weights) ** 2),
+                "gap": self._by_kind(gaps**2),
                 "force": self._by_kind((damping[self._named] * step) ** 2),
                 "terms": self._by_kind(piece.terms**2),
                 "kinked": float(not holds),
             }
-            length, total = yield from self._search(piece, step, solved.decrement, left)
-            holds = not total["kinked"]
-            if holds and not solved.total["soft"]:
-                self._stiffen(np.sqrt([total["gap"] / solved.total["size"], total["force"] / total["terms"]]))
-        elif solved.total["far"]:
+            length, left = yield from self._search(piece, step, solved.decrement, left)
+            holds = not left["kinked"]
+            if holds and not total["soft"]:
+                self._stiffen(np.sqrt([left["gap"] / total["size"], left["force"] / left["terms"]]))
+        elif total["far"]:
             return False
         else:
-            # If the sites' active constraints cannot all hold, the slopes are of no use as multipliers.
-            holds = holds and bool((np.abs(slope - self._y) <= 1e-5 * weights * typical).all())
-        self._conditioning["far"] = float(moved > 1e2)
+            # Each site goes by its own kinks, which saves a pass. Large gaps show that the sites' active constraints
+            # cannot all hold, and then the slopes are of no use as multipliers.
+            holds, self._soft = holds and bool((gaps <= 1e-5 * typical).all()), None
         self._z = self._z + length * whole
         if holds:
-            self._y, self._soft = slope, None
-            if moved <= 1e-6 and not solved.total["soft"] and self._sizes.worth:
-                extent, sizes = np.abs(piece.x) + piece.pinned / weights, self._sizes
-                fitting = np.minimum(
-                    sizes.natural[self._kind] * self._admm[self._named], sizes.worth / extent**2
-                )
-                self._soft = np.minimum(weights, 30 * fitting)
-        elif was_soft and not self._searched:
-            self._soft = None
+            # After a step this short the next error is rounding. Soft passes gain little, so none follows another.
+            ready = moved <= 1e-6 and not total["soft"] and self._sizes.worth > 0
+            self._y, self._soft = slope, self._softened(piece, weights) if ready else None
         return length > 0
+
+    def _softened(self, piece: ProxPiece, weights: Floats) -> Floats:
+        """Weights under which the slopes keep their digits: 30 times those at which w·x² is a copy's worth."""
+        fitting = self._sizes.natural[self._kind] * self._admm[self._named]
+        soft: Floats = np.minimum(
+            weights, 30 * np.minimum(fitting, self._sizes.worth / _extent(piece, weights) ** 2)
+        )
+        return soft
 
     def _stiffen(self, residuals: Floats) -> None:
         """From the relative gaps and forces that an update leaves, for each kind."""
         residuals = np.nan_to_num(residuals, nan=0.0, posinf=0.0)
         self.gaining = bool(residuals.max() < self._residuals.max() / 2)
-        slow = (residuals > 1e-4 * self._residuals) & (residuals > _ROUNDING / 10)
+        slow = (residuals > 1e-4 * self._residuals) & (residuals > _ROUNDING * np.array([[10], [0.1]]))
         stiffness, reach = np.where(slow, _GROWTH, 1.0) * [self._stiffness, self._reach]
         # Where they cannot both grow, the one with the larger residual does, at the other's cost.
         excess, gaps_lead = np.maximum(stiffness * reach / _SPAN, 1.0), residuals[0] > residuals[1]
@@ -247,7 +271,7 @@ class _Newton:
         self._reach, self._residuals = np.where(gaps_lead, reach / excess, reach), residuals
 
     def _search(
-        self, piece: Piece, step: Floats, decrement: float, riding: Sums
+        self, piece: ProxPiece, step: Floats, decrement: float, riding: Sums
     ) -> Steps[tuple[float, Sums]]:
         """The length at which the slope along the step is 0, which is piecewise linear and rising.
 
@@ -291,18 +315,18 @@ class _Newton:
         self._near = corners[int(np.searchsorted(at, length, "right")) - 1]
         return float(length), first
 
-    def _proved(self, piece: Piece, solve: Solve, total: Sums) -> Steps[Optimum | None]:
+    def _proved(self, piece: ProxPiece, solve: Solve, total: Sums) -> Steps[Optimum | None]:
         """The optimality conditions hold to rounding. It remains to see how far rounding can have moved the point.
 
         The last step's pass has shown that, unless it met a kink or a direction flatter than its damping. Then another
         pass is made, with a damping of 1e-12 of the problem's own curvature. What is flatter still counts as a tie.
         """
         if total["flat"]:
-            damping = np.minimum(self._admm / self._reach[self._kinds], np.inf)
-            natural = 1e-12 * self._sizes.natural[self._kinds] * self._admm
-            damping = np.minimum(damping, natural) if self._sizes.worth else damping
+            damping = self._admm / self._reach[self._kinds]
+            if self._sizes.worth:
+                damping = np.minimum(damping, 1e-12 * self._sizes.natural[self._kinds] * self._admm)
             damping[self._named] = np.maximum(
-                damping[self._named], np.abs(piece.curvature.diagonal()) / _SPAN / 10
+                damping[self._named], _ROUNDING * np.abs(piece.curvature.diagonal())
             )
             if not (solved := (yield from self._pass(piece, solve.weights, damping))):
                 return None

@@ -100,7 +100,8 @@ class PushTrial:
             residuals = yield from run.advance()
             if run.runs_off(DUAL):
                 return False
-            if residuals.drift[DUAL] <= _MET * _MET * residuals.state[PRIMAL]:
+            # Where 0 itself is feasible no gap is small beside the iterates, but all are far under any problem's units.
+            if residuals.drift[DUAL] <= max(_MET * _MET * residuals.state[PRIMAL], 1e-60 * LARGEST_SCALE):
                 return True
 
     def _push_both_ways(self, residuals: Residuals) -> Steps[Optimum | None]:

@@ -84,7 +84,7 @@ def test_charging_has_the_central_prices():
 @pytest.mark.parametrize("masked", [[], ["--masked"]])
 def test_a_crash_changes_no_bit_and_the_observer_sees_a_rate(tmp_path, masked):
     job = ["--objective", CHARGING, "--agents", 3, *masked]
-    result = cli_json("run", *job, "--kill", "1@30:0", "--out", tmp_path)
+    result = cli_json("run", *job, "--kill", "1@3:0", "--out", tmp_path)
     assert (result["status"], result["warnings"], list(result["local"])) == ("converged", [], ["0", "1", "2"])
     assert timeless(result) == timeless(cli_json("simulate", *job))
     assert json.loads((tmp_path / "result.json").read_text())["prices"] == result["prices"]

@@ -20,6 +20,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from p2padmm.base.arrays import Floats
 from p2padmm.models.split import Corner, Piecewise, ProxPiece
@@ -148,7 +149,7 @@ class _Newton:
         self.failed = True
         return None
 
-    def _by_kind(self, values: Floats) -> Floats:
+    def _by_kind(self, values: ArrayLike) -> Floats:
         return np.bincount(self._kind, values, 2).astype(np.float64, copy=False)
 
     def _pass(self, piece: ProxPiece | None, weights: Floats, damping: Floats) -> Steps[Solved | None]:
@@ -228,7 +229,7 @@ class _Newton:
         self._near, self._conditioning = None, self._conditioned(solved) | {"far": float(moved > 1e2)}
         self._conditioning["flat"] += not holds
         if self._searched:
-            left = {
+            left: Sums = {
                 "gap": self._by_kind(gaps**2),
                 "force": self._by_kind((damping[self._named] * step) ** 2),
                 "terms": self._by_kind(piece.terms**2),

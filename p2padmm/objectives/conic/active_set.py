@@ -219,7 +219,7 @@ class ActiveSet:
     def refined(
         self, at: Guess, levels: Floats, softness: Floats, releases: int = 3
     ) -> tuple[Guess, Guess, System] | None:
-        """The solution that was last found, refined once and twice, and the system there.
+        """The solution that was last found, before and after the last of some refinements, and the system there.
 
         `solve` makes the residual small as a whole. Refinement makes each equation's small beside its own terms, however
         small those are beside the others', and the two answers differ by more than the error that is left.
@@ -227,24 +227,26 @@ class ActiveSet:
         system = self._factorise(self._key, at, levels, softness) if at.touching.any() else self._system
         if system is None:
             return None
-        once = _moved(at, unknowns_of(at) - system.solve(self._residual(at, levels, softness)))
-        twice = _moved(at, unknowns_of(once) - system.solve(self._residual(once, levels, softness)))
+        rougher = finer = at
+        for _ in range(4):
+            step = system.solve(self._residual(finer, levels, softness))
+            rougher, finer = finer, _moved(at, unknowns_of(finer) - step)
         # A multiplier that is faint beside the largest may yet be true. The rounding in unknown k is at most a few ulps
         # of |K⁻¹|ₖ·|K|·|unknowns|, so one that is further below 0 is let go.
         rows = np.flatnonzero(
-            self._inequality & at.active & (twice.pull < -10 * np.abs(twice.pull - once.pull))
+            self._inequality & at.active & (finer.pull < -10 * np.abs(finer.pull - rougher.pull))
         )
         if len(rows) and releases:
             units = np.zeros((len(system.scale), len(rows)))
             units[len(at.x) + np.cumsum(at.active)[rows] - 1, np.arange(len(rows))] = 1.0
-            bounds = (abs(system.matrix) @ np.abs(unknowns_of(twice))) @ np.abs(system.solve(units))
-            kept = ~np.isin(np.arange(len(levels)), rows[twice.pull[rows] < -_ROUNDING * bounds])
+            bounds = (abs(system.matrix) @ np.abs(unknowns_of(finer))) @ np.abs(system.solve(units))
+            kept = ~np.isin(np.arange(len(levels)), rows[finer.pull[rows] < -_ROUNDING * bounds])
             if not kept.all():
                 freed = self.solve(
-                    twice._replace(active=at.active & kept, pull=twice.pull * kept), levels, softness, 2
+                    finer._replace(active=at.active & kept, pull=finer.pull * kept), levels, softness, 2
                 )
                 return freed and self.refined(freed, levels, softness, releases - 1)
-        return once, twice, system
+        return rougher, finer, system
 
     def stays(self, at: Guess, move: Floats, levels: Floats) -> bool:
         """Whether the active set still holds after this move of the unknowns."""

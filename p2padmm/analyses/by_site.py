@@ -38,7 +38,7 @@ _LARGEST_LOG = 200.0
 
 
 class BySiteOptions(AnalysisOptions, frozen=True, kw_only=True):
-    by_site: Annotated[bool, Option("", "also each site's own estimates, with Cochran's Q and I²")] = False
+    by_site: Annotated[bool, Option("", "each site's own estimates, with Cochran's Q and I²")] = False
 
 
 class OwnFit(Struct):

@@ -129,9 +129,10 @@ def _without(
         return _SomeRows(model, loss.among(used), share)
     # Risk sets are no sums over rows, so they are laid out anew.
     rows = fitted.narrow_rows._replace(read=lambda: (block.only(used(block)) for block in blocks))
-    options = structs.replace(model.options, errors="model" if model.has_errors else None)
     return (
-        yield from model.build(session, structs.replace(design, weight=share * design.weight), options, rows)
+        yield from model.build(
+            session, structs.replace(design, weight=share * design.weight), model.options, rows
+        )
     )
 
 

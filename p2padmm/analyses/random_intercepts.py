@@ -11,10 +11,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from scipy.sparse import csr_array
 
-from p2padmm.base.arrays import Finite, Floats, Integers
+from p2padmm.base.arrays import Finite, Floats, Integers, nothing
 from p2padmm.base.errors import JointStop, PeerFault, Stop
 from p2padmm.base.linalg import inverse, norm, symmetric
 from p2padmm.base.text import counted
@@ -122,13 +122,15 @@ def _add_by_group(sums: Floats, groups: Integers, weights: Floats, rows: Floats)
 class _Expansion(NamedTuple):
     """The pooled criterion at a point, which is minus a log-likelihood, and the estimates there.
 
-    `coefficients` and their `covariance` are in inner coordinates. `residual` is the residuals' variance, if any.
+    The `coefficients`, their derivatives `moves` by the unknowns, and their `covariance` are in inner coordinates.
+    `residual` is the residuals' variance, if the loss has one.
     """
 
     value: float
     gradient: Floats
     hessian: Floats
     coefficients: Floats
+    moves: Floats
     covariance: Floats
     residual: float | None = None
 
@@ -220,9 +222,9 @@ class _Reml(_Criterion):
             logs2 + np.trace(a_inverse @ m2[:size, :size] - turn @ turn) + freedom * (r2 / r - (r1 / r) ** 2)
         )
         hessian, residual = np.array([[slope + 2 * theta * theta * bend]]), float(r / freedom)
-        coefficients = self.design.guess - v[:size]
+        coefficients, moves = self.design.guess - v[:size], 2 * theta * (a_inverse @ pull)[:, None]
         return _Expansion(
-            value / 2, np.array([theta * slope]), hessian, coefficients, residual * a_inverse, residual
+            value / 2, np.array([theta * slope]), hessian, coefficients, moves, residual * a_inverse, residual
         )
 
 
@@ -316,7 +318,14 @@ class _Laplace(_Criterion):
                 "No finite optimum exists: the groups of (1 | group) differ without bound, as when the target hardly "
                 "varies within any of them.",
             )
-        return _Expansion(total["value"], total["gradient"], hessian, x[:-1], inverse(hessian)[:-1, :-1])
+        return _Expansion(
+            total["value"],
+            total["gradient"],
+            hessian,
+            x[:-1],
+            np.eye(len(x))[:-1],
+            inverse(hessian)[:-1, :-1],
+        )
 
 
 # Newton's method.
@@ -333,7 +342,10 @@ _INDISTINCT, _MOST_IDLE = 1e-5, 5
 
 
 class _Here(Struct):
-    """What all agents learn of a point. `summary` is there once the `error` is within the tolerance."""
+    """What all agents learn of a point.
+
+    Once the `error` is within the tolerance it has a `summary`, and as its `answer` the coefficients after the step.
+    """
 
     value: Extended
     error: Extended
@@ -341,6 +353,7 @@ class _Here(Struct):
     coefficients: Floats
     sd: Finite
     summary: Summary | None = None
+    answer: Floats = field(default_factory=nothing)
 
 
 class _Search(Method):
@@ -384,7 +397,7 @@ class _Search(Method):
             return Solution(
                 status="converged",
                 message=message,
-                coefficients=here.coefficients,
+                coefficients=here.answer,
                 error=error,
                 checked=True,
                 summary=here.summary,
@@ -427,6 +440,7 @@ class _Search(Method):
         sd = float(x[-1] * math.sqrt(found.residual or 1.0))
         here = _Here(float(found.value), error, step, coordinates.to_user(found.coefficients), sd)
         if error <= self._tolerance:
+            here.answer = coordinates.to_user(found.coefficients + found.moves @ step)
             unknowns = coordinates.size + 1 + (found.residual is not None)
             here.summary = Summary(
                 dispersion=found.residual or 1.0, log_likelihood=-here.value, aic=2 * (here.value + unknowns)

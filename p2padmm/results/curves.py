@@ -1,5 +1,6 @@
 """What --curves finds: Kaplan–Meier curves and the log-rank test, their tables, and the figure with numbers at risk."""
 
+import math
 from typing import Annotated, Self
 
 from msgspec import Meta, Struct, structs
@@ -58,12 +59,18 @@ class Survival(Findings):
         )
 
     def _marked(self) -> list[int]:
-        """Evenly spaced entries of the grid. A step that is a round number of them lands on round times."""
-        size = len(next(iter(self.curves.values())).times)
-        step = next(
-            each * 10**k for k in range(5) for each in (1, 2, 4, 5) if each * 10**k * _MOST_MARKED >= size
-        )
-        return [*range(step - 1, size, step)]
+        """The entries of the grid at multiples of a round step, or else evenly spaced ones."""
+        times = next(iter(self.curves.values())).times
+        least = max(times[-1], 1e-300) / _MOST_MARKED
+        power = 10.0 ** math.floor(math.log10(least))
+        step = next(each * power for each in (1, 2, 5, 10) if each * power >= least)
+        multiples = [
+            k for k, time in enumerate(times) if time > 0 and abs(math.remainder(time, step)) < 1e-9 * step
+        ]
+        if len(multiples) >= 3 and len(times) > _MOST_MARKED:
+            return multiples
+        every = math.ceil(len(times) / _MOST_MARKED)
+        return [*range(every - 1, len(times), every)]
 
     def tables(self, result: Result) -> list[Tabulation]:
         if not self.curves:
@@ -96,7 +103,7 @@ class Survival(Findings):
             Column("median", [_reached(curve.median) for curve in curves], key=None),
             Column(
                 "95% interval",
-                [" to ".join(map(_reached, curve.median_interval)) for curve in curves],
+                [_span(*curve.median_interval) for curve in curves],
                 key=None,
             ),
             Column(None, [curve.median for curve in curves], key="median"),
@@ -151,3 +158,7 @@ def _at_risk_after(curve: Curve, k: int) -> int:
 
 def _reached(time: float | None) -> str:
     return "not reached" if time is None else f"{time:.10g}"
+
+
+def _span(low: float | None, high: float | None) -> str:
+    return "" if low is None else f"{_reached(low)} to {_reached(high)}"

@@ -69,19 +69,12 @@ class Validation(Findings):
             Column("rows left out", [*shown], key="measure"),
             Column("value", [*shown.values()], ".4g"),
         ]
-        return [
-            Tabulation("validation", "Validation", columns, note=self.notes(result)[0].capitalize() + ".")
-        ]
-
-    def notes(self, result: Result) -> list[str]:
-        if not (found := self.validation):
-            return []
-        exact = (
-            f"; the AUC is from binned ranks, and within about {found.auc_error:.1g} of exact"
-            if found.auc_error
-            else ""
-        )
-        return [f"validated by leaving out each of {found.parts} {found.by} in turn{exact}"]
+        note = f"Each of {found.parts} {found.by} was left out in turn."
+        if found.auc_error:
+            note += (
+                f" The AUC is from binned ranks, and within about {max(found.auc_error, 1e-4):.4f} of exact."
+            )
+        return [Tabulation("validation", "Validation", columns, note=note)]
 
     def figures(self, result: Result) -> list[Figure]:
         found, diagonal = self.validation, DataSeries([0, 1], [0, 1], style="guide")

@@ -47,7 +47,13 @@ def test_the_fit_and_the_balance(masked, cramped, monkeypatch):
     "options",
     [
         {"formula": "ill ~ treated", "loss": "logistic", "test_terms": True},
-        {"formula": "Surv(days, died) ~ treated", "loss": "cox", "cluster": "ward", "subset": "age > 0"},
+        {
+            "formula": "Surv(days, died) ~ treated",
+            "loss": "cox",
+            "cluster": "ward",
+            "subset": "age > 0",
+            "validate": "sites",
+        },
         {"formula": "factor(ill) ~ treated", "loss": "multinomial"},
         {"formula": "y ~ treated", "loss": "quantile"},
         {"target": "visits", "features": ["treated"], "loss": "negbin"},

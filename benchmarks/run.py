@@ -30,6 +30,7 @@ NAMES = (
     "standing",
     "policy",
     "survival",
+    "analyses",
 )
 
 

@@ -110,10 +110,12 @@ class Survival(Findings):
             Column(None, [curve.median_interval[0] for curve in curves], key="low"),
             Column(None, [curve.median_interval[1] for curve in curves], key="high"),
         ]
+        end = cells[-1][1].times[-1]
+        on_the_grid = f"Medians are rounded up to the grid, and events are counted up to its end, {end:.10g}."
         note = "Kaplan–Meier estimates on a grid of times, with Greenwood's intervals on the log scale."
         return [
             Tabulation("curves", "Survival", columns, note=note, listed=listed),
-            Tabulation("medians", "Median survival", medians),
+            Tabulation("medians", "Median survival", medians, note=on_the_grid),
         ]
 
     def notes(self, result: Result) -> list[str]:

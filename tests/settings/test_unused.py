@@ -32,6 +32,8 @@ COMPANIONS = {
     "quantile": {"loss": "quantile"},
     "trials": {"loss": "logistic"},
     "folds": {"l1": "cv"},
+    "times": {"curves": "Surv(x, y) ~ 1"},
+    "test_hazards": COX,
     "by": {"describe": "x"},
 }
 BOWL = p2padmm.Objective(1, lambda x: x @ x - x[0], lambda x: 2 * x - 1)

@@ -86,7 +86,7 @@ class SolveSeries:
     def __init__(self, member: Member, graph: Graph, on_round: Callable[[int], None] | None = None) -> None:
         self._member, self._on_round, self._alarm = member, on_round, Alarm()
         self._sites, self._neighbours = graph.names, graph.neighbours[member.config.me]
-        self._warm, self._number = Warm(), 0
+        self._warm, self._number, self._was_late = Warm(), 0, False
         # The solve under way, and the last that had a result of its own, which may still be serving neighbours.
         self._live: _Attempt | None = None
         self._serving: _Attempt | None = None
@@ -160,7 +160,7 @@ class SolveSeries:
             attempt.cut, attempt.late, missing = True, late, sorted(attempt.missing)
             self._alarm.wake()
         self._tell(self._number, SolveNews(missing, next_number, late))
-        self._live, self._number = None, next_number
+        self._live, self._number, self._was_late = None, next_number, late
 
     def _conclude(self, attempt: _Attempt, call: SolveCall, started: float) -> Result:
         resolve, result, config = (
@@ -233,7 +233,7 @@ class SolveSeries:
             return
         served = serving and serving.number == number and not serving.task.done()
         if hello.ask and not (serving and served and serving.nonce_of(peer) in (None, hello.nonce)):
-            self._tell(number, SolveNews(next=self._number), [peer])
+            self._tell(number, SolveNews([], self._number, self._was_late), [peer])
 
     def _on_news(self, peer: int, number: int, news: SolveNews) -> None:
         live = self._live
@@ -243,12 +243,9 @@ class SolveSeries:
             if live and number == live.number:
                 self._note_missing(live, news.missing)
         elif news.next > number:
-            # A call that never met the sender in that solve belongs with the sender's next.
-            participant = live and live.driver.participant
-            late = not (
-                participant
-                and (participant.epoch.made > 1 or (participant.has_joined(peer) and not news.late))
-            )
+            # Unless this call was in that solve together with whoever left it, it belongs with the sender's next.
+            participant = live.driver.participant if live else None
+            late = news.late or not (participant and participant.has_joined(peer))
             if live and not late:
                 live.missing.update(name for name in news.missing if name in self._sites)
             self._give_up(news.next, late=late)

@@ -30,7 +30,7 @@ from p2padmm.solvers.prox.acceleration import Blocks, OutOfRounds, Penalties
 from p2padmm.solvers.prox.iteration import Iteration, Residuals, consensus_for
 from p2padmm.solvers.prox.local import LocalProx
 from p2padmm.solvers.prox.trial import Optimum, PushTrial
-from p2padmm.solvers.prox.warm import Memory, adapt_unchecked, reconcile, restore, ties_of
+from p2padmm.solvers.prox.warm import Memory, adapt_unchecked, first_scale, reconcile, restore, ties_of
 
 if TYPE_CHECKING:
     from p2padmm.solvers.prox.polish import Polish
@@ -68,6 +68,8 @@ def solve(loop: Loop, model: Model, options: SolverOptions, start: Solution | No
     shape, remembered = restore(iteration, memory, loop.shift), memory.scale if memory else None
     if not (loop.agreed or consensus.hidden):
         shape, remembered = yield from reconcile(loop.session, iteration, shape, remembered)
+    if not (plain or loop.checked or remembered):
+        remembered = yield from first_scale(loop.session, iteration)
     if plain:
         penalties = Penalties(iteration, scale)
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2padmm.base.arrays import Floats
-from p2padmm.base.errors import PeerFault
+from p2padmm.base.errors import PeerFault, Stop
 from p2padmm.session import wire
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -14,8 +14,12 @@ from p2padmm.solvers.loop import chained
 from p2padmm.solvers.prox.acceleration import Penalties
 from p2padmm.solvers.prox.iteration import Iteration
 
-# Between two solves with no check, a link's penalty changes by this factor at most.
-_MOST_CHANGE = 10.0
+# Solves with no check keep a link's penalty within this factor of the scale. Without a bound it would fall for as long as
+# no constraint binds, and be far too weak for the step at which one does. Infeasible steps would raise it likewise.
+_WIDEST = 10.0
+# The scales at which a site tries its prox, and the first penalty's part of the curvature that they show. A stiff penalty
+# would drag the site towards the start, and build multipliers that take many solves to undo.
+_SCALES, _WEAKER = 10.0 ** np.arange(-7, 8), 0.1
 # Moves under this part of the state, in squares, are rounding, and say nothing of the penalty.
 _STILL = 1e-20
 
@@ -68,16 +72,14 @@ def restore(iteration: Iteration, memory: Memory | None, shift: int) -> Floats:
 
 def reconcile(
     session: Session, iteration: Iteration, shape: Floats, scale: float | None
-) -> Steps[tuple[Floats, float]]:
+) -> Steps[tuple[Floats, float | None]]:
     """Where the sites remember different solves, or none: the shapes and the scale, with the state set to match.
 
     ADMM converges from any state in which a tie's ends have the same z and penalty, and opposite y. So where both ends
     remember a tie they meet half way, and where one does the other takes its word.
     """
-    own = {"logs": math.log(scale or 1.0), "sites": float(scale is not None)}
-    common = yield from session.decide(
-        own, lambda total: math.exp(total["logs"] / max(total["sites"], 1)), float
-    )
+    if (common := (yield from _geometric_mean(session, scale))) is None:
+        return shape, None
     shape = shape * np.where(iteration.priced, common / (scale or common), (scale or common) / common)
     ours = np.vstack([iteration.state, np.nan_to_num(shape)])
     links = [np.flatnonzero(iteration.consensus.link == j) for j in range(len(session.neighbours))]
@@ -95,6 +97,41 @@ def reconcile(
         shape[link] = np.where(mine[2] > 0, np.sqrt(mine[2] * theirs[2]), np.nan)
     iteration.state = state
     return shape, common
+
+
+def _geometric_mean(session: Session, own: float | None) -> Steps[float | None]:
+    """Over the sites that have a value."""
+    sums = {"logs": math.log(own or 1.0), "sites": float(own is not None)}
+    mean = yield from session.decide(
+        sums, lambda total: math.exp(total["logs"] / total["sites"]) if total["sites"] > 0.5 else 0.0, float
+    )
+    return mean or None
+
+
+def first_scale(session: Session, iteration: Iteration) -> Steps[float | None]:
+    """A scale for a first solve whose rounds are too few to find one.
+
+    Under a weight s, a function of curvature h keeps the part h/(h + s) of its optimum's distance from the centre. So from
+    one scale to the next, s·‖move‖² is largest near h. A site for which it is largest at an end of the range has no say.
+    """
+    local, centre, weights = iteration.local, iteration.last.x, iteration.last.weights
+    priced, answers = iteration.split.priced[local.variable], []
+    try:
+        for scale in _SCALES:
+            scaled = weights * np.where(priced, 1 / scale, scale)
+            move = local.prox(centre, scaled, centre) - centre
+            answers.append(
+                np.where(priced, scaled * move, move)
+            )  # A price's slope is its part of the constraint.
+    except Stop:  # The rounds will show whether that is a fault of the problem's.
+        answers = []
+    between = np.sqrt(_SCALES[1:] * _SCALES[:-1])
+    moves = between * np.sum(np.diff(answers, axis=0) ** 2, axis=1) if answers else np.zeros(1)
+    curvature = None
+    if 0 < moves.argmax() < len(moves) - 1:
+        curvature = float(np.exp(np.average(np.log(between), weights=moves)))
+    mean = yield from _geometric_mean(session, curvature)
+    return mean and _WEAKER * mean
 
 
 def adapt_unchecked(session: Session, penalties: Penalties, done: int) -> Steps[None]:
@@ -117,7 +154,10 @@ def adapt_unchecked(session: Session, penalties: Penalties, done: int) -> Steps[
         for row in iteration.scaled(iteration.state - penalties.epoch_start)
     )
     size = np.bincount(group, np.sum(iteration.scaled(iteration.state)[:, shared] ** 2, axis=0))
-    factor = np.clip(np.sqrt(np.sqrt(multipliers / means)), 1 / _MOST_CHANGE, _MOST_CHANGE)
-    factors = np.ones(len(iteration.copy))
-    factors[shared] = np.where(means + multipliers > _STILL * size, factor, 1.0)[group]
+    factor = np.where(means + multipliers > _STILL * size, np.sqrt(np.sqrt(multipliers / means)), 1.0)
+    # A tie that a checked solve has put beyond the bound may stay there.
+    factors, shape = np.ones(len(iteration.copy)), penalties.shape[shared]
+    factors[shared] = np.clip(
+        factor[group], np.minimum(1 / (_WIDEST * shape), 1), np.maximum(_WIDEST / shape, 1)
+    )
     penalties.reshape_by(factors)

@@ -83,6 +83,7 @@ def test_copies_are_found_in_a_sample_of_many_rows(monkeypatch):
     assert "pasted twice" in read(pd.concat([table, table[1_000:1_400]])).notes[0]
 
 
+@pytest.mark.slow
 def test_rows_that_are_alike_by_chance_or_by_design_are_no_copies():
     draw = np.random.default_rng(0)
     for width in range(2, 9):

@@ -43,6 +43,8 @@ SLIPS = {
     "pasted twice": "pasted twice",
     "blank means no": "If a blank means no",
     "dates as numbers": "look like dates",
+    "another unit": "has another unit",
+    "same rows": "hold the same rows",
 }
 # The packages that come with R. Of the other packages' tables, every second one is held out.
 TUNING = ("boot", "datasets", "lattice", "lme4", "MASS", "nlme", "survival")

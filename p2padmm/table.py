@@ -13,7 +13,7 @@ Only then does it hand out rows, and nothing that it hands out leads back to the
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -41,6 +41,7 @@ from p2padmm.design.codings import (
 )
 from p2padmm.design.columns import CellCounts, ColumnLayout, GappedRows, OwnColumns, PlainRows
 from p2padmm.design.design import Design, make_design, refuse_misfit
+from p2padmm.design.disagreements import ColumnFigures, Pooled, SiteProfile, flag_warnings
 from p2padmm.design.encoding import Block, encode, fold_of
 from p2padmm.design.layout import DesignColumns, Width, wide_layout
 from p2padmm.design.learning import learn
@@ -181,6 +182,11 @@ class TablePreview(NamedTuple):
     wide: bool = False
 
 
+class _Compared(Struct, Generic[T]):
+    plan: T
+    pooled: Pooled
+
+
 class _Counted(Struct, Generic[T]):
     layout: ColumnLayout
     choice: T
@@ -280,6 +286,7 @@ class Table(CensusTaker):
             guard, masked=masked, passed=guard.passed and _with_earlier_columns(guard.passed)
         )
         self._adopted: list[ValueLabel] = []
+        self._profile: SiteProfile
         self._clusters: dict[tuple[str, ...], int] = {}
         self._smallest_cell: int | None = None
 
@@ -424,6 +431,18 @@ class Table(CensusTaker):
         table._source = replace(self._source, added={**self._source.added, name: column})
         return table
 
+    def compare_units(self, session: Session, pooled: Mapping[str, tuple[int, float, float]]) -> None:
+        """Under masks, compare this site's plain columns with their pooled rows, means and sds, once those are known."""
+        if session.masked:
+            figures = {
+                name: ColumnFigures(n, n, mean, sd * sd * (n - 1) / n)
+                for name, (n, mean, sd) in pooled.items()
+            }
+            self._profile.compare_units(figures)
+
+    def late_warnings(self, session: Session) -> Steps[list[str]]:
+        return [*dict.fromkeys(flag_warnings((yield from session.raised())))]
+
     def preview(self, wanted: ModelColumns | PlainColumns) -> TablePreview:
         """Read and judge the rows at this site alone. Nothing is sent or recorded."""
         with self._guard.refusing():
@@ -495,20 +514,36 @@ class Table(CensusTaker):
         """The site's first pass, and `plan(it, the pooled tally)`, unless `sooner` has one from the labels alone."""
 
         def attempt(may_adopt: bool) -> Steps[tuple[Own, Any]]:
-            own = yield from judged()
+            own: Own = yield from judged()
             session.warn("table", own.table.notices)
             tally = own.tally(session.me, self._name, self._source.reading)
             if own.table.asks_site:
                 tally.labels.update(held_by(session.me, {SITE: {str(own.table.names_site): None}}))
+            profile: SiteProfile = SiteProfile(own, session)
+            self._profile = profile
+            profile.add_to(tally)
+
+            def compared(made: Any, pooled: Tally) -> Any:
+                return made and (_Compared(made, profile.pooled(pooled)) if session.masked else made)
+
+            outcome: Any = _Compared[kind] if session.masked else kind
             agreed: Any = yield from self.agree(
                 session,
                 tally,
-                lambda pooled: plan(own, _of_one_site_variable(pooled)),
-                list[ValueLabel] | kind if may_adopt else kind,
-                lambda labels: (may_adopt and labels_to_adopt(labels)) or sooner(own, labels),
-                lambda pooled, sites: self._joint_warnings(own.table, pooled, sites),
+                lambda pooled: compared(plan(own, _of_one_site_variable(pooled)), pooled),
+                list[ValueLabel] | outcome if may_adopt else outcome,
+                lambda labels: (
+                    (may_adopt and labels_to_adopt(labels)) or compared(sooner(own, labels), labels)
+                ),
+                lambda pooled, sites: [
+                    *self._joint_warnings(own.table, pooled, sites),
+                    *profile.warnings(pooled, sites),
+                ],
             )
-            return own, agreed
+            if not isinstance(agreed, _Compared):
+                return own, agreed
+            profile.compare(agreed.pooled)
+            return own, agreed.plan
 
         first: tuple[Own, Any] = yield from attempt(may_adopt=True)
         if not isinstance(first[1], list):

@@ -160,7 +160,7 @@ class Describe(TableAnalysis):
 
     def run(self, session: Session, table: Table) -> Steps[Result]:
         rows, found = yield from table.counted_columns(session, self.columns(), self._counts, Description)
-        yield from _add_measures(session, rows, found)
+        yield from _add_measures(session, table, rows, found)
         return Result(status="ok", message=_message(found, _fewest(rows.layout)), findings=[found])
 
     def reveals(self) -> list[str]:
@@ -188,7 +188,7 @@ class Describe(TableAnalysis):
                 raise BadInput(
                     f"{name} has more than {MOST_CELLS:,} cells by {layout.by}. Merge levels of either."
                 )
-            *each, overall = _figures(cells.of(name), sizes, hidden, levels, fewest)
+            *each, overall = _figures(cells.of(name), sizes, hidden, levels, fewest, layout.min_cell > 0)
             found.description[name] = cast(Described, overall)
             if layout.by:
                 found.description[name]["by"] = dict(zip(layout.groups, each, strict=True))
@@ -210,13 +210,23 @@ def _shown(count: Any, withheld: Any) -> int | None:
 
 
 def _figures(
-    counts: Integers, sizes: Integers, hidden: list[int], levels: Sequence[str] | None, fewest: int
+    counts: Integers,
+    sizes: Integers,
+    hidden: list[int],
+    levels: Sequence[str] | None,
+    fewest: int,
+    whole: bool,
 ) -> Iterator[Figures]:
-    """A column's in each group, and last in all. `counts` has a row for each level, or one for a column of numbers."""
+    """A column's in each group, and last in all. `counts` has a row for each level, or one for a column of numbers.
+
+    If `whole`, a level whose total is withheld has its zeros withheld too, since they tell the group of a rare patient.
+    """
     from p2padmm.design.small_cells import is_small, withheld_cells, withheld_groups
 
     hidden = withheld_groups(counts.sum(axis=0), hidden, fewest)
     cells = withheld_cells(counts, hidden, fewest) if levels else None
+    if whole and cells is not None:
+        cells[cells[:, -1]] = True
     for group, (own, size) in enumerate(
         zip([*counts.T, counts.sum(axis=1)], [*sizes, sizes.sum()], strict=True)
     ):
@@ -234,7 +244,7 @@ def _parts(column: Described) -> list[Figures]:
     return [column, *column.get("by", {}).values()]
 
 
-def _add_measures(session: Session, rows: PlainRows, found: Description) -> Steps[None]:
+def _add_measures(session: Session, table: Table, rows: PlainRows, found: Description) -> Steps[None]:
     from p2padmm.design.quantiles import Samples, pooled_quantiles, pooled_spreads
     from p2padmm.design.small_cells import withheld_means
 
@@ -250,6 +260,13 @@ def _add_measures(session: Session, rows: PlainRows, found: Description) -> Step
         means = [(each["count"] or 0, each["mean"] or 0.0) for each in column]
         for i in withheld_means(means, column[0]["sd"] or 0.0, _fewest(rows.layout)):
             column[i]["mean"] = column[i]["sd"] = None
+    overall = {
+        name: (column[0]["count"], column[0]["mean"], column[0]["sd"])
+        for name, column in zip(rows.layout.numeric, columns, strict=True)
+    }
+    table.compare_units(
+        session, {name: (n, mean, sd) for name, (n, mean, sd) in overall.items() if n and mean and sd}
+    )
     enough = [i for i in shown if parts[i]["mean"] is not None and spreads[i].rows >= FEWEST_FOR_QUARTILES]
     quartiles = yield from pooled_quantiles(
         session, samples.only(enough), [spreads[i] for i in enough], (0.25, 0.5, 0.75)

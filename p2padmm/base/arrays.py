@@ -65,3 +65,15 @@ class Precise(Struct, frozen=True):
         (a, b), (c, d), high = _halves(self.high), _halves(other.high), self.high * other.high
         lost = ((a * c - high) + a * d + b * c) + b * d
         return Precise.sum(high, lost + (self.high * other.low + self.low * other.high))
+
+
+def mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The last step of SplitMix64, after which each bit depends on all."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return bits ^ bits >> np.uint64(31)
+
+
+def hashed(values: Floats) -> NDArray[np.uint64]:
+    """Equal numbers hash alike, −0 and 0 too, and so do all NaNs."""
+    return mixed(np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64) + np.uint64(1))

@@ -204,6 +204,11 @@ class CensusTaker:
             raise PeerFault("an empty plan")
         return agreed.plan
 
+    def late_warnings(self, session: Session) -> Steps[list[str]]:
+        """Those that the sites' flags give, once the analysis has run."""
+        yield from ()
+        return []
+
     def _count_rows(self, total: Sums) -> None:
         """For a census that was taken from labels alone."""
         rows, dropped = round(total["rows"]), round(total["rows dropped"])

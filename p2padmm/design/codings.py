@@ -135,23 +135,29 @@ def coding_reveals(table: SiteTable) -> Iterator[str]:
     if any(table.sought()):
         yield "whether it has the names and values that the options look for"
     if names := [name for name, _ in table.comparisons.indicators()]:
-        yield f"unless masked, that only 0 and 1, or 1 and 2, stand in {listing(names)}"
+        yield f"that only 0 and 1, or 1 and 2, stand in {listing(names)}"
+    yield "a digest of its rows, to find copies, and whether a column's scale or codes stand apart"
+
+
+def lower_of_two(mean: float, variance: float) -> int | None:
+    """0 for a column of just 0 and 1, and 1 for one of 1 and 2. Their variance is the least that their mean allows."""
+    if not (0 < mean < 2 and variance > 0):
+        return None
+    low = int(mean)
+    return low if math.isclose(variance, (mean - low) * (low + 1 - mean), rel_tol=1e-9) else None
 
 
 def indicator_labels(terms: Sequence[Term], moments: Moments) -> dict[str, str]:
-    """The columns of numbers that hold just 0 and 1, or 1 and 2. Their variance is the least that their mean allows."""
-    found = {}
-    for term, mean, variance in zip(
-        terms, moments.mean[1:].tolist(), moments.variance[1:].tolist(), strict=True
-    ):
-        if term.column and term.level is None and 0 < mean < 2 and variance > 0:
-            low = int(mean)
-            if math.isclose(variance, (mean - low) * (low + 1 - mean), rel_tol=1e-9):
-                found[f"{low} {fold(term.column)}"] = term.column
-    return found
+    """The columns of numbers that hold just 0 and 1, or 1 and 2."""
+    figures = zip(terms, moments.mean[1:].tolist(), moments.variance[1:].tolist(), strict=True)
+    return {
+        f"{low} {fold(term.column)}": term.column
+        for term, mean, variance in figures
+        if term.column and term.level is None and (low := lower_of_two(mean, variance)) is not None
+    }
 
 
-def _at(names: Sequence[str]) -> str:
+def at_sites(names: Sequence[str]) -> str:
     others = ["perhaps others"] if len(names) == MOST_HOLDERS else []
     return (
         f"site{'s' * (len(names) > 1)} {listing([*names, *others], MOST_HOLDERS + 1)}"
@@ -167,9 +173,10 @@ def coding_warnings(pooled: Tally, sites: Sequence[str]) -> Iterator[str]:
     yield from _indicator_warnings(pooled, sites)
     if len(sites) > 1:
         for outcome, label in sorted(pooled.labels.get("outcome", {}).items()):
-            yield f"The target has {outcome} at {_at(holders(label, sites))}. If it is coded otherwise there, use --recode."
+            where = at_sites(holders(label, sites))
+            yield f"The target has {outcome} at {where}. If it is coded otherwise there, use --recode."
     if len(zeros := pooled.labels.get("counts as 0", {})) > 1:
-        one, other, *_ = (_at(holders(zeros[key], sites)) for key in sorted(zeros))
+        one, other, *_ = (at_sites(holders(zeros[key], sites)) for key in sorted(zeros))
         yield (
             f"The target's value that counts as 0 is one at {one} and another at {other}. If a site codes "
             "its events otherwise too, use --recode there."
@@ -181,8 +188,8 @@ def _indicator_warnings(pooled: Tally, sites: Sequence[str]) -> Iterator[str]:
     for key, column in zip(sorted(labels), values(pooled, "indicators", str), strict=True):
         if key.startswith("0 ") and (other := labels.get(f"1 {key[2:]}")):
             yield (
-                f"Column {column!r} holds 0 and 1 at {_at(holders(labels[key], sites))}, but 1 and 2 at "
-                f"{_at(holders(other, sites))}. If those are two codings of one thing, use --recode at the "
+                f"Column {column!r} holds 0 and 1 at {at_sites(holders(labels[key], sites))}, but 1 and 2 at "
+                f"{at_sites(holders(other, sites))}. If those are two codings of one thing, use --recode at the "
                 "sites that differ."
             )
 
@@ -254,5 +261,5 @@ def _require_same_exactness(pooled: Tally, sites: Sequence[str], codings: Sequen
             if fold(column) not in map(fold, coding.exact_levels):
                 raise BadInput(
                     f"Column {column!r} is in --exact-levels at some sites, but not at "
-                    f"{_at(holders(label, sites))}. Give the option at all of them, or in the job's [reading]."
+                    f"{at_sites(holders(label, sites))}. Give the option at all of them, or in the job's [reading]."
                 )

@@ -100,7 +100,8 @@ class Guard(Struct, frozen=True):
     def limits(self) -> Limits | None:
         if (policy := self.policy) is None:
             return None
-        return Limits(policy.min_rows, policy.min_cell, policy.max_terms_per_row, self.counts_together)
+        thresholds = policy.min_rows, policy.min_cell, policy.max_terms_per_row
+        return Limits(*thresholds, self.counts_together, policy.guards_own_figures)
 
     @contextlib.contextmanager
     def refusing(self) -> Iterator[None]:
@@ -244,6 +245,7 @@ class Guard(Struct, frozen=True):
             return []
         from p2padmm.policy.together import thin_together
 
+        limits = limits._replace(hides_own=bool(self.policy and self.policy.guards_own_figures))
         with self.refusing():
             counts = [count for count in evidence(limits) if not count.stays_here]
         if (thin := (yield from thin_together(session, counts))) is None:

@@ -19,7 +19,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from p2padmm.base.arrays import Floats
+from p2padmm.base.arrays import Floats, hashed, mixed
 from p2padmm.base.files import Versioned
 from p2padmm.base.text import counted, fold
 from p2padmm.data.frame import RowFrame, RowNumbers
@@ -66,17 +66,6 @@ class _History(Versioned, forbid_unknown_fields=True):
             raise ValueError("a sketch of the wrong size")
 
 
-def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The last step of SplitMix64, after which each bit depends on all."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    return bits ^ bits >> np.uint64(31)
-
-
-def _hashes(values: Floats) -> NDArray[np.uint64]:
-    return _mixed((values + 0.0).view(np.uint64) + np.uint64(1))  # −0 is 0, and 0 must not hash to 0.
-
-
 class _Sketcher:
     def __init__(self) -> None:
         self._buckets = np.zeros((2, _BUCKETS), np.int64)
@@ -90,7 +79,7 @@ class _Sketcher:
     def add_places(self, numbers: RowNumbers, weights: NDArray[Any]) -> None:
         """Those of weight above 0, each with its weight."""
         places, weights = np.asarray(numbers, np.uint64)[weights > 0], weights[weights > 0]
-        self.add(_mixed(_hashes(weights) + places), places)
+        self.add(mixed(hashed(weights) + places), places)
 
     def sketch(self, of: str = _PLACES, version: str = "") -> RowSketch:
         return RowSketch(of, self._buckets.astype(_WORD).tobytes(), version)
@@ -142,8 +131,8 @@ def _value_sketches(table: SiteTable) -> Iterator[RowSketch]:
         columns, whole = _columns(table, frame), np.zeros(len(frame), np.uint64)
         for j, (name, values) in enumerate(columns.items()):
             present = ~np.isnan(values)
-            hashes = _hashes(np.where(present, values, np.inf))
-            whole = _mixed(whole + hashes)
+            hashes = hashed(values)
+            whole = mixed(whole + hashes)
             if j < _MOST_COLUMNS:
                 sets[name].add(hashes[present])
         if len(columns) > 1:

@@ -70,7 +70,8 @@ class _Inspection:
             piece = {name: values[weighed] for name, values in parts.items() if values is not None}
             yield piece if batch.weights is None else piece | {"weights": batch.weights.copy()}
 
-    def counts(self) -> Iterator[RowCount]:
+    def counts(self, *, whole: bool = False) -> Iterator[RowCount]:
+        """`whole` says that these are all the rows that count, and no group of them."""
         if not self._pieces:
             return
         limits, table, formula, family = self._limits, self._table, self._table.formula, self._survey.family
@@ -88,6 +89,8 @@ class _Inspection:
         for variable, counts in zip(formula.levelled, self._levels, strict=True):
             rows = _by_level(table.levels[variable.name], counts, variable.name in table.exact)
             yield rules.levels(limits, rows, f"a level of {columns_in([variable.node])}", variable.name)
+            if whole:
+                yield from rules.whole_site(limits, rows, columns_in([variable.node]), variable.name)
         yield from self._of_terms()
         for role, values in vectors.items():
             yield self._of_role(role, values)
@@ -129,7 +132,7 @@ def of_model(
     limits: Limits, survey: Survey, model: ModelOptions, groupings: Iterable[Grouping[Batch]]
 ) -> Iterator[RowCount]:
     table, rows = survey.table, survey.weighed
-    yield from _Inspection(limits, survey).counts()
+    yield from _Inspection(limits, survey).counts(whole=True)
     yield rules.terms(limits, survey.coefficients, rows)
     if table.formula.roles.keys() & {"weights", "trials"} and (limits.together or rows < table.rows):
         # The levels of rows that have no weight are sent all the same, as the names of sums that are 0.
@@ -175,10 +178,11 @@ def of_columns(limits: Limits, own: OwnColumns, *, withholds: bool) -> Iterator[
     table, lenient = own.table, withholds and limits.together
     yield from rules.size(limits, table.rows, subset=table.formula.subset is not None)
     for name, counts in own.level_counts.items():
-        count = rules.levels(
-            limits, _by_level(table.levels[name], counts, name in table.exact), f"a level of {name!r}"
+        rows = _by_level(table.levels[name], counts, name in table.exact)
+        yield rules.levels(limits, rows, f"a level of {name!r}")._replace(
+            spare=_THIN_LEVELS if lenient else 0
         )
-        yield count._replace(spare=_THIN_LEVELS) if lenient else count
+        yield from rules.whole_site(limits, rows, repr(name))
     by = table.formula.by
     groups, exact = (table.levels[by.name], by.name in table.exact) if by else (["all"], False)
     present = _group_counts(own.parts, len(groups), len(table.numeric))[1:]
@@ -186,7 +190,7 @@ def of_columns(limits: Limits, own: OwnColumns, *, withholds: bool) -> Iterator[
         if not lenient:
             reason = f"too few rows have a value of {name!r}. Leave it out, or use fewer groups."
             yield RowCount("min_cell", reason, _by_level(groups, present[j], exact), limits.min_cell)
-        values = (rows.numbers[:, j] for rows in own.parts)
+        values = (part.numbers[:, j] for part in own.parts)
         count = rules.column(limits, (x[~np.isnan(x)] for x in values), f"the column {name!r}")
         yield count._replace(column=j) if lenient else count
 

@@ -22,6 +22,8 @@ class Limits(NamedTuple):
     min_cell: int
     max_terms_per_row: float
     together: bool
+    # Whether this site withholds what could be worked out of its own figures.
+    hides_own: bool = False
 
 
 class Concern(Struct, frozen=True):

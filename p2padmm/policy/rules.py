@@ -114,8 +114,24 @@ def _rounded_up(rows: float) -> int:
 
 def levels(limits: Limits, rows: Mapping[str, int], what: str, tag: str = "") -> RowCount:
     """`what` is one of them, as in "a level of 'ward'"."""
-    remedy = "Merge levels, as with I(x >= ...) or a cut() with fewer breaks, or leave the column out."
+    remedy = (
+        "Merge levels, as with I(x >= 60), I(x == 'a') or a cut() with fewer breaks, or leave the column out."
+    )
     return RowCount("min_cell", f"{what} has too few rows. {remedy}", rows, limits.min_cell, tag)
+
+
+def whole_site(limits: Limits, rows: Mapping[str, int], columns: str, tag: str = "") -> Iterator[RowCount]:
+    """A level that has all of this site's rows, and no other site's, shows this site's own figures.
+
+    Such a site counts 1 for the level, and any other that has it counts 2, so the total is 1 only then.
+    """
+    if limits.together:
+        held = [level for level, count in rows.items() if count]
+        cells = dict.fromkeys(held, 1 if len(held) == 1 and limits.hides_own else 2)
+        reason = (
+            f"a level of {columns} is one whole site, whose own figures it would show. Leave the column out."
+        )
+        yield RowCount("site_figures", reason, cells, 2, tag)
 
 
 def clusters(limits: Limits, sizes: Integers) -> RowCount:

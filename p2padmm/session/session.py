@@ -122,6 +122,10 @@ class Session:
         order. They go with the next `decide`, so they cost no exchange."""
         self._flags |= flags
 
+    def fingerprint(self, digest: bytes | None) -> str:
+        """A label by which sites find that they have the same digest, if this one has any."""
+        return digest.hex() if digest else ""
+
     def raised(self) -> Steps[list[str]]:
         """The flags that any site has raised in this fit."""
         if self._flags and self.masked:

@@ -81,7 +81,7 @@ def analyse(session: Session, analysis: Analysis, data: CensusTaker) -> Steps[Re
     session.begin()
     try:
         result = yield from analysis.run(session, data)
-        result.warnings += analysis.unused()
+        result.warnings += [*(yield from data.late_warnings(session)), *analysis.unused()]
     except Stop as stop:
         result = Result.of((yield from session.abort(stop)))
     census = data.census

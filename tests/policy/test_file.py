@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from p2padmm.base.errors import BadInput
-from p2padmm.policy.file import Policy, read_policy
+from p2padmm.policy.file import Policy, begin_policy, read_policy
 from tests.support import ROOT
 
 SAMPLE = Path(__file__).parent / "samples" / "policy-format-1.toml"
@@ -33,6 +33,17 @@ def test_the_first_format_still_opens(read, encoding):
         max_terms_per_row=0.1,
         event_times=True,
     )
+
+
+def test_the_second_format_opens_and_is_what_a_new_site_begins_with(tmp_path):
+    second = read_policy(SAMPLE.with_name("policy-format-2.toml"))
+    assert second == Policy(format=2, min_cell=5, approval="all", count="site", site_figures=True)
+    begun = begin_policy(tmp_path)
+    assert (
+        read_policy(begun) == Policy.of({"format": 2}) == Policy(format=2, approval="unusual", count="study")
+    )
+    begun.write_text("min_rows = 1")
+    assert read_policy(begin_policy(tmp_path)) == Policy(min_rows=1)
 
 
 def test_the_defaults_are_those_in_the_manual(read):

@@ -165,6 +165,8 @@ def test_a_first_table_withholds_what_is_thin(tmp_path):
     assert [*found["stage"]["counts"].values()].count(None) == 2
     assert (found["rare"]["count"], found["rare"]["mean"], found["rare"]["quartiles"]) == (180, None, None)
     assert "fewer than 7 rows" in result.message
+    groups = sites.ask(describe="stage", categorical="stage", by="sex").description["stage"]["by"]
+    assert [each["counts"]["IV"] for each in groups.values()] == [None, None]
     assert sites.ask(describe="age", by="stage").description["age"]["by"]["IV"]["mean"] is None
     # The agent that adds the counts would see a whole column of thin groups.
     assert [sites.rule(describe="sick", categorical="sick", by=each) for each in ("town", "id")] == [
@@ -178,3 +180,15 @@ def test_a_cluster_that_is_a_whole_site_needs_its_leave(tmp_path):
     assert Sites(tmp_path, tables, **STUDY).rule(**options) == "site_figures"
     assert Sites(tmp_path, tables, **STUDY, site_figures=True).rule(**options) == "converged"
     assert Sites(tmp_path, tables).rule(**options) == "converged"
+
+
+@pytest.mark.parametrize(
+    "options", [{"formula": "y ~ factor(hospital)"}, {"describe": "y", "by": "hospital"}]
+)
+def test_so_does_a_level_that_is_one_whole_site(tmp_path, options):
+    def rule(*levels, **rules):
+        tables = {name: ward(seed).assign(hospital=levels[seed]) for seed, name in enumerate(NAMES)}
+        return Sites(tmp_path, tables, **STUDY, **rules).rule(**options).replace("converged", "ok")
+
+    assert rule("a", "a", "b") == "site_figures"
+    assert rule("a", "a", "b", site_figures=True) == rule("a", ["a", "b"] * 30, "b") == "ok"

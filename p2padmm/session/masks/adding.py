@@ -57,6 +57,8 @@ class Pads:
         self._noise = _cipher(_derive(secrets.seed, b"noise" + self._context))
         self._pairs: list[tuple[bool, CipherContext]] = []
         self._sums = 0
+        # The digest of all sites' keys, once they are paired.
+        self.run = b""
 
     @property
     def paired(self) -> bool:
@@ -69,7 +71,7 @@ class Pads:
         """
         if len(roster) != self._sites or roster[self._me] != self.public:
             raise PeerFault("a list of keys without this site's own")
-        run = hashlib.sha256(self._context + b"".join(roster)).digest()
+        self.run = run = hashlib.sha256(self._context + b"".join(roster)).digest()
         identity = self._secrets.identity
         lasting = X25519PrivateKey.from_private_bytes(identity.secret) if identity else None
         for other, public in enumerate(roster):

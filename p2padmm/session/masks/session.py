@@ -1,5 +1,6 @@
 """The session's verbs under masks. Models and solvers use them as they do the plain ones."""
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Generic, NoReturn, TypeVar
@@ -258,6 +259,11 @@ class MaskedSession(Session):
         if len(verdicts) != len(shares):
             raise PeerFault("verdicts of the wrong shape")
         return verdicts
+
+    def fingerprint(self, digest: bytes | None) -> str:
+        """It is new in each run, and a site with no digest gives a random one. A tag keeps equal ones apart in a union."""
+        salted = hashlib.sha256(self._pads.run + (digest or self._pads.noise(16))).hexdigest()[:16]
+        return f"{salted} {self._pads.noise(4).hex()}"
 
     def _first_poll(self) -> Steps[None]:
         if not self._polled:

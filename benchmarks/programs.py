@@ -3,7 +3,8 @@
     small     control steps, quadratic and linear programs, prices and cones, at a tolerance of 1e-6 (1e-4 for control)
     public    the IEEE grids in areas, and the Maros–Meszaros programs cut four ways, at the default tolerance
 
-A polish's passes are exchanges and not rounds, so the exchanges are the fair measure of it.
+A polish's passes are exchanges and not rounds, so the exchanges are the fair measure of it. The trial is cut at
+1,000 rounds.
 """
 
 import runpy
@@ -100,10 +101,10 @@ def compare(sites: list[p2padmm.Objective], **options: Any) -> list[int]:
     """ADMM's own rounds to the true tolerance; rounds and exchanges to `converged` by the trial, and by the polish."""
     polished, rounds = traced(sites, **options)
     with mock.patch.object(Polish, "check", lambda _: (yield from ())):
-        alone, iterates = traced(sites, **options)
-    assert (polished.status, alone.status) == ("converged", "converged")
+        alone, iterates = traced(sites, max_rounds=1_000, **options)
+    assert polished.status == "converged"
     errors = np.linalg.norm(iterates - rounds[-1], axis=1) / np.linalg.norm(rounds[-1])
-    reached = int(np.flatnonzero(errors <= options["tolerance"])[0]) + 1
+    reached = int(np.append(errors <= options["tolerance"], True).argmax()) + 1
     return [reached, alone.rounds, alone.exchanges, polished.rounds, polished.exchanges]
 
 

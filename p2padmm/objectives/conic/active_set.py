@@ -47,6 +47,13 @@ class System(NamedTuple):
         scale = self.scale if right.ndim == 1 else self.scale[:, None]
         return scale * self.factors(scale * right)
 
+    def solve_unshifted(self, right: Floats) -> Floats:
+        """Each refinement divides what the shift left by some 1e11."""
+        answer = self.solve(right)
+        for _ in range(2):
+            answer += self.solve(right - self.matrix @ answer)
+        return answer
+
 
 def for_size(matrix: Any, like: Any = None) -> Any:
     """The sparse matrix in the faster form for its size, or in that of another."""
@@ -239,7 +246,7 @@ class ActiveSet:
         if len(rows) and releases:
             units = np.zeros((len(system.scale), len(rows)))
             units[len(at.x) + np.cumsum(at.active)[rows] - 1, np.arange(len(rows))] = 1.0
-            bounds = (abs(system.matrix) @ np.abs(unknowns_of(finer))) @ np.abs(system.solve(units))
+            bounds = (abs(system.matrix) @ np.abs(unknowns_of(finer))) @ np.abs(system.solve_unshifted(units))
             kept = ~np.isin(np.arange(len(levels)), rows[finer.pull[rows] < -_ROUNDING * bounds])
             if not kept.all():
                 freed = self.solve(

@@ -319,9 +319,7 @@ class _Piece(ProxPiece):
         places = (size + np.cumsum(at.active)[site.soft] - 1)[active]
         right = np.zeros((len(system.scale), len(centre)))
         right[places, np.flatnonzero(active)] = np.where(priced, -weights, 1.0)[active]
-        moves = system.solve(right)
-        for _ in range(2):
-            moves += system.solve(right - system.matrix @ moves)
+        moves = system.solve_unshifted(right)
         self._moves, self.curvature = moves, np.diag(weights)
         self.curvature[active] = np.where(
             priced[active, None], -(outward.matrix @ moves[:size])[active], -moves[places]

@@ -1,6 +1,5 @@
 """Asking a standing study, as both `ask` and `connect` do."""
 
-import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +12,12 @@ from msgspec import structs
 from p2padmm import __version__
 from p2padmm.api.outcome import Outcome, log_note, log_warning, prepare
 from p2padmm.base.errors import BadInput, Stop
-from p2padmm.base.files import Watched
 from p2padmm.base.text import counted, listing
 from p2padmm.graphs.graph import Graph
 from p2padmm.job.names import member_name
 from p2padmm.job.read import read_job
-from p2padmm.network.config import own_keys
 from p2padmm.node.absence import graph_of
-from p2padmm.node.local import Client, local_endpoint, require_keys
+from p2padmm.node.local import Client, node_name
 from p2padmm.node.messages import MAX_ROUNDS, Answer, Ask, Update, decode, decode_all, encode
 from p2padmm.results.result import Receipt, Result, Seconds, Trace, add_inference
 from p2padmm.session import wire
@@ -48,23 +45,11 @@ class Asker:
     """Someone at a site who can read its key. Raises `BadInput` for a job, a name or a key that will not do."""
 
     def __init__(self, job: Path, name: str, key: Path | None) -> None:
-        self._file = Watched(job, read_job)
-        self._last = self._file()
-        require_keys(self._last)
-        if (name := member_name(self._last, name)) not in self._last.agents:
+        study = read_job(job)
+        if (name := node_name(study, name)) not in study.agents:
             raise BadInput(f"{name} has no data, and takes no requests. Ask at a site of the study.")
-        keys = own_keys(self._last, name, key, [])
-        assert keys
-        job_graph(self._last)
-        self._name = name
-        self._client = Client(name, lambda: local_endpoint(self._job, keys), keys, self._last.network.timeout)
-
-    @property
-    def _job(self) -> Job:
-        """As it is now, since the members may change."""
-        with contextlib.suppress(BadInput):
-            self._last = self._file()
-        return self._last
+        job_graph(study)
+        self._name, self._client = name, Client(study, name, key)
 
     def close(self) -> None:
         self._client.close()
@@ -97,10 +82,12 @@ class Asker:
         out = prepare(options)
         try:
             if AskOptions.among(options).plan:
-                return Outcome(self._plan(options, started, on_update), out, graph=job_graph(self._job))
+                return Outcome(
+                    self._plan(options, started, on_update), out, graph=job_graph(self._client.job)
+                )
             (request, job, graph), wait = self._request(options, on_update), AskOptions.among(options).wait
             answer = self._call(partial(Ask, request), FIT_WAIT_SECONDS if wait is None else wait, on_update)
-            if self._job.agents.keys() != job.agents.keys():
+            if self._client.job.agents.keys() != job.agents.keys():
                 _, job, graph = self._request(options, lambda _: None)
         except Stop as stop:
             return Outcome.of(stop.amend(runner="node"), out)
@@ -168,7 +155,7 @@ class Asker:
         self, options: Mapping[str, Any], on_update: Callable[[Update], None]
     ) -> tuple[bytes, Job, Graph]:
         """The request's text, with the job and the graph that it comes to."""
-        job, sites = self._job, self._sites(AskOptions.among(options).sites)
+        job, sites = self._client.job, self._sites(AskOptions.among(options).sites)
         graph = graph_of(job_graph(job), sites)
         masked = self._masked(options, graph, sites)
         if any(name in options for name in _WHOLE_MODELS):
@@ -182,7 +169,7 @@ class Asker:
 
     def _sites(self, typed: Sequence[str]) -> list[str] | None:
         """In the job's spelling and order, or None for all."""
-        job = self._job
+        job = self._client.job
         named = {member_name(job, each) for each in typed}
         if dataless := sorted(named - job.agents.keys()):
             raise BadInput(f"--sites names {listing(dataless)}, which has no data. Leave it out.")

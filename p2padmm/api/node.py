@@ -19,7 +19,7 @@ from p2padmm.data.cache import CachedSource
 from p2padmm.data.grid import Expected
 from p2padmm.data.source import Source
 from p2padmm.data.storage import mounted_from, stored
-from p2padmm.joining.changes import Changes, sites_of
+from p2padmm.joining.changes import Changes
 from p2padmm.joining.council import Delegate
 from p2padmm.joining.reception import Reception
 from p2padmm.joining.shared import MAX_SITES, fingerprint
@@ -29,7 +29,7 @@ from p2padmm.network.driver import Hooks, Relay
 from p2padmm.network.member import Member
 from p2padmm.node.absence import Standings
 from p2padmm.node.audit import DEFAULT_AUDIT, AuditLog
-from p2padmm.node.local import require_keys
+from p2padmm.node.local import node_name
 from p2padmm.node.node import Node
 from p2padmm.node.part import NodeConfig
 from p2padmm.node.sandbox import Sandbox, can_bound_memory
@@ -116,11 +116,8 @@ class _Standing:
     def __init__(
         self, job: Job, name: str, data: str | None, options: Mapping[str, Any], say: Callable[[str], None]
     ) -> None:
-        require_keys(job)
-        if name in job.relays:
+        if node_name(job, name) in job.relays:
             refuse_at_relay(options, data, "columns", *NodeOptions.__struct_fields__)
-        elif name not in job.agents:
-            raise BadInput("The observer has no node. Name a site of the job.")
         assert job.path
         self._name, self._options, self._say = name, options, say
         self._job, self._links = job, self._links_of(job)
@@ -208,7 +205,7 @@ class _Standing:
                 seen = job
                 # All else that the file says takes a restart, as the policy does.
                 job = structs.replace(self._job, agents=job.agents, relays=job.relays)
-                if self._name not in sites_of(job) or (self._name in job.agents) != bool(self._config):
+                if self._name not in job.sites or (self._name in job.agents) != bool(self._config):
                     raise BadInput("It no longer has this site, or has it in another role.")
                 links = self._links_of(job)
             except BadInput as stop:
@@ -221,10 +218,10 @@ class _Standing:
     def _take(self, job: Job, links: MemberConfig) -> None:
         assert self._part and links.keys
         self._job, self._links = job, links
-        self._say(f"the members have changed, and are {listing(list(sites_of(job)), MAX_SITES)}")
+        self._say(f"the members have changed, and are {listing(list(job.sites), MAX_SITES)}")
         self.steward.log.sign_with(links.keys)
         with contextlib.suppress(Stop):  # Requests are refused until the log can be written.
-            request = {"members": list(sites_of(job)), "fingerprint": fingerprint(job)}
+            request = {"members": list(job.sites), "fingerprint": fingerprint(job)}
             self.steward.log.write("members", request=request)
         self._part.interrupt()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import read_text
+from p2padmm.base.files import read_text, refuse_newer
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.base.toml import parse_toml
 from p2padmm.job.read import table
@@ -40,10 +40,7 @@ def read_plan(path: Path, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]
         raise BadInput(f"{path} is too large to be a plan. Check the path.")
     entries = parse_toml(read_text(path, "plan"), path, "Mend that line.")
     version = entries.get("format", PLAN_FORMAT)
-    if type(version) is int and version > PLAN_FORMAT:
-        raise BadInput(
-            f"{path} has format {version}, but this p2padmm reads format {PLAN_FORMAT}. Upgrade p2padmm."
-        )
+    refuse_newer(path, version, PLAN_FORMAT)
     if type(version) is not int or version != PLAN_FORMAT:
         raise BadInput(f"{path}: format is {shown(version)}. Write `format = {PLAN_FORMAT}`.")
     for key in entries.keys() - {"format", "analyses"}:

@@ -4,13 +4,12 @@ import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from p2padmm.base.errors import BadInput, Stop
-from p2padmm.job.names import OBSERVER, member_name
+from p2padmm.base.errors import Stop
 from p2padmm.job.read import read_job
 from p2padmm.joining.changes import Changes
 from p2padmm.network.config import own_keys
 from p2padmm.node.audit import DEFAULT_AUDIT, AuditLog, LogSummary
-from p2padmm.node.local import Client, local_endpoint, require_keys
+from p2padmm.node.local import Client, node_name
 from p2padmm.node.messages import Answer, Review
 from p2padmm.node.steward import Steward
 
@@ -23,13 +22,11 @@ class Reviewer:
     """
 
     def __init__(self, job_file: Path, name: str, key: Path | None, audit: Path | None) -> None:
-        self._job_file, self._job, self._audit = job_file, read_job(job_file), audit
-        require_keys(self._job)
-        if (name := member_name(self._job, name)) == OBSERVER:
-            raise BadInput("The observer has no node. Name a site of the job.")
-        keys = own_keys(self._job, name, key, [])
+        self._job_file, self._job, self._key, self._audit = job_file, read_job(job_file), key, audit
+        self.name = node_name(self._job, name)
+        keys = own_keys(self._job, self.name, key, [])
         assert keys
-        self.name, self._keys = name, keys
+        self._keys = keys
 
     def review(self, review: Review) -> Answer:
         if answer := self._from_node(review):
@@ -46,13 +43,7 @@ class Reviewer:
     def _from_node(self, review: Review) -> Answer | None:
         if self._audit or self.name in self._job.relays:
             return None
-        client = Client(
-            self.name,
-            lambda: local_endpoint(read_job(self._job_file), self._keys),
-            self._keys,
-            self._job.network.timeout,
-        )
-        with contextlib.closing(client):
+        with contextlib.closing(Client(self._job, self.name, self._key)) as client:
             try:
                 answer = client.call(lambda _: review, 0.0, lambda _: None)
                 if answer.again:  # The node has just taken a change of members.

@@ -91,6 +91,11 @@ class BadInput(Stop):
         super().__init__("bad_input", message, public, at=at, advice=advice)
 
 
+def refusal(site: str, reason: str) -> Stop:
+    """For a rule that reads no row, so that every site may hear the reason."""
+    return Stop("refused", f"refuses: {reason}", kind="refusal").amend(site=site)
+
+
 class JointStop(Stop):
     """Every agent raises it in the same step, so the fit ends at all of them and the session can go on."""
 

@@ -143,6 +143,13 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def write_record(path: Path, content: bytes) -> None:
+    """A private file that is on the disk, with its name, when this returns. A link to it stays a link."""
+    real = path.resolve()
+    write_atomically(real, content, private=True)
+    sync_folder(real.parent)
+
+
 # --- Reading a JSON file that states its format's version.
 
 
@@ -153,6 +160,13 @@ class Versioned(Struct):
 V = TypeVar("V", bound=Versioned)
 
 
+def refuse_newer(file: Path | str, version: object, current: int) -> None:
+    if isinstance(version, int) and version > current:
+        raise BadInput(
+            f"{file} has format {version}, but this p2padmm reads format {current}. Upgrade p2padmm."
+        )
+
+
 def decode_versioned(path: Path, text: str | bytes, kind: type[V], current: int, if_damaged: str) -> V:
     """The version is read first, so that a newer release's file is not called damaged."""
     try:
@@ -161,10 +175,7 @@ def decode_versioned(path: Path, text: str | bytes, kind: type[V], current: int,
             return msgspec.json.decode(text, type=kind)
     except (ValueError, RecursionError):
         version = 0
-    if version > current:
-        raise BadInput(
-            f"{path} has format {version}, but this p2padmm reads format {current}. Upgrade p2padmm."
-        )
+    refuse_newer(path, version, current)
     raise BadInput(f"{path} is damaged. {if_damaged}")
 
 
@@ -273,8 +284,7 @@ class Stored(Generic[V]):
         with alone_with(self.path):
             record = self._load(self.path)
             yield record
-            text = msgspec.json.format(msgspec.json.encode(record))
-            write_atomically(self.path, text + b"\n", private=True)
+            write_record(self.path, msgspec.json.format(msgspec.json.encode(record)) + b"\n")
             self.read.forget()
 
 

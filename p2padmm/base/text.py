@@ -50,6 +50,11 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
+def to_the_minute(time: object) -> str:
+    """`2026-03-04 09:15 UTC`, from what `now` gives or from a datetime in UTC."""
+    return f"{str(time)[:16].replace('T', ' ')} UTC"
+
+
 def printable(text: str) -> str:
     """The text with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -192,7 +192,7 @@ def _key_line(job: Job) -> CheckLine:
         return CheckLine(
             "keys", "warning", "the job is insecure: anyone on the path can read and forge its messages"
         )
-    if lacking := [name for name, entry in (job.agents | job.relays).items() if not entry.key]:
+    if lacking := [name for name, entry in job.sites.items() if not entry.key]:
         return CheckLine(
             "keys", "failed", f"no public key for {listing(lacking)}. Run `p2padmm keygen`.", "bad_input"
         )

@@ -351,7 +351,7 @@ def execute_join(args: argparse.Namespace) -> int:
     shown(
         f"All sites have joined, and the job is in {path}. Compare its fingerprint with theirs, by telephone, say."
     )
-    if listening := (job.agents | job.relays)[name].address:
+    if listening := job.sites[name].address:
         shown(f"Other sites will dial this one at {listening}.")
     if policy := begin_policy(path.parent) if name in job.agents else None:
         shown(_READ_POLICY.format(policy))

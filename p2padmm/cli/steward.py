@@ -5,19 +5,17 @@ import json
 import shutil
 import textwrap
 from pathlib import Path
-from typing import Any
 
 from msgspec import to_builtins
 
 from p2padmm.api.review import Reviewer
 from p2padmm.base.errors import BadInput
-from p2padmm.base.text import command_line, counted, printable
+from p2padmm.base.text import command_line, counted, printable, to_the_minute
 from p2padmm.cli.options import add_member_arguments
 from p2padmm.cli.output import warn
 from p2padmm.node.messages import Review
-from p2padmm.node.steward import in_words
+from p2padmm.node.steward import as_typed, in_words
 from p2padmm.policy.approval import Waiting
-from p2padmm.settings.option import flag
 
 _LABEL_WIDTH = 19
 
@@ -43,29 +41,15 @@ def add_review(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _as_flags(options: dict[str, Any]) -> str:
-    words = []
-    for name, value in options.items():
-        if isinstance(value, dict):
-            value = [f"{key}={each}" for key, each in value.items()]
-        typed = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-        words += [flag(name)] if value is True else [flag(name), typed]
-    return command_line(*words)
-
-
 def _print_waiting(waiting: Waiting) -> None:
     request, lines = waiting.request, []
     if "members" in request:
         lines.append(("what", waiting.why))
     else:
-        plan = request.get("analyses", {"": request})
         lines += [("what for", line) for line in in_words(request)]
-        lines += [
-            ("asks for", f"{name}: {_as_flags(options)}" if name else _as_flags(options))
-            for name, options in plan.items()
-        ]
+        lines += [("asks for", line) for line in as_typed(request)]
         lines += [("columns", ", ".join(waiting.columns)), ("why it waits", waiting.why)]
-    print(printable(f"{waiting.id}  from {waiting.asker}, since {waiting.since[:16].replace('T', ' ')} UTC"))
+    print(printable(f"{waiting.id}  from {waiting.asker}, since {to_the_minute(waiting.since)}"))
     width = max(shutil.get_terminal_size().columns, 60)
     for label, text in (*lines, ("what it could show", waiting.reveals)):
         if text:

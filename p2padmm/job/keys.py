@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import read_text, unreadable
+from p2padmm.base.files import read_text, refuse_newer, unreadable
 from p2padmm.base.notices import Confidential
 from p2padmm.settings import Job
 
@@ -95,11 +95,7 @@ def read_keys(path: Path) -> KeyPair:
     except (ValueError, RecursionError):
         entries = {}
     version, public, secret = (entries.get(name, "") for name in ("format", "public", "secret"))
-    if isinstance(version, int) and version > KEY_FORMAT:
-        raise BadInput(
-            f"The key file {path} has format {version}, but this p2padmm reads format {KEY_FORMAT}. "
-            "Upgrade p2padmm."
-        )
+    refuse_newer(f"The key file {path}", version, KEY_FORMAT)
     if version == KEY_FORMAT and is_key(secret) and is_key(public):
         pair = KeyPair(public.encode(), secret.encode())
         if zmq.curve_public(pair.secret) == pair.public:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import read_text
+from p2padmm.base.files import read_text, refuse_newer
 from p2padmm.base.text import fold, listing, suggestion, url_scheme
 from p2padmm.base.toml import BACKSLASHES, parse_toml
 from p2padmm.job.address import parse_address
@@ -115,10 +115,7 @@ _LARGEST_BYTES = 64 * 2**20
 
 
 def _check_format(version: object, path: Path) -> None:
-    if isinstance(version, int) and version > JOB_FORMAT:
-        raise BadInput(
-            f"{path} has format {version}, but this p2padmm reads format {JOB_FORMAT}. Upgrade p2padmm."
-        )
+    refuse_newer(path, version, JOB_FORMAT)
     if isinstance(version, bool) or version not in (JOB_FORMAT, str(JOB_FORMAT)):
         raise BadInput(f"{path}: format is {shown(version)}. Write `format = {JOB_FORMAT}`.")
 

@@ -95,7 +95,7 @@ def render_job(job: Job) -> str:
         "",
         "# One section for each site. They sit on the topology's nodes by name, or else in this order.",
     ]
-    for number, (name, agent) in enumerate((job.agents | job.relays).items()):
+    for number, (name, agent) in enumerate(job.sites.items()):
         # The first agent shows and explains every key; the others stay short.
         keys = [
             key for key in _AGENT_KEYS if number == 0 or key in ("data", "address") or key in agent.changed()

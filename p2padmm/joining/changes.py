@@ -56,6 +56,11 @@ class Motion(Struct, frozen=True):
     def id(self) -> str:
         return short_id(self.proposer, self.serial, self.base, to_builtins(self.seats))
 
+    @property
+    def name(self) -> tuple[str, int]:
+        """Unlike its id, this stays as invited sites join."""
+        return self.proposer, self.serial
+
     def keyless(self) -> list[str]:
         return [site for site, seat in self.seats.items() if seat and not seat.key]
 
@@ -65,22 +70,18 @@ class Motion(Struct, frozen=True):
         return all(joined.values()) and later.id == structs.replace(self, seats=self.seats | joined).id
 
 
-def sites_of(job: Job) -> dict[str, AgentEntry]:
-    return job.agents | job.relays
-
-
 def seats_of(job: Job) -> dict[str, Seat]:
-    return {name: Seat(entry.key, entry.address, entry.relay) for name, entry in sites_of(job).items()}
+    return {name: Seat(entry.key, entry.address, entry.relay) for name, entry in job.sites.items()}
 
 
 def base_of(job: Job, seats: Seats) -> str:
     """Addresses are left out, since sites may know one another by different ones."""
-    return digest([(name, entry.key) for name, entry in sites_of(job).items() if name not in seats])
+    return digest([(name, entry.key) for name, entry in job.sites.items() if name not in seats])
 
 
 def changed_job(job: Job, seats: Seats) -> Job:
     """Raises `BadInput` unless the job that results could run. The seats may come from another site."""
-    sites = sites_of(job)
+    sites = job.sites
     for name, seat in seats.items():
         if problem := name_problem(name):
             raise BadInput(f"The name {name!r} {problem}. Choose another.")
@@ -132,7 +133,7 @@ def changed_text(job: Job, path: Path, seats: Seats) -> str:
     amendments: dict[str, Mapping[str, Any] | None] = {
         name: structs.asdict(seat) if seat else None
         for name, seat in seats.items()
-        if seat or name in sites_of(job)
+        if seat or name in job.sites
     }
     return amended_text(job, path, amendments)
 
@@ -205,11 +206,21 @@ class Minutes(Versioned):
     applied: bool = True
     former: list[str] = []
 
+    @property
+    def open(self) -> Motion | None:
+        """This site's own motion, while it is under way."""
+        return self.own if self.own and self.own.state == "open" else None
+
+    def unapproved(self, job: Job, own: Motion) -> list[str]:
+        return [site for site in voters(job, own) if site not in self.approvals]
+
     def supported(self) -> Motion | None:
         """A site stands behind one motion at a time. So of two that overlap, only one can have every approval."""
-        if self.own and self.own.state == "open":
-            return self.own
-        return next((each.motion for each in self.heard.values() if each.approved), None)
+        return self.open or next((each.motion for each in self.heard.values() if each.approved), None)
+
+    def find(self, id: str) -> Motion | None:
+        known = [motion for each in self.heard.values() for motion in (each.motion, each.shown)]
+        return next((motion for motion in (*known, self.open) if motion and motion.id == id), None)
 
     def settle(self, motion: Motion) -> None:
         self.settled[motion.proposer] = max(motion.serial, self.settled.get(motion.proposer, 0))
@@ -274,11 +285,11 @@ class Changes:
         self, id: str, *, approve: bool, note: str, record: Callable[[Waiting], None]
     ) -> Waiting | None:
         """A site withdraws its own motion, or an approval that it gave, by declining it."""
-        if not _find(self.file.read(), id):
+        if not self.file.read().find(id):
             return None
         # The job's lock shows, before anything is promised, that the job can be written.
         with alone_with(self.job_file), self.file.changed() as stored:
-            if not (motion := _find(stored, id)):
+            if not (motion := stored.find(id)):
                 return None
             job, heard = read_job(self.job_file), stored.heard.get(motion.proposer)
             if motion.base != base_of(job, motion.seats) and approve:
@@ -296,10 +307,3 @@ class Changes:
                 heard.approved, heard.note = motion, None
         self.apply()
         return shown
-
-
-def _find(record: Minutes, id: str) -> Motion | None:
-    known = [motion for each in record.heard.values() for motion in (each.motion, each.shown)]
-    if record.own and record.own.state == "open":
-        known.append(record.own)
-    return next((motion for motion in known if motion.id == id), None)

@@ -8,8 +8,9 @@ All that matters is on the disk before it is said, so any message may be lost, a
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from msgspec import Struct, structs
 
@@ -26,15 +27,13 @@ from p2padmm.joining.changes import (
     changed_job,
     changes_nothing,
     rekeyed,
-    sites_of,
     voters,
 )
 from p2padmm.network.member import Member
 from p2padmm.policy.approval import MAX_NOTE, note_words
 from p2padmm.session import wire
 
-_RUN = b"members."
-HEAD = wire.head(_RUN)
+VoteState: TypeAlias = Literal["waiting", "approved", "declined", "over"]
 
 
 class Vote(Struct, frozen=True):
@@ -42,8 +41,11 @@ class Vote(Struct, frozen=True):
 
     proposer: Text
     serial: Count
-    state: Literal["waiting", "approved", "declined", "over"]
+    state: VoteState
     note: Text = ""
+
+
+_FRAMES = wire.Vocabulary[Motion | Vote](b"members.", (Motion, Vote))
 
 
 class Council:
@@ -61,8 +63,8 @@ class Council:
         self._changes, self._file, self._me = changes, changes.file, changes.site
         self._beat, self._timeout, self._send, self._say = beat, timeout, send, say
         self._job = Watched(changes.job_file, read_job)
-        # The members that need hear no more of a motion, by its proposer and serial.
-        self._over: dict[tuple[str, int], set[str]] = {}
+        # The members that need hear no more of a motion, by its name.
+        self._over = defaultdict[tuple[str, int], set[str]](set)
         self._sent_at, self._sent = -math.inf, self._file.read()
         self._leaving_since = math.inf
         self.has_left = False
@@ -84,31 +86,22 @@ class Council:
             if own := record.own:
                 self._tell(own, voters(self._job(), own))
             if record.carried:
-                self._tell(record.carried, list(sites_of(self._job())))
+                self._tell(record.carried, list(self._job().sites))
         self._changes.apply()
         if (carried := record.carried) and not carried.seats.get(self._me, True):
             # It may be the others' only relay. Those that have carried no longer hear it, so their word may be lost.
-            over, self._leaving_since = self._over_at(carried), min(self._leaving_since, now)
+            over, self._leaving_since = self._over[carried.name], min(self._leaving_since, now)
             waited = now > self._leaving_since + self._timeout
             self.has_left = over.issuperset(voters(self._job(), carried)) or (waited and bool(over))
 
-    def _over_at(self, motion: Motion | Vote) -> set[str]:
-        return self._over.setdefault((motion.proposer, motion.serial), set())
-
     def _tell(self, motion: Motion, sites: list[str]) -> None:
         for site in sites:
-            if site != self._me and site not in self._over_at(motion):
-                self._send(site, wire.pack(_RUN, "motion", motion))
+            if site != self._me and site not in self._over[motion.name]:
+                self._send(site, _FRAMES.pack(motion))
 
     def _carry_if_agreed(self) -> None:
         record = self._file.read()
-        own = record.own
-        if (
-            own
-            and own.state == "open"
-            and not own.keyless()
-            and {*record.approvals} >= {*voters(self._job(), own)}
-        ):
+        if (own := record.open) and not own.keyless() and not record.unapproved(self._job(), own):
             with self._file.changed() as stored:
                 if stored.own == own:
                     stored.carry(own)
@@ -116,26 +109,22 @@ class Council:
 
     def hear(self, site: str, data: bytes, now: float) -> None:
         """Raises `PeerFault` for a frame that is malformed."""
-        frame = wire.parse(data)
-        if frame.kind == "vote":
-            self._count(site, wire.typed(frame.payload, Vote))
-        elif frame.kind != "motion":
-            raise PeerFault("a message of another release of p2padmm")
-        elif (motion := wire.typed(frame.payload, Motion)).proposer == site or motion.state == "carried":
-            state, note = self._consider(motion)
-            self._send(
-                site, wire.pack(_RUN, "vote", Vote(motion.proposer, motion.serial, state, note[:MAX_NOTE]))
-            )
+        message = _FRAMES.unpack(data)
+        if isinstance(message, Vote):
+            self._count(site, message)
+        elif message.proposer == site or message.state == "carried":
+            state, note = self._consider(message)
+            self._send(site, _FRAMES.pack(Vote(*message.name, state, note[:MAX_NOTE])))
         self.tick(now)
 
     # As a voter.
 
-    def _consider(self, motion: Motion) -> tuple[Literal["waiting", "approved", "declined", "over"], str]:
+    def _consider(self, motion: Motion) -> tuple[VoteState, str]:
         job, record, proposer = self._job(), self._file.read(), motion.proposer
         known = record.heard.get(proposer)
         if (
             proposer == self._me
-            or proposer not in sites_of(job)
+            or proposer not in job.sites
             or motion.serial <= record.settled.get(proposer, -1)
         ):
             return "over", ""
@@ -178,17 +167,10 @@ class Council:
 
     def _count(self, site: str, vote: Vote) -> None:
         record = self._file.read()
-        own, named = record.own, (vote.proposer, vote.serial)
-        if vote.state == "over" and any(
-            each and named == (each.proposer, each.serial) for each in (own, record.carried)
-        ):
-            self._over_at(vote).add(site)
-        if (
-            not own
-            or own.state != "open"
-            or named != (own.proposer, own.serial)
-            or site not in voters(self._job(), own)
-        ):
+        own, named = record.open, (vote.proposer, vote.serial)
+        if vote.state == "over" and named in [each.name for each in (record.own, record.carried) if each]:
+            self._over[named].add(site)
+        if not own or named != own.name or site not in voters(self._job(), own):
             return
         if vote.state == "declined":
             with self._file.changed() as stored:
@@ -201,7 +183,7 @@ class Council:
             with self._file.changed() as stored:
                 if stored.own == own:
                     stored.approvals.append(site)
-            lacking = [each for each in voters(self._job(), own) if each not in stored.approvals]
+            lacking = stored.unapproved(self._job(), own)
             self._say(
                 f"{site} has approved the change of members{f'; waiting for {listing(lacking)}' if lacking else ''}"
             )
@@ -233,7 +215,7 @@ class Delegate:
             self._member.router.send(self._names.index(site), frame)
 
     def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        if data.startswith(HEAD):
+        if data.startswith(_FRAMES.head):
             try:
                 self.council.hear(self._names[peer], data, now)
             except PeerFault as fault:

@@ -25,7 +25,6 @@ from p2padmm.joining.changes import (
     changed_job,
     changed_text,
     seats_of,
-    sites_of,
 )
 from p2padmm.joining.invitation import Invitation, spelled_time
 from p2padmm.joining.messages import Claim, JoinCall, Reply, proof
@@ -113,7 +112,7 @@ class Guest:
         claim, shown = Claim(keys.public.decode(), evidence, self.address), None
         while True:
             job = self._received(reply := self.call(claim), name, claim)
-            if not (awaited := [site for site, entry in sites_of(job).items() if not entry.key]):
+            if not (awaited := [site for site, entry in job.sites.items() if not entry.key]):
                 if not reply.unapproved:
                     return name, self._keep(job, name)
                 awaited = [
@@ -175,7 +174,7 @@ class Guest:
             job_graph(job)
         except BadInput as stop:
             raise self._unusable(stop.message) from None
-        sites = sites_of(job)
+        sites = job.sites
         if not self._has_inviter(job) or name not in sites:
             raise self._unusable("it lacks the inviter or this site.")
         if claim and (sites[name].key != claim.key or claim.address not in (None, sites[name].address)):
@@ -183,7 +182,7 @@ class Guest:
         return job
 
     def _has_inviter(self, job: Job) -> bool:
-        return any(entry.key == self.invitation.inviter.decode() for entry in sites_of(job).values())
+        return any(entry.key == self.invitation.inviter.decode() for entry in job.sites.values())
 
     def _occupied(self) -> BadInput:
         return BadInput(
@@ -228,7 +227,7 @@ class Guest:
     def _put_to_steward(self, here: Job, job: Job, name: str, seats: Seats) -> None:
         """Other members, or an inviter whose key is new here: anyone could have sent such a line."""
         inviter = next(
-            site for site, entry in sites_of(job).items() if entry.key == self.invitation.inviter.decode()
+            site for site, entry in job.sites.items() if entry.key == self.invitation.inviter.decode()
         )
         # It has no serial of its proposer's, and must outrank none.
         motion = Motion(inviter, 0, base_of(here, seats), seats, "carried")

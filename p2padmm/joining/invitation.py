@@ -17,13 +17,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Self
 
-import msgspec
 import zmq
 from msgspec import Meta, Struct
 from zmq.utils import z85
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import Versioned, decode_versioned, read_text, write_atomically
+from p2padmm.base.files import Stored, Versioned
+from p2padmm.base.text import to_the_minute
 from p2padmm.job.address import Address, parse_address
 from p2padmm.job.keys import KeyPair
 
@@ -48,7 +48,7 @@ _MISREAD = str.maketrans("018", "olb")
 
 
 def spelled_time(seconds: int) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"
+    return to_the_minute(datetime.fromtimestamp(seconds, UTC))
 
 
 def _checksum(body: bytes) -> bytes:
@@ -145,16 +145,6 @@ def book_path(job_file: Path) -> Path:
     return job_file.parent / "keys" / f"{job_file.stem}.invitations"
 
 
-def read_book(path: Path) -> dict[str, Stub]:
-    """The stubs by site. No file is an empty book."""
-    if not os.path.lexists(path):
-        return {}
-    text = read_text(path, "book of invitations")
-    remedy = "Remove it, and invite again those who have not joined."
-    return decode_versioned(path, text, _Book, BOOK_FORMAT, remedy).invitations
-
-
-def write_book(path: Path, stubs: dict[str, Stub]) -> None:
-    write_atomically(
-        path, msgspec.json.format(msgspec.json.encode(_Book(BOOK_FORMAT, stubs))) + b"\n", private=True
-    )
+def book_at(path: Path) -> Stored[_Book]:
+    """Its `invitations` are the stubs by site."""
+    return Stored(path, _Book(BOOK_FORMAT, {}), "Remove it, and invite again those who have not joined.")

@@ -63,9 +63,7 @@ def pack(message: JoinCall | Reply) -> bytes:
 
 
 def unpack(data: bytes, kind: type[M]) -> M:
-    frame = wire.parse(data)
-    if frame.version != wire.VERSION:
-        raise PeerFault(f"a message from {wire.release(frame.version)}, where {wire.release()} runs")
+    frame = wire.parse_current(data)
     if frame.kind != "join":
         raise PeerFault("a message that is not about joining")
     return wire.typed(frame.payload, kind)

@@ -27,11 +27,9 @@ from p2padmm.joining.changes import (
     changed_text,
     refuse_second,
     seats_of,
-    sites_of,
-    voters,
 )
-from p2padmm.joining.invitation import DEFAULT_DAYS, Invitation, book_path, new_stub, read_book, write_book
-from p2padmm.joining.shared import require_shareable, site_entry
+from p2padmm.joining.invitation import DEFAULT_DAYS, Invitation, book_at, book_path, new_stub
+from p2padmm.joining.shared import listed, require_shareable, site_entry
 from p2padmm.network.config import dialable, job_mesh
 from p2padmm.settings import Job
 from p2padmm.study.assemble import job_graph
@@ -79,7 +77,7 @@ def _site(job: Job, typed: str) -> str:
 
 
 def _require_host(job: Job, name: str) -> None:
-    sites = sites_of(job)
+    sites = job.sites
     if name not in sites:
         raise BadInput(f"{name} is to leave, so it cannot invite. Let a site that stays do that.")
     if not sites[name].address:
@@ -88,15 +86,11 @@ def _require_host(job: Job, name: str) -> None:
         raise BadInput(f"{name} has no address, so nobody could answer its invitation. {remedy}.")
 
 
-def _split(typed: Sequence[str]) -> list[str]:
-    return [item.strip() for listed in typed for item in listed.split(",") if item.strip()]
-
-
 def _seats(job: Job, name: str, change: Change, earlier: Seats) -> Seats:
     """The `earlier` seats of this site's open motion, with the change on top."""
     present, seats = seats_of(job), dict(earlier)
     known = structs.replace(job, agents=job.agents | changed_job(job, seats).agents) if seats else job
-    for site in (_site(known, each) for each in _split(change.remove)):
+    for site in (_site(known, each) for each in listed(change.remove)):
         seats[site] = None
     for site in (_site(known, each) for each in change.renew):
         if site == name:
@@ -105,7 +99,7 @@ def _seats(job: Job, name: str, change: Change, earlier: Seats) -> Seats:
                 "for a new key of this site's own."
             )
         seats[site] = structs.replace(seats.get(site) or present[site], key=None)
-    for site, entry in (site_entry(each, "--add") for each in _split(change.add)):
+    for site, entry in (site_entry(each, "--add") for each in listed(change.add)):
         if fold(site) in map(fold, present):
             raise BadInput(f"{site} is a member already. To give it a new key, use --renew.")
         if fold(site) not in (fold(each) for each, seat in seats.items() if seat):
@@ -140,11 +134,11 @@ def _with_a_way_round(job: Job, seats: Seats) -> Seats:
 
 def _is_founded(job: Job, record: Minutes) -> bool:
     """Until all have joined, no other site has the job, so none has a say in it."""
-    return bool(record.own or record.carried) or all(entry.key for entry in sites_of(job).values())
+    return bool(record.own or record.carried) or all(entry.key for entry in job.sites.values())
 
 
 def _open_seats(record: Minutes) -> Seats:
-    return record.own.seats if record.own and record.own.state == "open" else {}
+    return record.open.seats if record.open else {}
 
 
 def invite(path: Path, typed: str, change: Change = Change(), days: float = DEFAULT_DAYS) -> Invited:
@@ -157,17 +151,14 @@ def invite(path: Path, typed: str, change: Change = Change(), days: float = DEFA
     require_shareable(job)
     # Whatever will not do is refused before a key is made.
     after = changed_job(job, _seats(job, name, change, _open_seats(changes.file.read())))
-    if (
-        direct
-        or not (change.remove or change.address)
-        or not all(each.key for each in sites_of(after).values())
-    ):
+    if direct or not (change.remove or change.address) or not all(each.key for each in after.sites.values()):
         _require_host(after, name)
     (own,) = enrol(path, [name], replace_public=change.replace)
     assert own.path
     keys, expires = read_keys(own.path), math.ceil(time.time() + days * _DAY_SECONDS)
     with alone_with(path), changes.file.changed() as record:
-        job, stubs = read_job(path), read_book(book_path(path))
+        job, book = read_job(path), book_at(book_path(path))
+        stubs = dict(book.read().invitations)
         seats, founded = _seats(job, name, change, _open_seats(record)), _is_founded(job, record)
         after, present = changed_job(job, seats), seats_of(job)
         renewed = {_site(after, each) for each in change.renew}
@@ -177,26 +168,22 @@ def invite(path: Path, typed: str, change: Change = Change(), days: float = DEFA
         _propose(record, name, job, {} if direct or not founded else seats)
         if direct or not founded:
             record.former += [site for site, seat in seats.items() if not seat]
-        sites = sites_of(after)
+        sites = after.sites
         awaited = [site for site, entry in sites.items() if not entry.key]
         recalled = [site for site, entry in sites.items() if direct and entry.key and site != name]
         for site in awaited:
-            if (
-                site in renewed
-                or site not in stubs
-                or stubs[site].used_by
-                or stubs[site].expires <= time.time()
-            ):
+            stub = stubs.get(site)
+            if site in renewed or not stub or stub.used_by or stub.expires <= time.time():
                 stubs[site] = new_stub(expires)
         for site in recalled:
             stubs[site] = structs.replace(stubs.get(site) or new_stub(expires), used_by=sites[site].key)
         if awaited or recalled:
-            write_book(
-                book_path(path), {site: stub for site, stub in stubs.items() if site in sites | job.agents}
-            )
+            with book.changed() as stored:
+                stored.invitations = {
+                    site: stub for site, stub in stubs.items() if site in sites | job.agents
+                }
         if text:
             rewrite(path, text)
-    motion = record.own if _open_seats(record) else None
     return Invited(
         job=after,
         inviter=name,
@@ -206,8 +193,8 @@ def invite(path: Path, typed: str, change: Change = Change(), days: float = DEFA
         },
         dropped=[site for site in sites if site in renewed and site in present and present[site].key],
         recalled=recalled,
-        motion=motion,
-        unapproved=[site for site in voters(job, motion) if site not in record.approvals] if motion else [],
+        motion=record.open,
+        unapproved=record.unapproved(job, record.open) if record.open else [],
     )
 
 
@@ -219,7 +206,7 @@ def _propose(record: Minutes, name: str, job: Job, seats: Seats) -> None:
         assert record.own
         record.own = structs.replace(record.own, state="dropped")
         return
-    if not _open_seats(record):
+    if not record.open:
         refuse_second(record.supported())
     # The time, so that a site which has lost this file still counts on from its last.
     serial = max(

@@ -17,8 +17,8 @@ from p2padmm.job.names import members
 from p2padmm.job.read import check_distinct, read_job
 from p2padmm.job.write import render_job
 from p2padmm.joining import messages
-from p2padmm.joining.changes import Changes, Motion, changed_job, sites_of, voters
-from p2padmm.joining.invitation import Stub, book_path, read_book, write_book
+from p2padmm.joining.changes import Changes, Motion, changed_job
+from p2padmm.joining.invitation import Stub, book_at, book_path
 from p2padmm.joining.messages import MAX_CALL_BYTES, Claim, JoinCall, Reply, proof
 from p2padmm.joining.shared import fingerprint, shared_job
 from p2padmm.network.member import Member
@@ -39,7 +39,7 @@ class Register:
         anywhere = Address("", 0)  # A guest's key does not depend on it.
         return {
             stub.invitation(self._keys, anywhere).keys.public.decode(): (site, stub)
-            for site, stub in read_book(path).items()
+            for site, stub in book_at(path).read().invitations.items()
         }
 
     def knows(self, guest: str) -> bool:
@@ -65,10 +65,7 @@ class Register:
 
     def _motion_for(self, site: str) -> Motion | None:
         record = self._record.read()
-        underway = (
-            record.own if record.own and record.own.state == "open" else None,
-            None if record.applied else record.carried,
-        )
+        underway = record.open, None if record.applied else record.carried
         return next((motion for motion in underway if motion and motion.seats.get(site)), None)
 
     def _forget(self) -> None:
@@ -80,7 +77,8 @@ class Register:
             raise PeerFault("a claim to a key that the guest does not hold")
         guests = self._guests()
         site, stub = guests.get(guest, ("", None))
-        sites = sites_of(job := self._job_for(site))
+        job = self._job_for(site)
+        sites = job.sites
         if not stub or site not in sites:
             return Reply(
                 "declined",
@@ -96,10 +94,7 @@ class Register:
         lapsed = [name for name, entry in sites.items() if not entry.key and name not in invited]
         unapproved = []
         if (motion := self._motion_for(site)) and site not in members(self.job()):
-            approvals = self._record.read().approvals
-            unapproved = [each for each in voters(self.job(), motion) if each not in approvals] or [
-                motion.proposer
-            ]
+            unapproved = self._record.read().unapproved(self.job(), motion) or [motion.proposer]
         return Reply(
             "joined" if sites[site].key else "open", site, render_job(shared_job(job)), lapsed, unapproved
         )
@@ -119,13 +114,13 @@ class Register:
     def _enter(self, site: str, claim: Claim) -> str | None:
         """Write the site in, or say why not. The book goes first, so that a crash leaves the invitation spent."""
         job, changes = self._job_for(site), self._changes(site, claim)
-        if "address" in changes and all(entry.key for entry in sites_of(job).values()):
+        if "address" in changes and all(entry.key for entry in job.sites.values()):
             return "all sites have joined, so an address can no longer change. Leave out --address."
         if objection := _clash(job, site, changes):
             return objection
         text = amended_text(job, self.job.path, {site: changes}) if site in members(self.job()) else None
-        stubs = read_book(self._guests.path)
-        write_book(self._guests.path, stubs | {site: structs.replace(stubs[site], used_by=claim.key)})
+        with book_at(self._guests.path).changed() as book:
+            book.invitations[site] = structs.replace(book.invitations[site], used_by=claim.key)
         if self._motion_for(site):
             with self._record.changed() as record:
                 if (own := record.own) and (seat := own.seats.get(site)):
@@ -138,7 +133,7 @@ class Register:
 
 
 def _clash(job: Job, site: str, changes: dict[str, str]) -> str | None:
-    sites = sites_of(job)
+    sites = job.sites
     remedies = {
         "key": "another site has that key. Move this site's key file away, and join again.",
         "address": "another site has that address. Give --address one of this site's own.",
@@ -168,7 +163,7 @@ class Reception:
 
     def _report(self) -> None:
         job = self._register.job()
-        if awaited := [name for name, entry in sites_of(job).items() if not entry.key]:
+        if awaited := [name for name, entry in job.sites.items() if not entry.key]:
             self._say(f"yet to join: {listing(awaited)}")
         else:
             self._say(f"job fingerprint: {fingerprint(job)}")
@@ -215,7 +210,7 @@ class Reception:
 
     def _take_keys(self) -> None:
         job = self._register.job()
-        sites = sites_of(job)
+        sites = job.sites
         for number, peer in list(self._member.config.peers.items()):
             if (entry := sites.get(peer.name)) and entry.key:
                 address = parse_address(entry.address) if entry.address else None

@@ -44,7 +44,7 @@ def require_shareable(job: Job) -> None:
             f"The topology {job.network.topology!r} would be a file, and a job that is sent to those who join names none. "
             f"Name one that p2padmm knows, such as ring or complete. {by_hand}"
         )
-    if len(job.agents) + len(job.relays) > MAX_SITES:
+    if len(job.sites) > MAX_SITES:
         raise BadInput(f"At most {MAX_SITES} sites can join by invitation. Name fewer. {by_hand}")
 
 
@@ -52,12 +52,17 @@ def fingerprint(job: Job) -> str:
     """It covers the sites in order, their keys and addresses, and every setting that is not at its default."""
     shared = shared_job(job)
     facts = {
-        "sites": [[name, entry.changed()] for name, entry in (shared.agents | shared.relays).items()],
+        "sites": [[name, entry.changed()] for name, entry in shared.sites.items()],
         **{section: getattr(shared, section).changed() for section in SECTIONS},
     }
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).digest()
     letters = base64.b32encode(digest[:_FINGERPRINT_BYTES]).decode().lower()
     return "-".join(letters[i : i + _GROUP] for i in range(0, len(letters), _GROUP))
+
+
+def listed(typed: Sequence[str]) -> list[str]:
+    """The items of a flag that takes commas, and may be given again."""
+    return [item.strip() for each in typed for item in each.split(",") if item.strip()]
 
 
 def site_entry(item: str, option: str = "--sites") -> tuple[str, AgentEntry]:
@@ -74,7 +79,7 @@ def site_entry(item: str, option: str = "--sites") -> tuple[str, AgentEntry]:
 def with_sites(job: Job, typed: Sequence[str]) -> Job:
     """The job with the sites that each `--sites` lists. One with an address is a relay."""
     agents: dict[str, AgentEntry] = {}
-    for name, entry in (site_entry(item) for listed in typed for item in listed.split(",") if item.strip()):
+    for name, entry in map(site_entry, listed(typed)):
         if fold(name) in map(fold, agents):
             raise BadInput(f"--sites names {name!r} twice. Give each site a name of its own.")
         agents[name] = entry

@@ -56,14 +56,12 @@ class Standings:
             self._keep(self._known.answered.union(sites), self._known.site_figures)
 
     def hear(self, site: str, *, answered: bool, site_figures: bool) -> None:
-        known, own = self._known, {site}
-        if (answered and site not in known.answered) or site_figures != (site in known.site_figures):
-            with self._lock:
-                known = self._known
-                self._keep(
-                    known.answered | own if answered else known.answered,
-                    known.site_figures | own if site_figures else known.site_figures - own,
-                )
+        with self._lock:
+            known, own = self._known, {site}
+            self._keep(
+                known.answered | own if answered else known.answered,
+                known.site_figures | own if site_figures else known.site_figures - own,
+            )
 
     def _keep(self, answered: set[str], site_figures: set[str]) -> None:
         """A node whose folder is read-only goes on, and learns it again from the others at each start."""

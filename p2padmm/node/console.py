@@ -19,7 +19,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from p2padmm.base.errors import Stop
-from p2padmm.base.text import counted, listing, now, printable
+from p2padmm.base.text import counted, listing, now, printable, to_the_minute
 from p2padmm.node.node import Node
 from p2padmm.node.steward import Steward, in_words, option_rows
 from p2padmm.policy.approval import MAX_NOTE, Waiting
@@ -75,11 +75,6 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> _Markup:
 
 def _card(name: str, title: str, subtitle: str, *parts: str) -> _Markup:
     return _tag("section", _tag("h2", title, _tag("small", subtitle)), *parts, id=name, class_="card")
-
-
-def _when(time: object) -> str:
-    """`2026-03-04 09:15 UTC`, from the log's form."""
-    return f"{str(time)[:16].replace('T', ' ')} UTC"
 
 
 class Console(PageServer):
@@ -211,7 +206,9 @@ class Console(PageServer):
         return _tag(
             "section",
             _tag(
-                "h2", f"{waiting.asker} asks", _tag("small", f"since {_when(waiting.since)}, as {waiting.id}")
+                "h2",
+                f"{waiting.asker} asks",
+                _tag("small", f"since {to_the_minute(waiting.since)}, as {waiting.id}"),
             ),
             _tag("dl", *facts, class_="answers"),
             _tag("details", _tag("summary", "The request, exactly"), exactly) if is_request else "",
@@ -252,7 +249,7 @@ def _checked(steward: Steward) -> _Markup:
         summary = steward.log.check()
     except Stop as stop:
         return _tag("ul", _tag("li", stop.message), class_="warnings")
-    state = f"Checked at {_when(now())}: it holds {counted(summary.requests, 'request')}, and no line was altered."
+    state = f"Checked at {to_the_minute(now())}: it holds {counted(summary.requests, 'request')}, and no line was altered."
     return _tag("p", " ".join([state, *summary.warnings]), class_="note")
 
 
@@ -267,7 +264,7 @@ def _log_rows(lines: Sequence[dict[str, Any]]) -> Iterator[list[str]]:
         outcome = "answered" if last.get("outcome") == "finished" else str(last.get("outcome"))
         request, status = line.get("request"), last.get("status")
         yield [
-            _when(line.get("time")),
+            to_the_minute(line.get("time")),
             str(line.get("asker") or ""),
             " ".join(in_words(request)) if isinstance(request, dict) else "",
             _tag(

@@ -1,15 +1,21 @@
 """Both ends of the socket by which a node's own askers reach it. It is no network port, and admits the site's key alone."""
 
 import asyncio
+import contextlib
 import hashlib
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import zmq
 
 from p2padmm.base.errors import BadInput, PeerFault, Stop
+from p2padmm.base.files import Watched
 from p2padmm.job.keys import KeyPair
+from p2padmm.job.names import OBSERVER, member_name
+from p2padmm.job.read import read_job
+from p2padmm.network.config import own_keys
 from p2padmm.network.sockets import EVENTS, NOBLOCK, POLLIN, Gate, Socket, present_keys
 from p2padmm.node.messages import MAX_REQUEST_BYTES, Answer, Ask, Review, Update, lost, pack, unpack
 from p2padmm.settings import Job
@@ -27,6 +33,14 @@ def require_keys(job: Job) -> None:
             "A standing study needs keys, by which a node knows who asks. Leave out `insecure`, and make them with "
             "`p2padmm invite` or `p2padmm keygen`."
         )
+
+
+def node_name(job: Job, typed: str) -> str:
+    """The job's spelling of a member that can have a node."""
+    require_keys(job)
+    if (name := member_name(job, typed)) == OBSERVER:
+        raise BadInput("The observer has no node. Name a site of the job.")
+    return name
 
 
 def local_endpoint(job: Job, keys: KeyPair) -> str:
@@ -99,12 +113,22 @@ class LocalServer:
 class Client:
     """The asker's end. Each call has a connection of its own, and leaving that, as Ctrl-C does, withdraws the request.
 
-    `endpoint()` may change between calls and during one, when the study's members do.
+    `key` is the file of the site's secret key, if not the usual one. Raises `BadInput` if that will not do.
     """
 
-    def __init__(self, name: str, endpoint: Callable[[], str], keys: KeyPair, timeout: float) -> None:
-        self._name, self._endpoint, self._keys, self._timeout = name, endpoint, keys, timeout
+    def __init__(self, job: Job, name: str, key: Path | None) -> None:
+        keys = own_keys(job, name, key, [])
+        assert keys and job.path
+        self._name, self._keys, self._timeout = name, keys, job.network.timeout
+        self._file, self._last = Watched(job.path, read_job), job
         self._context: zmq.Context[Socket] = zmq.Context()
+
+    @property
+    def job(self) -> Job:
+        """As it is now. The members may change between calls and during one, and the node's endpoint with them."""
+        with contextlib.suppress(BadInput):
+            self._last = self._file()
+        return self._last
 
     def call(
         self, message: Callable[[float], Ask | Review], wait: float, on_update: Callable[[Update], None]
@@ -128,7 +152,7 @@ class Client:
 
     def _reach(self, socket: Socket, wait: float, on_update: Callable[[Update], None]) -> float:
         """Wait for the node, and give what is left of the time. Even with none, a handshake gets its second."""
-        socket.connect(endpoint := self._endpoint())
+        socket.connect(endpoint := local_endpoint(self.job, self._keys))
         polls = 0
         while not socket.poll(_POLL_MS, zmq.POLLOUT):
             polls += 1
@@ -138,7 +162,7 @@ class Client:
                     f"The node of {self._name} is not up on this machine. Start it with `p2padmm node JOB "
                     f"{self._name}`. If it runs in a container, ask from inside that.",
                 )
-            if (latest := self._endpoint()) != endpoint:
+            if (latest := local_endpoint(self.job, self._keys)) != endpoint:
                 socket.disconnect(endpoint)
                 socket.connect(endpoint := latest)
             on_update(Update(state=f"waiting for the node of {self._name}, on this machine, to come up"))

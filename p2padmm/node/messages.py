@@ -12,7 +12,7 @@ from msgspec import Meta, Struct, structs
 
 from p2padmm import __version__
 from p2padmm.base.arrays import Count
-from p2padmm.base.errors import BadInput, PeerFault, Stop
+from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.text import printable
 from p2padmm.observer.snapshot import Progress
 from p2padmm.policy.approval import Waiting
@@ -94,9 +94,6 @@ def decode_all(texts: Mapping[str, bytes]) -> dict[str, Request]:
     return {name: decode(text) for name, text in texts.items()}
 
 
-# In the place of a run's id, so that a node tells these frames from a fit's without parsing them.
-_RUN = b"standing"
-HEAD = wire.head(_RUN)
 NONCE_BYTES = wire.RUN_BYTES
 
 Nonce: TypeAlias = Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
@@ -242,18 +239,5 @@ def lost(site: str, loss: str) -> Result:
 
 
 Message: TypeAlias = Bulletin | Inquiry | Profile | Application | Ruling | Ask | Review | Update | Answer
-_KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
-
-
-def pack(message: Message) -> bytes:
-    return wire.pack(_RUN, type(message).__name__.lower(), message)
-
-
-def unpack(data: bytes) -> Message:
-    frame = wire.parse(data)
-    if frame.version != wire.VERSION:
-        raise PeerFault(f"a message from {wire.release(frame.version)}, where {wire.release()} runs")
-    if frame.kind not in _KINDS:
-        raise PeerFault("a message of another release of p2padmm")
-    message: Message = wire.typed(frame.payload, _KINDS[frame.kind])
-    return message
+_FRAMES = wire.Vocabulary[Message](b"standing", get_args(Message))
+HEAD, pack, unpack = _FRAMES.head, _FRAMES.pack, _FRAMES.unpack

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from p2padmm.base.errors import BadInput, InternalError, Stop
+from p2padmm.base.errors import BadInput, InternalError, Stop, refusal
 from p2padmm.base.limits import MAX_REQUESTED_COLUMNS
 from p2padmm.base.text import fold, listing, now
 from p2padmm.data.cache import CachedSource
@@ -73,25 +73,22 @@ class NodeConfig:
     def approves(self) -> bool:
         return self.policy.approval != "none"
 
-    def refusal(self, reason: str) -> Stop:
-        return Stop("refused", f"refuses: {reason}", kind="refusal").amend(site=self.name)
+    def job_for(self, request: Request) -> Job:
+        return structs.replace(self.job, model=request.model, solver=request.solver)
 
     def setting(self, request: Request) -> Setting:
-        job = structs.replace(self.job, model=request.model, solver=request.solver)
-        return setting_of(job.updated({"on_loss": "stop"}), graph_of(self.graph, request.sites))
+        job = self.job_for(request).updated({"on_loss": "stop"})
+        return setting_of(job, graph_of(self.graph, request.sites))
 
     def petition(self, asker: str, requests: Mapping[str, Request]) -> Petition:
         """The requests as a steward is shown them."""
         columns: dict[str, None] = {}
         for request in requests.values() if self.approves else ():
-            wanted = self._wanted(request)
+            wanted = columns_read(self.job_for(request))
             columns |= dict.fromkeys(_named(wanted))
             if wanted.features is None and expand(wanted).has_dot:
                 columns["(all other columns that the policy allows)"] = None
         return Petition(asker, {name: request.options() for name, request in requests.items()}, list(columns))
-
-    def _wanted(self, request: Request) -> Specification:
-        return columns_read(structs.replace(self.job, model=request.model, solver=request.solver))
 
     def admit(self, petition: Petition, requests: Mapping[str, Request]) -> None:
         """The rules that only a node has, none of which reads a row. The guard applies the others.
@@ -106,10 +103,8 @@ class NodeConfig:
                 judge_asker(self.policy, petition.asker)
                 judge_naming(self.policy, self.source.expected.columns, request.model.columns)
                 if self.approves:
-                    wanted, guard = (
-                        self._wanted(request),
-                        structs.replace(self.guard, masked=request.solver.masked),
-                    )
+                    wanted = columns_read(self.job_for(request))
+                    guard = structs.replace(self.guard, masked=request.solver.masked)
                     guard.judge_request(_named(wanted), event_times=wanted.common_strata)
             found += concerns(self.policy, request.model, request.solver, self.source.expected.columns)
         if "" not in requests:
@@ -120,21 +115,22 @@ class NodeConfig:
 
     def _admit_size(self, request: Request) -> None:
         """The columns of bases multiply in an interaction, and unlike those of levels they are dense."""
-        formula = expand(self._wanted(request), (".",))
+        formula = expand(columns_read(self.job_for(request)), (".",))
         columns = sum(math.prod(len(variable.parts) for variable in term) for term in formula.terms)
         if columns > MAX_REQUESTED_COLUMNS:
-            raise self.refusal(
+            raise refusal(
+                self.name,
                 f"the formula makes at least {columns:,} columns, and a node computes {MAX_REQUESTED_COLUMNS:,} at "
-                "most. Cross fewer bases, or lower their degrees."
+                "most. Cross fewer bases, or lower their degrees.",
             )
 
     def _admit_sites(self, asker: str, sites: Sequence[str]) -> None:
         if suspended := [site for site in self.suspended() if site in (asker, *sites)]:
-            raise self.refusal(
-                f"the key of {listing(suspended)} is being replaced. Ask again once that is done."
+            raise refusal(
+                self.name, f"the key of {listing(suspended)} is being replaced. Ask again once that is done."
             )
         if asker not in sites:
-            raise self.refusal(f"--sites leaves out {asker}, which asks. Add it.")
+            raise refusal(self.name, f"--sites leaves out {asker}, which asks. Add it.")
         self.standings.require_dispensable(site for site in self.graph.names if site not in sites)
 
     def columns(self) -> list[str]:
@@ -251,9 +247,7 @@ class SitePart(Hooks):
 
     async def _fit(self, request: Request, petition: Petition) -> None:
         config, sent = self._config, self._entry.sent
-        job = structs.replace(
-            config.job, model=request.model, solver=request.solver, network=self._member.config.network
-        )
+        job = structs.replace(config.job_for(request), network=self._member.config.network)
         guard = structs.replace(
             config.guard,
             passed=lambda passed: sent.update(passed._asdict()),
@@ -294,9 +288,8 @@ class SitePart(Hooks):
     def _overrun(self) -> None:
         if self.driver and self.driver.participant and not self.driver.participant.result:
             limit = f"{self._config.max_seconds:g} s"
-            self._object(
-                self._config.refusal(f"the request has run for {limit}, which is its --max-seconds.")
-            )
+            reason = f"the request has run for {limit}, which is its --max-seconds."
+            self._object(refusal(self._config.name, reason))
             self.abandon()
 
     # What the driver calls.

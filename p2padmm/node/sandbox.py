@@ -28,7 +28,7 @@ import numpy as np
 from msgspec import structs
 
 from p2padmm.base.arrays import Floats
-from p2padmm.base.errors import PeerFault, Stop
+from p2padmm.base.errors import PeerFault, Stop, refusal
 from p2padmm.base.notices import Notice
 from p2padmm.data.cache import CachedSource
 from p2padmm.graphs.graph import Graph
@@ -117,9 +117,6 @@ class Sandbox:
         self._pipe.close()
         self._start("spawn")
 
-    def _refusal(self, reason: str) -> Stop:
-        return Stop("refused", f"refuses: {reason}", kind="refusal").amend(site=self._site)
-
     def _engage(self, seconds: float) -> None:
         if not self._process.is_alive():
             self._restart()
@@ -191,8 +188,9 @@ class Sandbox:
                         _send(self._pipe, *_outcome(calls[name], arguments))
         except (EOFError, OSError):
             self._restart()
-            raise self._refusal(
-                "the process that worked on the request was ended, as it is when the machine runs out of memory."
+            raise refusal(
+                self._site,
+                "the process that worked on the request was ended, as it is when the machine runs out of memory.",
             ) from None
 
     def _receive(self) -> Any:
@@ -206,9 +204,10 @@ class Sandbox:
                     raise Stop("interrupted", "The request was stopped.")
                 if self._resident_megabytes() > self._megabytes:
                     self._restart()
-                    raise self._refusal(
+                    raise refusal(
+                        self._site,
                         f"the request needs more than {self._megabytes:,.0f} MB, which is its --max-memory. "
-                        "Ask for fewer columns or levels."
+                        "Ask for fewer columns or levels.",
                     )
             if ready:
                 return self._pipe.recv()

@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any, Protocol
 
 from p2padmm.base.errors import BadInput
+from p2padmm.base.text import command_line
 from p2padmm.node.audit import AuditLog
 from p2padmm.node.messages import Answer, Review
 from p2padmm.policy.approval import MAX_NOTE, Approvals, Waiting, no_such_id
 from p2padmm.results.result import Result
 from p2padmm.settings.catalogue import OPTIONS
+from p2padmm.settings.option import flag
 from p2padmm.settings.request import declared
 
 
@@ -69,16 +71,12 @@ class Steward:
 # this trusts a value's type.
 
 
-def _said(value: object) -> str:
+def _said(value: object, comma: str = ", ") -> str:
     if isinstance(value, dict):
         value = [f"{key}={each}" for key, each in value.items()]
-    return (
-        ", ".join(map(str, value))
-        if isinstance(value, list | tuple)
-        else "yes"
-        if value is True
-        else str(value)
-    )
+    if isinstance(value, list | tuple):
+        return comma.join(map(str, value))
+    return "yes" if value is True else str(value)
 
 
 def _quoted(value: object) -> str:
@@ -126,13 +124,27 @@ def _purpose(options: Mapping[str, Any]) -> str:
     return " ".join(sentences)
 
 
+def _flags(options: Mapping[str, Any]) -> str:
+    words = []
+    for name, value in options.items():
+        words += [flag(name)] if value is True else [flag(name), _said(value, ",")]
+    return command_line(*words)
+
+
+def _lines(request: Mapping[str, Any], worded: Callable[[Mapping[str, Any]], str]) -> list[str]:
+    return [f"{name}: {worded(each)}" if name else worded(each) for name, each in _analyses(request).items()]
+
+
 def in_words(request: Mapping[str, Any]) -> list[str]:
     """A line for each analysis."""
     if "members" in request:
         return ["A change of the study's members."]
-    return [
-        f"{name}: {_purpose(each)}" if name else _purpose(each) for name, each in _analyses(request).items()
-    ]
+    return _lines(request, _purpose)
+
+
+def as_typed(request: Mapping[str, Any]) -> list[str]:
+    """Each analysis as the flags that would ask for it."""
+    return _lines(request, _flags)
 
 
 def option_rows(request: Mapping[str, Any]) -> list[list[str]]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from p2padmm.base.errors import BadInput, Stop
+from p2padmm.base.errors import BadInput, Stop, refusal
 from p2padmm.base.files import Stored, Versioned
 from p2padmm.base.text import listing, now
 from p2padmm.policy.request import Concern
@@ -95,13 +95,14 @@ class Approvals:
         """Return if it may be answered. Otherwise raise its refusal, or `pending` once it is on file."""
         filed = self._file.read().filed.get(petition.subject)
         if filed and filed.note is not None:
-            raise self._stop("refused", f"refuses: it has declined this request.{note_words(filed.note)}")
+            raise refusal(self._site, f"it has declined this request.{note_words(filed.note)}")
         if self._enter(petition, concerns, anew=True) or filed:
-            raise self._stop(
+            raise Stop(
                 "pending",
                 "must approve this request first, by `p2padmm review`. It stays on file there, so give the same "
                 "command again after that.",
-            )
+                kind="refusal",
+            ).amend(site=self._site)
 
     def is_filed(self, petition: Petition) -> bool:
         return petition.subject in self._file.read().filed
@@ -127,9 +128,9 @@ class Approvals:
                 return False
             earlier = stored.filed.pop(petition.subject, None)
             if len(_of_asker(stored, petition.asker, declined=False)) >= MOST_WAITING:
-                raise self._stop(
-                    "refused",
-                    f"refuses: {MOST_WAITING} requests from {petition.asker} wait there already. Ask its steward to "
+                raise refusal(
+                    self._site,
+                    f"{MOST_WAITING} requests from {petition.asker} wait there already. Ask its steward to "
                     "review them, or put many in one --plan.",
                 )
             every = [*(earlier.concerns if earlier else ()), *more]
@@ -145,9 +146,6 @@ class Approvals:
             self._on_filed(shown)
             stored.filed[petition.subject] = _Filed(shown, every)
         return True
-
-    def _stop(self, status: Any, text: str) -> Stop:
-        return Stop(status, text, kind="refusal").amend(site=self._site)
 
     # For the steward.
 

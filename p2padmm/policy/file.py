@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import read_text, write_atomically
+from p2padmm.base.files import read_text, refuse_newer, write_atomically
 from p2padmm.base.text import fold, listing, suggestion
 from p2padmm.base.toml import parse_toml
 from p2padmm.settings.option import Group, Option, fields, shown
@@ -93,10 +93,7 @@ def read_policy(path: Path) -> Policy:
         raise BadInput(f"{path} is too large to be a policy. Check the path.")
     entries = parse_toml(read_text(path, "policy file"), path, "Mend that line.")
     version = entries.get("format", 1)
-    if isinstance(version, int) and version > POLICY_FORMAT:
-        raise BadInput(
-            f"{path} has format {version}, but this p2padmm reads format {POLICY_FORMAT}. Upgrade p2padmm."
-        )
+    refuse_newer(path, version, POLICY_FORMAT)
     if isinstance(version, bool) or version not in (1, 2, "1", "2"):
         raise BadInput(
             f"{path}: format is {shown(version)}. Write `format = 2`, or `format = 1` for an older file."

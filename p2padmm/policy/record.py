@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 import msgspec
 
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import alone_with, decode_versioned, sync_folder, unreadable, write_atomically
+from p2padmm.base.files import (
+    alone_with,
+    decode_versioned,
+    unreadable,
+    write_record,
+)
 from p2padmm.policy.request import Breach
 
 
@@ -43,9 +48,7 @@ class AnswerRecord(NamedTuple):
         return text
 
     def write(self, entries: list[Any]) -> None:
-        """It is on the disk when this returns."""
-        write_atomically(self.path.resolve(), self.text(entries), private=True)
-        sync_folder(self.path.resolve().parent)
+        write_record(self.path, self.text(entries))
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[list[Any]]:

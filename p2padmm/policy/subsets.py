@@ -14,9 +14,7 @@ from msgspec import Struct
 
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import BadInput
-from p2padmm.base.files import (
-    Versioned,
-)
+from p2padmm.base.files import Versioned
 from p2padmm.base.text import counted
 from p2padmm.data import budget
 from p2padmm.data.frame import Condition

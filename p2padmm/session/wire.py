@@ -4,7 +4,8 @@ A frame is the msgpack array [version, run, step, kind, payload]. Its first two 
 link and the last three on the program, so the two halves are packed apart and joined for sending.
 """
 
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any, Generic, TypeVar
 
 import msgpack
 import msgspec
@@ -147,3 +148,30 @@ def parse(data: bytes) -> Frame:
         ):
             return frame
     raise PeerFault("a malformed message (not [version, run, step, kind, payload])")
+
+
+def parse_current(data: bytes) -> Frame:
+    """The frame in `data`, which must be of this version."""
+    if (frame := parse(data)).version != VERSION:
+        raise PeerFault(f"a message from {release(frame.version)}, where {release()} runs")
+    return frame
+
+
+class Vocabulary(Generic[T]):
+    """Messages outside any fit. Each has this `run`, and its class's name in small letters as its kind.
+
+    So its first bytes, the `head`, tell it from a fit's frames without parsing.
+    """
+
+    def __init__(self, run: bytes, kinds: Iterable[type[T]]) -> None:
+        self._run, self.head = run, head(run)
+        self._kinds = {kind.__name__.lower(): kind for kind in kinds}
+
+    def pack(self, message: T) -> bytes:
+        return pack(self._run, type(message).__name__.lower(), message)
+
+    def unpack(self, data: bytes) -> T:
+        frame = parse_current(data)
+        if frame.kind not in self._kinds:
+            raise PeerFault("a message of another release of p2padmm")
+        return typed(frame.payload, self._kinds[frame.kind])

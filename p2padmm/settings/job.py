@@ -287,6 +287,11 @@ class Job(Struct, frozen=True, kw_only=True):
     def folder(self) -> Path:
         return self.path.parent if self.path else Path()
 
+    @property
+    def sites(self) -> dict[str, AgentEntry]:
+        """The agents, and then the hosts that only relay."""
+        return self.agents | self.relays
+
     def sections(self) -> dict[str, Group]:
         return {name: getattr(self, name) for name in SECTIONS}
 

@@ -10,7 +10,7 @@ import pytest
 from p2padmm.base.errors import BadInput
 from p2padmm.job.address import Address
 from p2padmm.job.keys import read_keys
-from p2padmm.joining.invitation import Invitation, read_book, read_invitation
+from p2padmm.joining.invitation import Invitation, book_at, read_invitation
 
 SAMPLES = Path(__file__).parent / "samples"
 ONE = Invitation(Address("porto.example", 7100), b"0" * 40, 1_800_000_000, bytes(range(16)))
@@ -95,7 +95,7 @@ def test_the_first_formats_still_open(tmp_path):
     key = tmp_path / "porto.key"
     key.write_bytes((SAMPLES.parents[1] / "job" / "samples" / "key-format-1.toml").read_bytes())
     key.chmod(0o600)
-    stubs = read_book(SAMPLES / "book-format-1.json")
+    stubs = book_at(SAMPLES / "book-format-1.json").read().invitations
     invitation = read_invitation((SAMPLES / "invitation-format-1.txt").read_text())
     assert stubs["braga"].invitation(read_keys(key), ONE.address) == invitation
     assert invitation.keys.public == b"Og?rGJd(3m*:M8OhN[z)OpcpbHmy0jf!H3AE6o7:"
@@ -115,4 +115,4 @@ def test_the_first_formats_still_open(tmp_path):
 def test_a_book_that_cannot_be_read_is_named(tmp_path, text, cause):
     (tmp_path / "book").write_text(text)
     with pytest.raises(BadInput, match=cause):
-        read_book(tmp_path / "book")
+        book_at(tmp_path / "book").read()

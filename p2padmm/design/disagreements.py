@@ -40,9 +40,10 @@ _DISTINCT_ROWS = 20
 _MOST_CODES = 12
 # A change of unit leaves sd/mean as it is. Between samples it may differ by this factor.
 _SAME_SHAPE = 1.6
-# Groups of people seldom differ by the first factor, unless their spread differs in shape too. Pounds and inches give
-# one between the others, which is plain only in a column whose sd is under this part of its mean.
-_FAR_APART, _IMPERIAL, _TIGHT = 6.0, (1.95, 2.85), 0.25
+# Groups of people seldom differ by the first factor. Where sd/mean is above the second, a few values make the mean.
+_FAR_APART, _HEAVY_TAILED = 9.0, 1.4
+# Pounds and inches, and weeks, give these factors, which are plain only where sd/mean is under the last.
+_NEARER, _TIGHT = ((1.95, 2.85), (6.0, 9.0)), 0.25
 # Where several sites use each unit, only these are known: the metric ones, and mg/dL of glucose, cholesterol and
 # creatinine, each to within a tenth.
 _FACTORS = (10.0, 18.0, 38.7, 88.4, 100.0, 1000.0)
@@ -91,8 +92,9 @@ def unit_factor(name: str, own: ColumnFigures, pooled: ColumnFigures) -> float |
     certain = math.log(factor) > 5 * math.hypot(
         spreads[0] / math.sqrt(own.rows), spreads[1] / math.sqrt(rest.rows)
     )
-    imperial = _IMPERIAL[0] < factor < _IMPERIAL[1] and max(spreads) < _TIGHT
-    return ratio if certain and (factor > _FAR_APART or imperial) else None
+    if max(spreads) < _TIGHT and any(low < factor <= high for low, high in _NEARER):
+        return ratio if certain else None
+    return ratio if certain and factor > _FAR_APART and max(spreads) < _HEAVY_TAILED else None
 
 
 def _among_several(own: ColumnFigures, rest: ColumnFigures) -> float | None:

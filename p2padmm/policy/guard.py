@@ -153,8 +153,8 @@ class Guard(Struct, frozen=True):
             ):
                 raise request.Breach(
                     "site_figures",
-                    "all its rows are one cluster, so the errors would show its own sums. Cluster by a column that "
-                    "has several values at each site, or use --errors robust.",
+                    "all its rows are one cluster or group, so the result would show its own sums. Use a column that "
+                    "has several values at each site.",
                 )
             if table.positive_seen:  # Which of the values occur is not told, since a single row may hold one.
                 table.positive_seen.update(model.positive)

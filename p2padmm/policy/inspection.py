@@ -1,16 +1,18 @@
 """Putting the rules on rows to the design matrix, the target and all else that a site's sums are made of."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p2padmm.base.arrays import Integers
+from p2padmm.base.arrays import Floats, Integers
 from p2padmm.data import budget
 from p2padmm.data.budget import slices
+from p2padmm.data.frame import cells
 from p2padmm.data.levels import level_key
 from p2padmm.data.spool import Series, Spool, counted_in
 from p2padmm.data.table import Batch
@@ -18,6 +20,7 @@ from p2padmm.design.columns import GappedRows, OwnColumns
 from p2padmm.design.encoding import Encoder
 from p2padmm.design.survey import Grouping, Survey
 from p2padmm.design.terms import label, placing, term_key
+from p2padmm.formula.model import Variable
 from p2padmm.policy import rules
 from p2padmm.policy.request import Limits
 from p2padmm.policy.rules import Extremes, RowCount, columns_in
@@ -32,6 +35,11 @@ def _by_level(levels: Iterable[str], counts: Integers, exact: bool) -> dict[str,
     return {level_key(level, exact): count for level, count in zip(levels, counts.tolist(), strict=False)}
 
 
+def _as_code(x: Floats) -> Integers:
+    """0, 1 and 2 as they are, and 3 for any other value."""
+    return np.where((x == 0) | (x == 1) | (x == 2), x, 3).astype(np.int64)
+
+
 # A model's complete rows.
 
 
@@ -41,7 +49,7 @@ class _Inspection:
     def __init__(
         self, limits: Limits, survey: Survey, view: Callable[[Batch], Batch] = lambda batch: batch
     ) -> None:
-        self._limits, self._survey, self._table = limits, survey, survey.table
+        self._limits, self._survey, self._table, self._view = limits, survey, survey.table, view
         self._design = Extremes(limits.min_cell, survey.columns)
         self._levels = [np.zeros(len(each), np.int64) for each in survey.table.levels.values()]
         self._pieces = Spool(budget.COLUMN_BYTES, self._read(map(view, survey.kept)))
@@ -102,10 +110,12 @@ class _Inspection:
     def _of_terms(self) -> Iterator[RowCount]:
         """In the formula's order, which unlike that of the design's columns is the same at every site."""
         limits, columns = self._limits, self._survey.terms
-        cells, filled = self._design.cells(together=limits.together), self._design.other_than(0).tolist()
+        own_cells, filled = self._design.cells(together=limits.together), self._design.other_than(0).tolist()
         if self._table.bulk:
             reason = rules.thin_term("one of the many columns", crossed=False)
-            yield RowCount("min_cell", reason, cells[len(columns) :, 0].tolist(), limits.min_cell, own=True)
+            yield RowCount(
+                "min_cell", reason, own_cells[len(columns) :, 0].tolist(), limits.min_cell, own=True
+            )
         places = defaultdict(list)
         for j, column in enumerate(columns):
             places[column.column].append(j)
@@ -116,8 +126,61 @@ class _Inspection:
             reason = rules.thin_term(columns_in(each.node for each in term), crossed=len(term) > 1)
             # Other sites have other cells of an interaction, in which this site's rows are all 0.
             by_name = has_levels and limits.together
-            rows = {term_key(columns[j]): filled[j] for j in own} if by_name else cells[own].ravel().tolist()
+            rows = (
+                {term_key(columns[j]): filled[j] for j in own} if by_name else own_cells[own].ravel().tolist()
+            )
             yield RowCount("min_cell", reason, rows, limits.min_cell, label(term))
+            if limits.together and len(term) > 1 and not all(each.levelled for each in term):
+                yield RowCount(
+                    "min_cell", reason, self._coded_cells(term), limits.min_cell, f"codes {label(term)}"
+                )
+
+    def _coded_cells(self, term: Sequence[Variable]) -> dict[str, int]:
+        """The cells of an interaction in which a column of 0 and 1, or of 1 and 2, stands for levels.
+
+        Its 0 has no column in the design, but that cell's figures follow from the others'. Where such a column has
+        other values too, this site fills its cells, so that a small site's few values are not taken for codes.
+        """
+        table, formula, counts = self._table, self._table.formula, Counter[tuple[Any, ...]]()
+        if any(len(each.parts) > 1 for each in term):
+            return {}
+        places = dict(
+            zip(
+                formula.numeric,
+                accumulate((len(each.parts) for each in formula.numeric), initial=0),
+                strict=False,
+            )
+        )
+        for batch in map(self._view, self._survey.kept):
+            codes = [
+                batch.codes[:, formula.levelled.index(each)]
+                if each.levelled
+                else _as_code(batch.numbers[:, places[each]])
+                for each in term
+            ]
+            if (
+                weighed := np.ones(len(batch.target), np.bool_)
+                if batch.weights is None
+                else batch.weights > 0
+            ).any():
+                which, combinations = cells([each[weighed] for each in codes])
+                counts.update(dict(zip(combinations, np.bincount(which).tolist(), strict=True)))
+        seen = [{cell[j] for cell in counts} for j, each in enumerate(term) if not each.levelled]
+        if not all(each <= {0, 1} or each <= {1, 2} for each in seen):
+            choices = (
+                [[code] if each.levelled else range(3) for each, code in zip(term, cell, strict=True)]
+                for cell in counts
+            )
+            counts = Counter({cell: self._limits.min_cell for each in choices for cell in product(*each)})
+
+        def name(each: Variable, code: int) -> str:
+            return (
+                level_key(table.levels[each.name][code], each.name in table.exact)
+                if each.levelled
+                else str(code)
+            )
+
+        return {repr([*map(name, term, cell)]): rows for cell, rows in counts.items()}
 
     def _of_role(self, role: str, values: Series) -> RowCount:
         if role == "strata":

@@ -62,7 +62,7 @@ _RISKS = {
     "propensity": "It fits a second model, of who was treated. A patient with a large weight counts for much.",
     "l1": "It takes more columns than there are patients. With cv, sums are shared for each fold of the patients.",
     "l2": "It takes more columns than there are patients, and such a fit comes close to single patients' values.",
-    "cluster": "The errors rest on each cluster's own sums. If the clusters are few or are sites, those can follow.",
+    "cluster": "The errors rest on each cluster's own sums. If the clusters are few, this site's own figures can follow.",
     "positive": "The asker chooses which values count as the outcome, and a value that one patient has names that patient.",
     "common_baseline": "It shares the time of every event, and sums that can differ by one patient from time to time.",
     "columns": "Whoever names the columns can make one pass for another.",

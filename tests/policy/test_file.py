@@ -49,14 +49,11 @@ def test_the_second_format_opens_and_is_what_a_new_site_begins_with(tmp_path):
 def test_the_defaults_are_those_in_the_manual(read):
     manual = (ROOT / "docs" / "policy.md").read_text("utf-8")
     shown = dict(re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", manual, re.MULTILINE))
-    assert shown == {
-        "masked": "true",
-        "min_rows": "10",
-        "min_cell": "3",
-        "max_terms_per_row": "0.33",
-        "event_times": "false",
-    }
-    assert read("\n".join(f"{key} = {value}" for key, value in shown.items())) == read("") == Policy()
+    assert shown.keys() == {*Policy.__struct_fields__} - {"format", "columns", "askers"}
+    assert read("\n".join(["format = 2", *(f"{key} = {value}" for key, value in shown.items())])) == read(
+        "format = 2"
+    )
+    assert read("") == read("format = 1") == Policy(approval="none", count="site", site_figures=False)
     assert read(manual.split("```toml")[1].split("```")[0]).min_cell == 5
 
 

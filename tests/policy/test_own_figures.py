@@ -72,6 +72,7 @@ def test_every_analysis_is_tried():
     assert {kind.called() for kind in declared()} <= {option for each in REQUESTS.values() for option in each}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REQUESTS)
 def test_whatever_depends_on_the_sites_is_told_by_check(tmp_path, monkeypatch, name):
     # Families move whole, and folds stay as they are, at the first. The second cuts through both.

@@ -80,6 +80,7 @@ def test_no_site_sees_a_count_or_which_cell_is_thin(sites, monkeypatch):
     assert len(places) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

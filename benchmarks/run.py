@@ -13,6 +13,7 @@ import psutil
 
 NAMES = (
     "speed",
+    "latency",
     "logistic",
     "scaling",
     "rows",

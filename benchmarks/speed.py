@@ -9,7 +9,7 @@ p2padmm always runs, as users run it: encrypted, recoverable and observed. The p
     mpi4py       the same over MPI's TCP transport
     disropt      DISROPT's ADMM over that transport; it has three exchanges to a round
     unprotected  p2padmm with neither encryption nor a recovery log
-    released     p2padmm's first release, taken from this checkout's history
+    released     p2padmm's last release, taken from this checkout's history
     imports      a Python that only imports numpy, zmq, networkx and pyarrow.csv
 
 With `released`, the start of one `p2padmm agent` on a small CSV file is timed too.
@@ -54,7 +54,7 @@ from p2padmm.models.synthetic import synthetic_problem
 
 AGENTS = 8
 PARTS = ("pyzmq", "batch", "mpi4py", "disropt", "unprotected", "released", "imports")
-RELEASE = "3f44d2d"
+RELEASE = "8598304"
 # DISROPT is given a penalty that suits it, so that it has the answer after few of its slow rounds.
 DISROPT_ROUNDS, DISROPT_PENALTY = 80, 1.0
 MPIRUN = (
@@ -64,7 +64,7 @@ MPIRUN = (
     *(["--allow-run-as-root"] if os.geteuid() == 0 else []),
 )
 # The least ratio to reach, and the one to aim for.
-RATE_TARGETS = {"disropt": (30, 50), "pyzmq": (0.5, 0.75), "unprotected": (0.8,), "released": (0.9,)}
+RATE_TARGETS = {"disropt": (30, 50), "pyzmq": (0.5, 0.75), "unprotected": (0.8,), "released": (1,)}
 STARTUP_TARGETS = {"disropt": (5, 10), "imports": (1 / 3,), "released": (1,)}
 
 

@@ -14,7 +14,11 @@ from bare import iterate
 def agent(job: dict[str, Any], me: int, ports: Any, barrier: Any, results: Any) -> None:
     context = zmq.Context()
     left, right = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
-    ports[me] = left.bind_to_random_port("tcp://127.0.0.1")
+    if "ports" in job:  # For each agent, the port to bind and that of a proxy which leads there.
+        left.bind(f"tcp://127.0.0.1:{job['ports'][me][0]}")
+        ports[me] = job["ports"][me][1]
+    else:
+        ports[me] = left.bind_to_random_port("tcp://127.0.0.1")
     barrier.wait()
     right.connect(f"tcp://127.0.0.1:{ports[(me + 1) % len(ports)]}")
     pack, unpack = msgpack.Packer().pack, msgpack.unpackb

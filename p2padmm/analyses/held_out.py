@@ -46,6 +46,8 @@ def validate(
     model, design = fitted.model, fitted.model.design
     own_rows = model.rows if isinstance(model, Regression) and isinstance(model.rows, RowLoss) else None
     blocks = own_rows.blocks if own_rows else set_aside(fitted.narrow_rows.read())
+    if isinstance(model, CoxRegression):  # Each part's fit needs the room for risk sets of its own.
+        model.likelihood.timeline.blocks = set_aside(model.likelihood.timeline.blocks.drain())
     parts = len(session.graph) if by_site else model.options.folds
     part_of = (lambda block: np.full(len(block.target), session.me)) if by_site else folds_of(parts).of
 
@@ -58,6 +60,7 @@ def validate(
                 raise JointStop("bad_input", "No rows are left.")
             rest = yield from _without(session, fitted, blocks, lambda block: part_of(block) != part, share)  # noqa: B023
             solution = yield from fit(session, rest, solver, start=fitted.solution, aside=True)
+            del rest  # Its rows are freed before the next are laid out.
             if solution.status != "converged":
                 raise JointStop(solution.status, solution.message)
         except JointStop as stop:

@@ -281,7 +281,7 @@ class _Laplace(_Criterion):
             yield _groups(block), a, block.weights * np.array(figures)
 
     def own_sums(self, x: Floats) -> Sums:
-        """For a group, S_k is Σ w·ℓ⁽ᵏ⁾, and T_k is Σ w·ℓ⁽ᵏ⁾·A, where A = a + σ·b′ is all of ∂η/∂x.
+        """For a group, S_k, V_k and T_k are the sums of w·ℓ⁽ᵏ⁾ times 1, a and A = a + σ·b′, which is all of ∂η/∂x.
 
         The mode solves σ·S₁ + b = 0. Differentiating that once gives b′, and twice the second derivative of η.
         """
@@ -296,14 +296,20 @@ class _Laplace(_Criterion):
             hessian += a.T * d[2] @ a
         s1, s2, s3 = s[1:, :, None]
         big_d = 1 + sigma**2 * s2
-        moves = -(sigma * v2 + s1 * e) / big_d
-        t2, t3 = v2 + sigma * s2 * moves, v3 + sigma * s3 * moves
-        # The gradient of ½·log D.
-        half = (sigma * s2 * e + sigma**2 / 2 * t3) / big_d
         through_eta = sigma**2 * s3 / (2 * big_d**2)
-        with_sigma = (sigma * t3 / big_d + through_eta * (moves - sigma * t2)).sum(axis=0)
+        # The two arrays of a row for each group are worked on in place: V₂ becomes b′, and V₃ becomes T₃.
+        with_sigma = -sigma * through_eta[:, 0] @ v2
+        moves, t3 = v2, v3
+        moves *= -sigma / big_d
+        moves[:, -1:] -= s1 / big_d
+        t3 += sigma * s3 * moves
+        with_sigma += (through_eta * (2 - big_d))[:, 0] @ moves + sigma / big_d[:, 0] @ t3
+        # T₃ in turn becomes the gradient of ½·log D.
+        half = t3
+        half *= sigma**2 / (2 * big_d)
+        half[:, -1:] += sigma * s2 / big_d
         hessian += np.outer(e, with_sigma) + np.outer(with_sigma, e) + (s2 / big_d).sum() * np.outer(e, e)
-        hessian -= (big_d * moves).T @ moves + 2 * half.T @ half
+        hessian -= (big_d * moves).T @ moves + 2 * (half.T @ half)
         for groups, a, d in self._rows(x, b):
             a += sigma * moves[groups]
             hessian += a.T * (sigma**2 * (d[4] / (2 * big_d[groups, 0]) - d[3] * through_eta[groups, 0])) @ a

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 
+import numpy as np
+
 from p2padmm.base.arrays import Floats, Integers
 from p2padmm.base.errors import PeerFault
 from p2padmm.base.linalg import symmetric
@@ -14,6 +16,7 @@ from p2padmm.design.design import Design, normal_equations
 from p2padmm.families.family import RowFamily, Shaped
 from p2padmm.models.model import Solution
 from p2padmm.models.row_loss import LeastSquares, RowLoss
+from p2padmm.models.summary import Summary
 from p2padmm.models.table_model import TableModel
 from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
@@ -29,6 +32,7 @@ _EXCESS = 1.5
 _DEVIATIONS = 4.0
 # Whole counts must also have Dean's score above this.
 _CONFIRMING = 2.0
+_DEAN = "excess", "its variance", "repeats"
 
 
 class Regression(TableModel):
@@ -72,46 +76,43 @@ class Regression(TableModel):
         return self.rows.information(point)
 
     def figures(self, point: Floats) -> Sums:
-        return self.rows.figures(point) if self.family.likelihood else {}
+        if not self.family.likelihood:
+            return {}
+        figures = self.rows.figures(point)
+        if isinstance(self.rows, RowLoss) and self.has_errors and self.family.overdispersion_remedy(False):
+            figures |= zip(_DEAN, self.rows.totals(point, self._for_deans_score).tolist(), strict=True)
+        return figures
 
-    def infer(self, session: Session, solution: Solution, result: Result) -> Steps[None]:
-        yield from super().infer(session, solution, result)
-        summary, plain = solution.summary, self.options.errors != "scaled" and not self.options.robust
-        if summary and summary.errors.size and plain and "pearson" in summary.totals:
-            result.warnings += yield from self._overdispersion(session, solution.point, summary.totals)
+    def _for_deans_score(self, eta: Floats, y: Floats) -> Floats:
+        mean = self.family.mean(eta)
+        return np.array([(y - mean) ** 2 - y, 2 * mean * mean, y * (y - 1)])
 
-    def _overdispersion(self, session: Session, point: Floats, totals: Sums) -> Steps[list[str]]:
-        pearson, fractional = totals["pearson"], totals["fractions"] > 0
+    def summarise(self, loss: float, sums: Sums, hessian: Floats) -> Summary:
+        summary = super().summarise(loss, sums, hessian)
+        if summary.errors.size and self.options.errors != "scaled" and "pearson" in sums:
+            summary.warnings += self._overdispersion(sums)
+        return summary
+
+    def _overdispersion(self, sums: Sums) -> Iterable[str]:
+        """An event in a short exposure adds 1/μ to Pearson's statistic, which is then large even under the true model.
+
+        So whole counts must also fail Dean's test, Σ((y − μ)² − y)/√(2·Σμ²), which has no such terms. If Σy(y − 1) is
+        0 they are all 0 or 1, and cannot vary too much at all.
+        """
+        pearson, fractional = sums["pearson"], sums["fractions"] > 0
         # The weights of whole counts may be frequencies.
         freedom = self.freedom + (0 if fractional else max(0, self.design.weight - self.design.rows))
-        remedy = self.family.overdispersion_remedy(fractional)
-        if not (remedy and freedom > 0):
-            return []
-        if pearson <= max(_EXCESS * freedom, freedom + _DEVIATIONS * math.sqrt(2 * freedom)):
-            return []
-        if not fractional and not (yield from self._counts_vary_more(session, point)):
-            return []
-        return [
-            f"The counts are over-dispersed: they vary {pearson / freedom:.3g} times as much as the model "
-            f"allows, so the standard errors are about {math.sqrt(pearson / freedom):.2g} times too small. {remedy}"
-        ]
-
-    def _counts_vary_more(self, session: Session, point: Floats) -> Steps[bool]:
-        """An event in a short exposure adds 1/μ to Pearson's statistic, which is then large under the true model.
-
-        Dean's score Σ((y − μ)² − y)/√(2·Σμ²) has no such terms. Counts of 0 and 1 cannot vary too much at all.
-        """
-        rows, mean = self.row_loss(), self.family.mean
-        own = {
-            "excess": rows.total(point, lambda eta, y: (y - mean(eta)) ** 2 - y),
-            "variance": rows.total(point, lambda eta, _: 2 * mean(eta) ** 2),
-            "above 1": rows.total(point, lambda _, y: y > 1),
-        }
-
-        def confirmed(total: Sums) -> bool:
-            return bool(total["above 1"] > 0 and total["excess"] > _CONFIRMING * math.sqrt(total["variance"]))
-
-        return (yield from session.decide(own, confirmed, bool))
+        if not ((remedy := self.family.overdispersion_remedy(fractional)) and freedom > 0):
+            return
+        if not fractional:
+            excess, variance, repeats = (sums[name] for name in _DEAN)
+            if not repeats or excess <= _CONFIRMING * math.sqrt(variance):
+                return
+        if pearson > max(_EXCESS * freedom, freedom + _DEVIATIONS * math.sqrt(2 * freedom)):
+            yield (
+                f"The counts are over-dispersed: they vary {pearson / freedom:.3g} times as much as the model "
+                f"allows, so the standard errors are about {math.sqrt(pearson / freedom):.2g} times too small. {remedy}"
+            )
 
 
 class ShapedRegression(Regression):

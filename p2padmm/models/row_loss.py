@@ -198,6 +198,10 @@ class RowLoss(Smooth):
         """Σ w·function(η, y)."""
         return float(self._sum(x, lambda part, eta: part.total(function, eta)))
 
+    def totals(self, x: Floats, function: OfRows) -> Floats:
+        """The same in one pass, for a function that gives several rows of figures."""
+        return np.asarray(self._sum(x, lambda part, eta: function(eta, part.block.target) @ part.weights))
+
     def value(self, x: Floats) -> float:
         return float(self._sum(x, BlockLoss.loss))
 

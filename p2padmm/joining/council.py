@@ -71,9 +71,10 @@ class Council:
 
     def suspended(self) -> list[str]:
         """The members whose keys another has proposed to replace. Such a key may be in the wrong hands."""
-        heard = self._file.read().heard.values()
+        motions = [each.motion for each in self._file.read().heard.values() if each.note is None]
+        if not motions:
+            return []  # With no look at the job, since a slip in that file must stop no request.
         job = self._job()
-        motions = (each.motion for each in heard if each.note is None)
         return [
             site for each in motions if each.base == base_of(job, each.seats) for site in rekeyed(job, each)
         ]

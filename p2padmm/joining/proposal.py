@@ -90,9 +90,11 @@ def _seats(job: Job, name: str, change: Change, earlier: Seats) -> Seats:
     """The `earlier` seats of this site's open motion, with the change on top."""
     present, seats = seats_of(job), dict(earlier)
     known = structs.replace(job, agents=job.agents | changed_job(job, seats).agents) if seats else job
-    for site in (_site(known, each) for each in listed(change.remove)):
-        seats[site] = None
+    removed = [_site(known, each) for each in listed(change.remove)]
+    seats |= dict.fromkeys(removed)
     for site in (_site(known, each) for each in change.renew):
+        if site in removed:
+            raise BadInput(f"--remove and --renew both name {site}. Leave one out.")
         if site == name:
             raise BadInput(
                 f"--renew names {name}, which is the inviter. Name the site that is to join anew, or give --replace "

@@ -13,7 +13,7 @@ import json
 import os
 import threading
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,8 +44,10 @@ _SIGNATURE = b', "signature": "'
 _NOTHING = "0" * 64
 
 
-def result_digest(result: Result) -> str:
+def result_digest(result: Result) -> str | None:
     """Of what a request found. It is the same at every site that finished it, and leaves out times and warnings."""
+    if not result.findings:
+        return None
     return hashlib.sha256(msgspec.json.encode([result.status, result.rows, result.findings])).hexdigest()
 
 
@@ -156,9 +158,8 @@ class AuditLog:
         record = {"format": format, "time": now(), "site": self.site, **blank, "outcome": outcome, **facts}
         try:
             with self._lock, contextlib.ExitStack() as stack:
-                with contextlib.suppress(
-                    BadInput
-                ):  # In a read-only folder there is no lock, and no other writer.
+                # In a read-only folder there is no lock, and no other writer.
+                with contextlib.suppress(BadInput):
                     stack.enter_context(alone_with(self.path))
                 file = stack.enter_context(self._opened())
                 self._append(file, record)
@@ -237,7 +238,7 @@ class AuditLog:
 
     def latest(self, count: int) -> list[dict[str, Any]]:
         """The last records of the present file, unchecked, for a page."""
-        return [line.record for line in _read(self.path, self.site) if line.record][-count:]
+        return [*deque((line.record for line in _read(self.path, self.site) if line.record), count)]
 
     def check(self, rotated: Sequence[Path] = ()) -> "LogSummary":
         """Follow the chain through the log, and through the files that it was rotated into.
@@ -326,7 +327,7 @@ class Entry:
         """Write the second line, and the first if there is none yet."""
         self.write("ended", f"The request ended as {result.status}.")
         outcome, reason = self._late or ("finished", None)
-        digest = result_digest(result) if result.findings else None
+        digest = result_digest(result)
         self._log.write(outcome, **self._names, reason=reason, status=result.status, digest=digest)
 
 

@@ -131,8 +131,9 @@ class Node:
     async def __aexit__(self, *_: object) -> None:
         self._petitions.close(lost(self.config.name, "was stopped"))
         self._agenda.leave(time.monotonic())
-        while self._part and not self._part.over:
-            await asyncio.sleep(_UPDATE_SECONDS / 10)
+        if self._task:
+            # Until the sandbox is free too: after a change of members, the next node has the same one.
+            await asyncio.wait([self._task], timeout=self.config.job.network.timeout)
         if self._updating:
             self._updating.cancel()
         self._local.close()
@@ -189,7 +190,7 @@ class Node:
         self._inquiries.tick(now)
         self._petitions.tick(now)
         for request, connection in list(self._askers.items()):
-            tracker = self._own.tracker if self._own and self._own.turn.id == request else None
+            tracker = part.tracker if (part := self._part_in(request)) else None
             state = self._petitions.awaited(request, now) or self._agenda.awaited(now)
             update = tracker.update(now) if tracker else Update(state=state)
             if not self._local.send(connection, update):
@@ -199,6 +200,9 @@ class Node:
                 self._petitions.cancel(request)
                 self._agenda.cancel(request, now)
         self._updating = self._loop.call_later(_UPDATE_SECONDS, self._update) if self._askers else None
+
+    def _part_in(self, request: bytes) -> SitePart | None:
+        return self._own if self._own and self._own.turn.id == request else None
 
     def _reply(self, request: bytes, answer: Answer) -> None:
         self._requests.pop(request, None)
@@ -220,8 +224,7 @@ class Node:
             self._loop.call_soon(self._part.abandon)
 
     def answer(self, request: bytes, failure: Result | None) -> None:
-        part = self._own if self._own and self._own.turn.id == request else None
-        if not part:
+        if not (part := self._part_in(request)):
             assert failure
             self._reply(request, self._not_begun(request, failure))
             return
@@ -231,25 +234,16 @@ class Node:
         if part.tracker and part.tracker.notes and request in self._askers:
             self._local.send(self._askers[request], Update(part.tracker.notes))
         answer = part.tracker.answer(result) if part.tracker else Answer(result)
-        named = {
-            "id": request.hex(),
-            "time": part.time,
-            "digest": result_digest(result) if result.findings else None,
-        }
+        digest, again = result_digest(result), result.status in ("peer_lost", "pending")
         self._reply(
-            request, structs.replace(answer, **named, again=result.status in ("peer_lost", "pending"))
+            request, structs.replace(answer, id=request.hex(), time=part.time, digest=digest, again=again)
         )
 
     def _not_begun(self, request: bytes, failure: Result) -> Answer:
-        if failure.missing_agents == [
-            self.config.name
-        ]:  # This node is stopping, perhaps to take a change of members.
+        if failure.missing_agents == [self.config.name]:
+            # This node is stopping, perhaps to take a change of members.
             return Answer(failure, again=True)
-        absent = [
-            site
-            for site in self._agenda.attendance.absent(time.monotonic())
-            if site in failure.missing_agents
-        ]
+        absent = [site for site in self.absent() if site in failure.missing_agents]
         if (asked := self._requests.get(request)) and absent and failure.status == "peer_lost":
             advice = self.config.standings.advice(
                 asked.sites or self._names, absent, masked=asked.solver.masked
@@ -278,13 +272,15 @@ class Node:
         self._member.router.send(self._names.index(site), messages.pack(message))
 
     def on_datagram(self, peer: int, data: bytes, now: float) -> None:
-        if data.startswith(messages.HEAD) and peer < len(self._names):
+        if peer >= len(self._names):
+            return
+        site = self._names[peer]
+        if data.startswith(messages.HEAD):
             try:
                 message = messages.unpack(data)
             except PeerFault as fault:
-                self._member.warn(f"Ignored {fault.reason} from {self._names[peer]}.")
+                self._member.warn(f"Ignored {fault.reason} from {site}.")
                 return
-            site = self._names[peer]
             if isinstance(message, Bulletin):
                 self.config.standings.hear(site, answered=message.answered, site_figures=message.site_figures)
                 self._agenda.hear(site, message, now)
@@ -292,10 +288,10 @@ class Node:
                 self._petitions.hear(site, message, now)
             elif isinstance(message, Inquiry | Profile):
                 self._inquiries.hear(site, message)
-        elif peer < len(self._names) and (version := wire.version_of(data)) != wire.VERSION:
-            self._agenda.attendance.hear_foreign(self._names[peer], version, now)
+        elif (version := wire.version_of(data)) != wire.VERSION:
+            self._agenda.attendance.hear_foreign(site, version, now)
             self._member.warn(
-                f"The node of {self._names[peer]} {other_release(version)}. Install the same release at every site."
+                f"The node of {site} {other_release(version)}. Install the same release at every site."
             )
 
     def on_route(self, peer: int, detoured: bool, now: float) -> None:

@@ -93,29 +93,30 @@ def _send(pipe: Any, *message: Any) -> None:
 
 
 class Sandbox:
-    """Make it before the node has threads or sockets. One thread at a time may use it, but any may `stop` it."""
+    """Make it before the node has threads or sockets. It runs one program at a time, which any thread may `stop`."""
 
     def __init__(self, source: CachedSource, megabytes: float | None, site: str) -> None:
         self._source, self._megabytes, self._site = source, megabytes or _half_of_the_memory(), site
-        self._deadline, self._next_look = math.inf, 0.0
+        self._deadline, self._next_look, self._calling = math.inf, 0.0, threading.Lock()
         # A fork shares all that has been imported, but is safe only on Linux, and before there are threads.
         self._start("fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn")
         atexit.register(lambda: self._process.kill())
 
     def _start(self, how: str) -> None:
         context: Any = multiprocessing.get_context(how)
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, self._source), daemon=True)
-        self._process.start()
-        theirs.close()
-        self._used = False
+        pipe, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(theirs, self._source), daemon=True)
+        with theirs:
+            process.start()
+        self._pipe, self._process, self._used = pipe, process, False
 
     def _restart(self) -> None:
+        """If the system has no room for a new process, the closed pipe refuses each request until it has."""
         self._process.kill()
         self._process.join()
-        self._process.close()
         self._pipe.close()
-        self._start("spawn")
+        with contextlib.suppress(OSError):
+            self._start("spawn")
 
     def _engage(self, seconds: float) -> None:
         if not self._process.is_alive():
@@ -123,13 +124,14 @@ class Sandbox:
         self._used, self._deadline = True, min(self._deadline, time.monotonic() + seconds)
 
     def call(self, seconds: float, function: Callable[..., T], *arguments: Any) -> T:
-        """`function(the source, *arguments)`, or `Stop` if that breaks a bound."""
-        self._deadline = math.inf
-        self._engage(seconds)
-        try:
-            value, error = self._ask(("call", function, arguments), {}, Listener())
-        finally:
-            self.forget()
+        """`function(the source, *arguments)`, or `Stop` if that breaks a bound. Threads take turns."""
+        with self._calling:
+            self._deadline = math.inf
+            self._engage(seconds)
+            try:
+                value, error = self._ask(("call", function, arguments), {}, Listener())
+            finally:
+                self.forget()
         if error:
             raise error
         return value  # type: ignore[no-any-return]

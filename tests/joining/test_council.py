@@ -257,3 +257,19 @@ def test_a_job_that_its_site_has_edited_keeps_the_edits(tmp_path, gone):
     study.run(2)
     assert study.members("a", "c") == "abcdSão Brás".replace(gone, "")
     assert b'data = "ours.csv"  # from the registry\r\n' in path.read_bytes() and read_job(path).observer
+
+
+def test_a_slip_in_the_job_file_stops_no_request(tmp_path):
+    """A node asks at each request who is suspended."""
+    study = Study(tmp_path)
+    study.job("b").write_text("[agents")
+    assert study.councils["b"].suspended() == []
+
+
+@pytest.mark.parametrize("site", ["d", "e"])
+def test_a_site_cannot_both_go_and_get_a_new_key(tmp_path, site):
+    study = Study(tmp_path)
+    motion = study.propose("a", add=["e"]).motion
+    with pytest.raises(BadInput, match=f"--remove and --renew both name {site}"):
+        study.propose("a", remove=[site], renew=[site])
+    assert Changes(study.job("a"), "a").file.read().open == motion

@@ -6,11 +6,17 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from p2padmm.base.errors import Stop
+from p2padmm.node.sandbox import Sandbox
 from tests.agents import until
 from tests.deployment.study import started
 from tests.node.nodes import JOB, nodes_in
@@ -95,3 +101,34 @@ def test_a_site_that_gives_no_rows_is_told_of_under_masks(tmp_path):
         result = nodes.start_all().fit("porto", target="y")
     assert (result.status, result.masked) == ("converged", True)
     assert [line for line in result.warnings if "gave no rows" in line and "faro" not in line]
+
+
+def echo(source, word):
+    time.sleep(0.02)
+    return word
+
+
+@pytest.fixture
+def sandbox(monkeypatch):
+    monkeypatch.setattr(threading, "active_count", lambda: 2)  # So that the tests' own process is not forked.
+    sandbox = Sandbox(None, None, "porto")
+    yield sandbox
+    sandbox._process.kill()
+
+
+def test_two_threads_that_call_at_once_each_get_their_own_answer(sandbox):
+    """As when the members change, and the node that is replaced still reads rows for a request that waits."""
+    with ThreadPoolExecutor(2) as threads:
+        assert [*threads.map(partial(sandbox.call, 60, echo), "abcdefgh")] == [*"abcdefgh"]
+
+
+def test_a_process_that_cannot_be_started_is_a_refusal_and_is_tried_again(sandbox, monkeypatch):
+    def fail(*_):
+        raise BlockingIOError
+
+    sandbox._process.kill()
+    sandbox._process.join()
+    with monkeypatch.context() as patch, pytest.raises(Stop, match="runs out of memory"):
+        patch.setattr("multiprocessing.util.spawnv_passfds", fail)
+        sandbox.call(60, echo, "a")
+    assert sandbox.call(60, echo, "b") == "b"

@@ -40,6 +40,8 @@ _CALL_SECONDS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 # A node that stops during a handshake looks, once, like one with the wrong key.
 _REFUSALS = 3
+# One whose own key was just replaced answers with the old one for a few beats, while it leaves its links.
+_REKEYING_SECONDS = 6.0
 
 
 class Caller:
@@ -59,12 +61,13 @@ class Caller:
 
     def __call__(self, claim: Claim | None) -> Reply:
         address, request = self._invitation.address, messages.pack(JoinCall(claim))
-        until, refusals, told = time.monotonic() + self._wait, 0, False
+        began, refusals, told = time.monotonic(), 0, False
         while not isinstance(
             found := self._prober.call("the inviter", address, self._invitation.inviter, request), bytes
         ):
             refusals = refusals + 1 if found.outcome in ("wrong_key", "different_job") else 0
-            if refusals == _REFUSALS:
+            waited = time.monotonic() - began
+            if refusals >= _REFUSALS and waited >= min(self._wait, _REKEYING_SECONDS):
                 raise BadInput(
                     f"What answers at {address} does not know this invitation. It has been replaced, or is another "
                     "study's, or that is not the inviter's node. Ask the inviter for a new one."
@@ -74,7 +77,7 @@ class Caller:
             if not refusals:
                 cause = "nothing listens there." if found.outcome == "closed_port" else found.detail
                 trouble = f"{self.node} is out of reach: {cause}"
-                if time.monotonic() >= until:
+                if waited >= self._wait:
                     raise Stop(
                         "peer_lost", f"{trouble} Once `p2padmm node` runs there, give this command again."
                     )

@@ -4,6 +4,7 @@ import dataclasses
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -23,6 +24,11 @@ from tests.joining.hosts import Inviter
 def porto(tmp_path):
     with Inviter(tmp_path).up() as inviter:
         yield inviter
+
+
+@pytest.fixture
+def no_wait_for_a_new_key(monkeypatch):
+    monkeypatch.setattr("p2padmm.joining.guest._REKEYING_SECONDS", 0)
 
 
 def files(folder):
@@ -92,6 +98,15 @@ def test_an_expired_one_is_refused_at_either_end(porto, monkeypatch):
     assert porto.guest("braga", invitation=porto.invite()["braga"]).join()[0] == "braga"
 
 
+def test_a_guest_outlasts_a_node_that_still_answers_with_its_old_key(porto, monkeypatch):
+    call = porto.guest("braga").call
+    replies = iter([*[SimpleNamespace(outcome="wrong_key")] * 10, messages.pack(Reply("open"))])
+    monkeypatch.setattr(Prober, "call", lambda *_: next(replies))
+    monkeypatch.setattr(call, "pause", lambda: None)
+    assert call(None).state == "open"
+
+
+@pytest.mark.usefixtures("no_wait_for_a_new_key")
 def test_inviting_again_repeats_unless_told_to_renew(porto):
     assert porto.invite() == porto.invitations
     porto.enter("braga", "thief")
@@ -113,6 +128,7 @@ def test_coming_back_takes_a_new_key_and_keeps_the_sites_edits(porto):
     assert "new key or address for braga" in said[-1]
 
 
+@pytest.mark.usefixtures("no_wait_for_a_new_key")
 def test_it_pins_the_inviters_key(porto):
     invitation = dataclasses.replace(porto.invitations["braga"], inviter=new_keys().public)
     with pytest.raises(BadInput, match="not the inviter's node"):

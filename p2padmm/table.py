@@ -214,7 +214,7 @@ def _stored(parts: Iterable[tuple[Integers, Floats]]) -> Callable[[range], Float
 
 def set_aside(items: Iterable[T]) -> Spool[T]:
     """What an analysis makes of the rows, kept for more passes. Beyond a few megabytes it goes to the disk."""
-    return Spool(budget.RUN_BYTES, items)
+    return Spool(budget.COLUMN_BYTES, items)
 
 
 def _as_read(model: ModelOptions, own: Survey) -> ModelOptions:

@@ -22,7 +22,10 @@ def ordered_pairs(cohorts: Iterable[Cohort]) -> Floats:
     The rows are taken a part against a part, so that memory does not grow with them.
     """
     rows = budget.rows_in_a_block(2)
-    parts, pairs = Spool(budget.RUN_BYTES, regrouped((cohort.table for cohort in cohorts), rows)), np.zeros(3)
+    parts, pairs = (
+        Spool(budget.COLUMN_BYTES, regrouped((cohort.table for cohort in cohorts), rows)),
+        np.zeros(3),
+    )
     for others in parts:
         ends = np.where(others[:, EVENT] > 0, others[:, TIME], np.nextafter(others[:, TIME], np.inf))
         for own in parts:

@@ -24,6 +24,7 @@ SITES = at_sites(TABLE)
     ],
     ids=lambda options: options.get("loss", "squared"),
 )
+@pytest.mark.slow
 def test_each_site_has_the_fit_of_its_own_rows(options):
     result = p2padmm.simulate(SITES, by_site=True, **options)
     assert result.coefficients == p2padmm.simulate(SITES, **options).coefficients
@@ -59,6 +60,7 @@ def test_a_site_gives_only_the_coefficients_that_its_rows_fix():
 
 
 @pytest.mark.parametrize("loss", ["logistic", "cox"])
+@pytest.mark.slow
 def test_a_site_with_no_fit_of_its_own_is_named(loss):
     sites = SITES | {
         "a": SITES["a"].assign(died=0),

@@ -56,6 +56,7 @@ def test_curves_and_the_log_rank_test(options, cramped, monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [1, 1 / 365.25, 86_400])
+@pytest.mark.slow
 def test_the_grid_is_round_and_reaches_nearly_every_row(unit):
     table = TABLE.assign(days=TABLE.days * unit)
     result = p2padmm.simulate(at_sites(table), curves="Surv(days, died) ~ 1")
@@ -103,6 +104,7 @@ def test_a_median_is_the_middle_of_a_stretch_at_one_half_and_survival_may_end():
     assert (curve.survival[-1], curve.intervals[-1], curve.at_risk[-1]) == (0, None, 0)
 
 
+@pytest.mark.slow
 def test_the_lung_data_give_what_r_does():
     result = p2padmm.simulate(lung(), curves="Surv(time, status) ~ sex", times=range(90, 721, 90))
     women = result.curves["2"]
@@ -121,6 +123,7 @@ def test_the_lung_data_give_what_r_does():
     assert p2padmm.simulate(cgd(), curves="Surv(tstart, tstop, status) ~ treat").status == "ok"
 
 
+@pytest.mark.slow
 def test_the_figure_has_the_numbers_at_risk(tmp_path):
     result = p2padmm.simulate(SITES, curves=BY_STAGE, times=range(50, 701, 50), out=tmp_path)
     (plot,) = result.findings[0].figures(result)

@@ -73,6 +73,7 @@ def test_the_score_tests(options, cramped, monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_public_data_give_what_r_does(sites, options, expected):
     result = p2padmm.simulate(sites(), topology="star", **COX, **options)
     assert [test.statistic for test in result.hazard_tests.values()] == pytest.approx(expected, rel=1e-6)

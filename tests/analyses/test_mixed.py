@@ -62,6 +62,7 @@ def laplace(x, y, weights, loss):
 @pytest.mark.parametrize(
     ("loss", "target", "weights"), [("logistic", "ill", None), ("poisson", "visits", "weight")]
 )
+@pytest.mark.slow
 def test_other_losses_are_fitted_by_laplace(loss, target, weights, monkeypatch):
     if weights:
         cramp(monkeypatch)
@@ -108,6 +109,7 @@ def test_other_losses_are_fitted_by_laplace(loss, target, weights, monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_public_data_give_what_lme4_does(sites, options, expected):
     """glmer was run with tolPwrss = 1e-13. Its default leaves errors of 2e-4, and its Hessian is by differences."""
     result = p2padmm.simulate(sites(), topology="star", **options)
@@ -127,6 +129,7 @@ def test_a_variance_of_zero_is_an_answer(loss):
 
 
 @pytest.mark.parametrize(("unit", "apart"), [(1e-8, 1), (1e8, 1), (1, 1e4)])
+@pytest.mark.slow
 def test_the_scales_do_not_matter(unit, apart):
     """With groups of one size, the variance follows from the mean squares between and within them."""
     y = unit * (1e3 + np.random.default_rng(1).normal(size=(12, 5)) + apart * np.linspace(-2, 2, 12)[:, None])

@@ -60,6 +60,7 @@ def test_the_fit_and_the_balance(masked, cramped, monkeypatch):
     ],
     ids=lambda options: options["loss"],
 )
+@pytest.mark.slow
 def test_every_loss_is_fitted_as_under_those_weights(options):
     result = p2padmm.simulate(SITES, propensity=PROPENSITY, **options)
     errors = None if options["loss"] == "quantile" else "robust"

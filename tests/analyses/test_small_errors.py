@@ -14,6 +14,7 @@ def fitted(table=TABLE, **options):
 
 
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.slow
 def test_a_cox_fit_under_fractional_weights_has_robust_errors(masked):
     options = {"formula": "Surv(days, died) ~ x", "loss": "cox", "weights": "weight", "masked": masked}
     result = fitted(**options)

@@ -54,6 +54,7 @@ def test_a_grid_with_events_enough_stays_as_it_is(answer):
     assert (result.curves["0"].times, result.warnings) == ([100, 300, 900], [])
 
 
+@pytest.mark.slow
 def test_bins_of_risk_are_merged_and_the_auc_stays(answer):
     options = {"formula": "x + y > 1.5 ~ x", "loss": "logistic", "validate": "folds", "folds": 3}
     found, free = answer(STUDY, **options).validation, p2padmm.simulate(SITES, **options).validation
@@ -75,6 +76,7 @@ def test_bins_of_risk_are_merged_and_the_auc_stays(answer):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_sites_own_figures_need_its_consent(answer, options):
     for policy in ({}, STUDY):
         refused = answer(policy, **options)
@@ -92,6 +94,7 @@ def test_a_sites_own_figures_need_its_consent(answer, options):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_rest_is_answered_as_with_no_policy(answer, options):
     result = answer(STUDY, **options)
     assert result.coefficients == pytest.approx(p2padmm.simulate(SITES, **options).coefficients), (

@@ -72,6 +72,7 @@ def test_risks(by, options, cramped, monkeypatch):
     [(120, ["x"]), (3000, ["x"]), (400, ["treated"]), (3000, ["treated", "high"]), (400, ["wild"])],
 )
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_the_auc_is_within_its_target_whatever_the_predictions_are_like(rows, columns, seed):
     table = patients(rows, seed)
     table = table.assign(high=table.x > 0, wild=np.exp(2 * table.x))
@@ -85,6 +86,7 @@ def test_the_auc_is_within_its_target_whatever_the_predictions_are_like(rows, co
     [("y", "squared", sm.families.Gaussian), ("visits", "poisson", sm.families.Poisson)],
 )
 @pytest.mark.parametrize("by", ["folds", "sites"])
+@pytest.mark.slow
 def test_the_error_of_a_number(target, loss, family, by):
     found = validated(TABLE, f"{target} ~ {TERMS}", by, loss=loss)
     errors = TABLE[target] - left_out(TABLE, target, parts_of(TABLE, by), family())
@@ -108,6 +110,7 @@ def test_a_clusters_rows_are_left_out_together():
 @pytest.mark.parametrize(
     ("by", "columns", "cramped"), [("folds", ["age", "x"], False), ("sites", ["treated"], True)]
 )
+@pytest.mark.slow
 def test_concordance(by, columns, cramped, monkeypatch):
     if cramped:
         cramp(monkeypatch)
@@ -141,6 +144,7 @@ def test_a_separated_fold_is_named_and_the_fit_stands():
     assert "without the rows of fold 2. No finite optimum exists" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_report_has_both_plots(tmp_path):
     result = p2padmm.simulate(SITES, formula="ill ~ x", loss="logistic", validate="sites", out=tmp_path)
     assert {"roc.svg", "calibration.svg", "validation.csv"} <= {path.name for path in tmp_path.iterdir()}

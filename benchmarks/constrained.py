@@ -3,8 +3,9 @@
     constrained  a quadratic program in 5 shared variables, with 4 inequalities at each site
     coupled      the same with private variables, and 3 limits on their sum; the error is that of the prices
 
-The error to reach is 1e-6, or else the least that DISROPT reaches in its rounds. Both are given the problem in
-their own modelling language. Time runs from the end of round 1, and then from the command.
+The error to reach is 1e-6, or else the least that DISROPT reaches in its rounds; p2padmm always runs to `converged`.
+Both are given the problem in their own modelling language.
+Time runs from the end of round 1, and then from the command.
 """
 
 import functools
@@ -93,21 +94,14 @@ def theirs(
 
 
 def ours(kind: str, error: float, optimum: Floats) -> tuple[int, float, float]:
-    """The fewest rounds, in fives, whose result has that error, and the two times of a run of so many."""
-
-    def error_of(result: dict[str, Any]) -> float:
-        found = list((result["prices"] or result["coefficients"]).values())
-        return float(np.linalg.norm(found - optimum) / np.linalg.norm(optimum))
-
-    sites = [make(kind, str(site), None) for site in range(AGENTS)]
-    simulated = (p2padmm.simulate(sites, topology="ring", max_rounds=k) for k in range(5, 1_000, 5))
-    rounds = next(result.rounds for result in simulated if error_of(result.to_dict()) <= error)
-    run = product(
-        "--objective", f"{__file__}:{kind}", "--agents", AGENTS, "--topology", "ring", "--max-rounds", rounds
-    )
-    if error_of(run.result) > error:
-        raise SystemExit("The processes did not give the simulation's answer.")
-    return rounds, run.iterating, run.startup + run.iterating
+    """The rounds and the two times of a run to `converged`. Its last round follows the polish, so they include that."""
+    run = product("--objective", f"{__file__}:{kind}", "--agents", AGENTS, "--topology", "ring")
+    found = list((run.result["prices"] or run.result["coefficients"]).values())
+    if run.result["status"] != "converged" or np.linalg.norm(found - optimum) > error * np.linalg.norm(
+        optimum
+    ):
+        raise SystemExit("The processes did not reach the pooled optimum.")
+    return run.result["rounds"], run.iterating, run.startup + run.iterating
 
 
 def main() -> None:

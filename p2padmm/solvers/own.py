@@ -235,6 +235,8 @@ class _UsersMethod(GeneratorMethod):
     def _iterate(self, x: Any) -> Floats:
         """A copy, since the method may change its own in place."""
         try:
+            if np.iscomplexobj(x):  # numpy would drop the imaginary part.
+                raise _Mistake("yielded complex numbers as its iterate, where real ones are needed")
             iterate: Floats = np.array(x, np.float64)
         except (ValueError, TypeError):
             raise _Mistake(f"yielded a {type(x).__name__} as its iterate, where numbers are needed") from None

@@ -34,6 +34,7 @@ def test_power_flow_on_the_made_up_grid():
     assert areas.sum() == pytest.approx(sum(flow["made_up_grid"]().loads.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("buses", "areas", "published"), [(30, 3, 7472.814670), (118, 3, 93100.72993)])
 def test_power_flow_reaches_the_published_optimum(buses, areas, published):
     flow = example("power_flow")

@@ -59,6 +59,7 @@ def test_no_wrong_converged_at_any_scale():
     assert converged >= 0.9 * (SEEDS or 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", [1e-10, 1e-20, 1e-30])
 def test_a_steep_direction_does_not_hide_a_nearly_flat_one(weak):
     x = cp.Variable(2)
@@ -68,6 +69,7 @@ def test_a_steep_direction_does_not_hide_a_nearly_flat_one(weak):
         assert (result.status, distance(vector(result), [3, 5]) < 1e-8) == ("converged", True)
 
 
+@pytest.mark.slow
 def test_stiff_weights_do_not_hide_a_faint_slope_at_a_bound():
     x = cp.Variable(2)
     sites = sharing(x, (-1e-12 * cp.sum(x), [x >= 3]), (1e-13 * x[0], [x >= 3, x <= [5, 7]]))

@@ -348,6 +348,7 @@ def method(site):
         ("yield x, x * np.nan", "a NaN in its message, in round 3, at mine.py, line 11"),
         ("yield x[1:], x", "the shape (2,), where (3,) is needed, in round 3, at mine.py, line 11"),
         ("yield x", "where a pair `x, message` is needed, in round 3, at mine.py, line 11"),
+        ("yield x + 1j, x", "yielded complex numbers as its iterate"),
         ("yield x, 'hello'", "yielded a str as a message"),
         ("yield x, [x, 1]", "yielded a list as a message"),
         ("yield x, {'0': x}", "a message for '0', but site.audience is '1' and '3'"),

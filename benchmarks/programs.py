@@ -32,7 +32,7 @@ CONES: dict[str, Callable[..., Any]] = {
     "quadratic": lambda x, a, b: (cp.sum_squares(a @ x - 3 * b), [a[:4] @ x <= 1]),
     "deviations": lambda x, a, b: (cp.norm1(a @ x - b), []),
     "ball": lambda x, a, b: (cp.norm(a @ x - b), [cp.norm(x - 1) <= 1]),
-    "logistic": lambda x, a, b: (cp.sum(cp.logistic(cp.multiply(-np.sign(b), a @ x))), []),
+    "logistic": lambda x, a, b: (cp.sum(cp.logistic(cp.multiply(-np.sign(b), a @ x))), [cp.abs(x) <= 3]),
 }
 
 

@@ -244,8 +244,8 @@ class _Newton:
         else:
             # Each site goes by its own kinks, which saves a pass. Large gaps show that the sites' active constraints
             # cannot all hold, and then the slopes are of no use as multipliers.
-            holds, self._soft = holds and bool((gaps <= 1e-5 * typical).all()), None
-        self._z = self._z + length * whole
+            holds = holds and bool((gaps <= 1e-5 * typical).all())
+        self._z, self._soft = self._z + length * whole, None
         if holds:
             # After a step this short the next error is rounding. Soft passes gain little, so none follows another.
             ready = moved <= 1e-6 and not total["soft"] and self._sizes.worth > 0

@@ -99,7 +99,8 @@ def _analyses(request: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 
 
 def _purpose(options: Mapping[str, Any]) -> str:
-    asked = [kind for kind in declared() if kind.called() in options]
+    # An analysis that a formula asks for, as a random intercept does, is told as the regression that it is.
+    asked = [kind for kind in declared() if kind.called() in options.keys() - {"formula"}]
     sentences = []
     if not any(kind.stands_alone for kind in asked):
         target, features = options.get("target"), options.get("features")

@@ -92,8 +92,8 @@ class Resolve:
         result.exchanges = session.steps
         if result.status == "budget":
             result.bytes_sent = session.own_bytes
-        elif self._call.rounds and result.status == "ok":
-            result.warnings.append("rounds= has no effect, since this analysis solves nothing.")
+        elif self._call.rounds and result.status in ("ok", "converged"):
+            result.warnings.append("rounds= has no effect, since this analysis is not one series of rounds.")
         # A step with no optimum leaves nothing behind: its multipliers were on their way to infinity.
         if self._solved and result.status in ("converged", "budget", "round_limit"):
             self._carry(result, finished=True)

@@ -207,6 +207,11 @@ def test_a_bad_call_is_a_result_and_changes_nothing(call, words):
     assert "closed" in network.solve().message
 
 
+def test_rounds_are_not_passed_over_in_silence():
+    with p2padmm.Network([{"x": row} for row in CENTRES], describe="x") as network:
+        assert "rounds= has no effect" in network.solve(rounds=2).warnings[-1]
+
+
 def test_a_deadline_holds_while_a_sites_own_code_hangs():
     free = threading.Event()
     free.set()

@@ -13,6 +13,7 @@ from p2padmm.cli.main import main
 from p2padmm.joining.changes import Changes
 from p2padmm.node.absence import Standings
 from p2padmm.node.audit import AuditLog
+from p2padmm.node.steward import in_words
 from p2padmm.policy.approval import MOST_WAITING, Approvals, Petition
 from p2padmm.policy.request import Concern
 from tests.agents import until
@@ -224,3 +225,9 @@ def test_nothing_is_approved_unless_the_log_has_it(nodes, review, monkeypatch):
         log = str(nodes.folder / "braga" / "audit.jsonl")
         assert "audit log" in review("braga", "--approve", waiting["id"], "--audit", log, code=6)["message"]
     assert review("braga") == [waiting]
+
+
+def test_a_steward_is_told_what_a_formula_is_for():
+    assert in_words({"formula": "y ~ I(a^2)", "masked": True}) == [
+        "A linear regression: how “y” depends on “I(a^2)”."
+    ]

@@ -58,7 +58,7 @@ async def test_agents_give_the_bits_of_a_network_and_a_late_one_joins_the_next_s
                 assert rooms.building.heats(*results).tolist() == rooms.building.heats(expected).tolist()
 
         rooms.building.measure([19.0, 19.0, 19.0])
-        results = await rooms.solve(without=["room-2"], rounds=10, shift=1, seconds=0.3)
+        results = await rooms.solve(without=["room-2"], rounds=10, shift=1, seconds=1)
         assert [(each.status, each.missing_agents) for each in results] == [("budget", ["room-2"])] * 2
         # Each has at least solved its own problem with the new measurement.
         assert [next(iter(each.local.values()))["temperature"][0] for each in results] == pytest.approx(

@@ -51,6 +51,8 @@ def test_answers(name):
     pinned = {key: value for key, value in then.items() if key not in record.FREE}
     if "penalty" not in cases.FITS[name]:
         del pinned["penalty"]  # The automatic one is a means, as the rounds are.
+    if name == "cvxpy":
+        pinned["error_checked"] = True  # 8598304 had only an estimate of the error here.
     if name.startswith("synthetic"):
         del pinned["model"]  # It has no columns. Its `features` were [] in 3f44d2d, and are now null.
     assert_same(pinned, now, LOOSE.get(name, TOLERANCE))

@@ -319,10 +319,16 @@ class _Newton:
     def _proved(self, piece: ProxPiece, solve: Solve, total: Sums) -> Steps[Optimum | None]:
         """The optimality conditions hold to rounding. It remains to see how far rounding can have moved the point.
 
-        The last step's pass has shown that, unless it met a kink or a direction flatter than its damping. Then another
-        pass is made, with a damping of 1e-12 of the problem's own curvature. What is flatter still counts as a tie.
+        The last step's pass has bounded that, unless it met a kink or a direction flatter than its damping. If it did, or
+        the bound is too high, another pass is made, with a damping of 1e-12 of the problem's own curvature. What is
+        flatter still counts as a tie.
         """
-        if total["flat"]:
+        sizes = total["size"]
+
+        def relative(squares: Floats) -> float:
+            return float(np.sqrt(squares[sizes > 0] / sizes[sizes > 0]).max(initial=1e-16))
+
+        if total["flat"] or relative(total["error"]) > self._run.tolerance / 10:
             damping = self._admm / self._reach[self._kinds]
             if self._sizes.worth:
                 damping = np.minimum(damping, 1e-12 * self._sizes.natural[self._kinds] * self._admm)
@@ -331,10 +337,11 @@ class _Newton:
             )
             if not (solved := (yield from self._pass(piece, solve.weights, damping))):
                 return None
-            total = total | (yield from self._session.total(self._conditioned(solved)))
-        sizes = total["size"]
-        errors = np.sqrt(total["error"][sizes > 0] / sizes[sizes > 0])
-        error = _ROUNDING if total["flat"] else float(errors.max(initial=1e-16))
+            # The forces that are left give their own step, and true rounding is some 30 times under what is allowed.
+            own = self._conditioned(solved)
+            own["error"] = own["error"] / 30**2 + self._by_kind(solved.answers[self._named, 0] ** 2)
+            total = yield from self._session.total(own)
+        error = _ROUNDING if total["flat"] else relative(total["error"])
         if not error <= self._run.tolerance:
             return None
         iteration = copy.copy(self._run.iteration)

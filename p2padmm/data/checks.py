@@ -18,6 +18,7 @@ from p2padmm.base.errors import BadInput
 from p2padmm.base.limits import MAX_LEVELS
 from p2padmm.base.notices import Notice
 from p2padmm.base.text import command_line, counted, fold, listing
+from p2padmm.data.dates import LABEL_DAY
 from p2padmm.data.definitions import inputs_to_check
 from p2padmm.data.frame import cells
 from p2padmm.data.levels import as_written
@@ -485,7 +486,7 @@ def _codes_among_dates(audit: Audit) -> Iterator[Notice]:
     """9999-12-31 for a follow-up that has not ended."""
     for column in audit.dates:
         low, high = min([column.low, *column.codes]), max([column.high, *column.codes])
-        if low in _NO_DATES or low < _YEAR_1000 or high >= _YEAR_2200:
+        if low in _NO_DATES or LABEL_DAY < low < _YEAR_1000 or high >= _YEAR_2200:
             day = iso_text(high if high >= _YEAR_2200 else low)
             problem = (
                 "that looks like a code for no date, and is read as a date. To drop such rows, add --missing"

@@ -23,6 +23,8 @@ _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _LATE = 25_567
 # A spreadsheet that expects the other order makes dates of just those cells whose day could be a month.
 _SWAPPED = 3
+# Stands for a word in a column of labels and dates. No date has this day.
+LABEL_DAY = -1e9
 
 
 def present_cells(grid: Grid, position: int, notation: Notation) -> Iterator[list[tuple[Cell, int]]]:
@@ -66,7 +68,10 @@ def holds_dates(grid: Grid, position: int, notation: Notation) -> bool:
 class DateColumn:
     """Turns a column's cells into days. `given` is what --dates says of it: None, "", or its form."""
 
-    def __init__(self, grid: Grid, position: int, notation: Notation, given: str | None) -> None:
+    def __init__(
+        self, grid: Grid, position: int, notation: Notation, given: str | None, *, labels: bool = False
+    ) -> None:
+        self._labels = labels and given is None
         self._grid, self._position, self._notation = grid, position, notation
         self._name, self._named = grid.names[position], given is not None
         self._form = named_form(given) if given else None
@@ -112,6 +117,8 @@ class DateColumn:
             origin, unit = COUNTS[self._form]
             return origin + unit * count
         found = readings(text, self._named)
+        if self._labels and not found and any(map(str.isalpha, text)):
+            return LABEL_DAY
         return found.get("" if "" in found else self.form or "") if found else None
 
     def days(self, column: Column, places: Integers) -> Floats:
@@ -123,6 +130,9 @@ class DateColumn:
             if (day := self._day(cell)) is None:
                 at = self._grid.at(places[column.first(code)], self._position)
                 raise bad_cell(at, cell, self._problem(cell))
+            if day == LABEL_DAY:
+                days[code] = day
+                continue
             if self._notation.missing is not MISSING and self._notation.level(iso_text(day)) is None:
                 continue  # --missing may write a date as 9999-12-31, however the file does.
             days[code] = day

@@ -56,7 +56,8 @@ def reader_for(
     computed = [node for node in expressions if not isinstance(node, Name | Text)]
     found = (use for node in computed for use in variable_uses(node) if not use.levelled)
     doubtful = {reads.position(use.column.name) for use in found}
-    reader = Reader(source, grid, reads.numbers, reads.levels, remedies or {}, doubtful)
+    labelled = [*map(reads.position, evaluation.matched_with_dates(expressions))]
+    reader = Reader(source, grid, reads.numbers, reads.levels, remedies or {}, doubtful, labelled)
     if not may_give_dates:
         for node in expressions if reader.dates else computed:
             is_dated(node, reads, reader, refuse_date)

@@ -207,7 +207,8 @@ class Reader:
     """Streams some columns as numbers and some as levels.
 
     `remedies` says, for a column of numbers, what to do should it hold text. Those that `may_be_dates` are looked at
-    first, and `dates` has the ones that are, or that --dates names. They are read as days. After a pass over a source
+    first, and `dates` has the ones that are, or that --dates names. They are read as days, and so are the
+    `dates_or_labels`, in which a word is a day that equals no other. After a pass over a source
     with `where`, `unassigned` counts the rows that have no level there, if this site answers for them:
     the site of the lowest level does, so that the network counts each once.
     """
@@ -220,7 +221,9 @@ class Reader:
         levels: Sequence[int],
         remedies: dict[int, str],
         may_be_dates: Collection[int] = (),
+        dates_or_labels: Collection[int] = (),
     ) -> None:
+        self.dates_or_labels = dates_or_labels
         self.source, self.grid, self._remedies = source, grid, remedies
         self._version = self.source.version()
         self.split_at = None
@@ -233,7 +236,9 @@ class Reader:
         dated = [
             at
             for at in numbers
-            if at in forms or (at in may_be_dates and holds_dates(grid, at, self.notation(at)))
+            if at in forms
+            or at in dates_or_labels
+            or (at in may_be_dates and holds_dates(grid, at, self.notation(at)))
         ]
         plain = [at for at in numbers if at not in dated]
         self.decimal, self._presumed = (
@@ -241,7 +246,10 @@ class Reader:
         )
         if self.decimal != self._notation.decimal:
             self._notation, self._own = notations(grid, reading, self.decimal)
-        self.dates = {at: DateColumn(grid, at, self.notation(at), forms.get(at)) for at in dated}
+        self.dates = {
+            at: DateColumn(grid, at, self.notation(at), forms.get(at), labels=at in dates_or_labels)
+            for at in dated
+        }
         # Levels that --dates names are written as 2020-01-31, so that sites which write them otherwise agree.
         self._dated_levels = {
             at: DateColumn(grid, at, self.notation(at), forms[at]) for at in levels if at in forms

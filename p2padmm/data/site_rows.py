@@ -217,7 +217,13 @@ class SiteRows:
         # Spellings that merge in the column of --split-by make one site of two.
         levels = [at for at in dict.fromkeys([*self._reads.levels, self.reader.split_at]) if at is not None]
         reader = Reader(
-            self.source.whole(), self.grid, self._reads.numbers, levels, self._remedies, self.reader.dates
+            self.source.whole(),
+            self.grid,
+            self._reads.numbers,
+            levels,
+            self._remedies,
+            self.reader.dates,
+            self.reader.dates_or_labels,
         )
         with contextlib.suppress(BadInput):  # The site that has the fault in its share names it.
             for _ in self._audit(reader, share=False):

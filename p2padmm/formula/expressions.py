@@ -5,6 +5,7 @@ number or truth, as NA does in R. A date is a number of days, and `gives_date` k
 add an entry to `FUNCTIONS`, at the end.
 """
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -94,6 +95,18 @@ def text_test(node: Chain) -> tuple[Name, list[str]] | None:
             "text can only be compared with a column, by ==, != or %in%. A date is written as in '2020-01-31'."
         )
     return column, [each.text if isinstance(each, Text) else f"{number(each):.15g}" for each in listed]
+
+
+def matched_with_dates(roots: Iterable[Expression]) -> set[str]:
+    """The columns that do nothing but be tested for equalling a date. They may hold labels too, as `baseline` is one."""
+    nodes = [node for root in roots for node in root.walk()]
+    other_uses = Counter(node.name for node in nodes if isinstance(node, Name))
+    for node in nodes:
+        if isinstance(node, Chain) and node.signs[0] in ("==", "!=", "%in%") and not text_test(node):
+            parts = [node.operands[0], *items(node.operands[1])]
+            if len(columns := [each for each in parts if not isinstance(each, Text)]) == 1:
+                other_uses.subtract(each.name for each in columns if isinstance(each, Name))
+    return {name for name, count in other_uses.items() if not count}
 
 
 def variable_uses(node: Expression) -> Iterator[Use]:

@@ -113,7 +113,9 @@ def test_a_terminal_gets_a_bar_and_names_stay_text():
 
 def test_the_public_names():
     assert p2padmm.__all__ == [
+        "Agent",
         "BadInput",
+        "Network",
         "Objective",
         "Result",
         "connect",

@@ -229,3 +229,21 @@ def test_doubtful_dates_are_warned_of():
     assert "is read as 2055" in note
     swapped = written("%d/%m/%Y").entry.where(ENTRY.day > 12, ENTRY.strftime("%Y-%d-%m"))
     assert "may have swapped" in spans(written("%d/%m/%Y").assign(entry=swapped)).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("subset", "rows"),
+    [
+        ("wave == '2020-01-31'", 20),
+        ("'2020-01-31' != wave", 60),
+        ("wave %in% c('2020-01-31', '2020-06-30')", 40),
+    ],
+)
+def test_a_label_may_be_a_date_among_words(subset, rows):
+    table = {"y": [*range(80)], "wave": ["baseline", "month 6", "2020-01-31", "2020-06-30"] * 20}
+    result = p2padmm.simulate(table, formula="y ~ 1", subset=subset)
+    assert (result.status, result.rows, result.warnings) == ("converged", rows, [])
+    assert (
+        "mixes a date"
+        in p2padmm.simulate(table, formula="y ~ 1", subset=f"{subset} | wave > '2021-01-01'").message
+    )

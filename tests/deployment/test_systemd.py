@@ -59,7 +59,7 @@ def test_a_unit_sees_its_own_data_and_not_the_files_beside_it(tmp_path):
     assert bound == [str(plan.job_file), str(plan.topology), "/srv/Ana's 5% sample/0.csv"]
     assert {"DynamicUser: yes", "Restart: on-failure", "RestartKillSignal: SIGKILL"} <= set(account)
     assert directives(tmp_path / name, "StartLimitBurst") == [str(1 + RESTARTS)]
-    assert directives(tmp_path / name, "RestartPreventExitStatus") == ["2 3 4 5 6 130"]
+    assert directives(tmp_path / name, "RestartPreventExitStatus") == ["2 3 4 5 6 7 130"]
 
 
 def test_a_program_in_a_home_folder_does_not_open_that_folder(tmp_path):

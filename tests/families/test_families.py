@@ -32,7 +32,7 @@ def test_no_code_outside_the_families_compares_with_a_losss_name():
         f"{path.relative_to(ROOT)}:{node.lineno}"
         for path in (ROOT / "p2padmm").rglob("*.py")
         if path.parent.name != "families"
-        for node in ast.walk(ast.parse(path.read_text()))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Compare | ast.MatchValue) and names_a_loss(node)
     ]
     assert found == []

@@ -81,7 +81,8 @@ def test_the_tutorial(tmp_path):
     assert (done.returncode, "merged intervals" in done.stderr) == (0, True), done.stderr
     printed = [*map(figures, done.stdout.splitlines())]
     for line in "".join(blocks("")).splitlines():
-        assert pytest.approx(figures(line), rel=1e-6) in printed, line
+        near = [each if isinstance(each, str) else pytest.approx(each, rel=1e-6) for each in figures(line)]
+        assert near in printed, line
 
     rows = pd.concat(
         (pd.read_csv(tmp_path / f"{site}.csv").assign(site=site) for site in SITES), ignore_index=True

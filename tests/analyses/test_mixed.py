@@ -26,12 +26,14 @@ def figures(result):
     ("group", "column", "masked", "cramped"),
     [("ward", "ward", False, False), ("ward", "ward", True, True), ("site", "hospital", True, False)],
 )
+# statsmodels stops short of the optimum unless its tolerance is so tight that it then complains of it.
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_squared_loss_is_fitted_by_reml(group, column, masked, cramped, monkeypatch):
     if cramped:
         cramp(monkeypatch)
     table = TABLE.assign(y=TABLE.y + (TABLE.hospital == "a"))
     result = p2padmm.simulate(at_sites(table), formula=f"y ~ x + treated + (1 | {group})", masked=masked)
-    expected = sm.MixedLM(table.y, DESIGN, table[column]).fit(method="bfgs", gtol=1e-5)
+    expected = sm.MixedLM(table.y, DESIGN, table[column]).fit(method="bfgs", gtol=1e-9)
     assert (result.status, result.random_effects[group].groups) == ("converged", table[column].nunique())
     sd = np.sqrt(np.asarray(expected.cov_re).item())
     assert [*result.coefficients.values(), result.dispersion] == pytest.approx(

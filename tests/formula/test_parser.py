@@ -101,7 +101,7 @@ def test_further_columns_take_their_roles():
         ("y ~ s(age, 3)", "use ns(x, 3) or rcs"),
         ("y ~ age^2", "write I(age^2)"),
         ("y ~ 2*age", "Put arithmetic in I()"),
-        ("y ~ a + (1 | site)", "no random effects"),
+        ("y ~ a + (a | site)", "no random slopes"),
         ("y ~ 'age'", "backquotes"),
         ("y ~ I(1 < a < 2)", "do not chain"),
         ("y ~ log(factor(a))", "gives levels"),

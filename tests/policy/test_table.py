@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from p2padmm.analyses.analysis import TableAnalysis
-from p2padmm.analyses.regression import regress, set_up
+from p2padmm.analyses.regression import build, regress
 from p2padmm.policy.guard import Guard
 from p2padmm.results.result import Result
 from p2padmm.settings import ModelOptions
@@ -60,10 +60,10 @@ class Reweighted(Throwaway):
     def run(self, session, table):
         first = yield from table.design(session, self.columns())
         table = table.with_column("made", first.read(), self.weight)
-        model = yield from set_up(
-            session, table, ModelColumns(ModelOptions(formula=self.formula, weights="made"))
-        )
-        return (yield from regress(session, table, model, self.solver)).result
+        options = ModelOptions(formula=self.formula, weights="made")
+        rows = yield from table.design(session, ModelColumns(options))
+        *_, result = yield from regress(session, (yield from build(session, rows, options)), self.solver)
+        return result
 
 
 def run(sites, kind, options=(), **attributes):

@@ -125,11 +125,27 @@ def statuses(
 ) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         sites = Sites(Path(folder), tables)
+        if policy == "none":
+            sites.policies = dict.fromkeys(tables)
         if policy == "joined":
             sites.policies = dict.fromkeys(tables, read_policy(begin_policy(Path(folder))))
         if planned:
             sites.approve_plan(*requests)
         return [sites.ask(**request) for request in requests]
+
+
+def cost_of_the_tests() -> None:
+    """For a logistic fit of the four hospitals."""
+    _, tables, _ = next(studies())
+    request = models(
+        "disease ~ age + sex + factor(cp) + trestbps + chol + thalach + exang + oldpeak", loss="logistic"
+    )
+    rows = [
+        [policy, result.exchanges, f"{result.bytes_sent / 1e3:.0f}"]
+        for policy in ("none", "joined")
+        for result in statuses(tables, request, policy, planned=False)
+    ]
+    table(["the four hospitals' fit, by policy", "exchanges", "kB"], *rows)
 
 
 def main() -> None:
@@ -164,6 +180,7 @@ def main() -> None:
         "plan: other",
     ]
     table(heading, *rows, ["all", *total])
+    cost_of_the_tests()
 
 
 if __name__ == "__main__":

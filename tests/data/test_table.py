@@ -147,7 +147,8 @@ def test_a_hospital_that_loses_most_rows_names_the_columns(name, kept):
     reference = pd.read_csv(path, names=HEART, na_values="?")
     assert (table.rows, table.missing) == (kept, reference.isna().sum().to_dict())
     assert table.values == reference.dropna().to_dict("list")
-    assert [f"ca ({table.missing['ca']} missing)" in note for note in table.notes] == [True] * (kept < 2)
+    assert [f"ca ({table.missing['ca']} missing)" in note for note in table.notes[:1]] == [True] * (kept < 2)
+    assert ["gives none" in note for note in table.notes[1:]] == [True] * (kept == 0)
 
 
 def test_public_files_read_as_other_readers_have_them():

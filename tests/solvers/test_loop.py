@@ -101,5 +101,5 @@ def test_gradient_descent_goes_on_with_the_step_that_it_had_reached(warm):
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("budget", [1, 2, 3])
 def test_every_method_keeps_to_the_budget(name, budget):
-    result = fit(name, max_rounds=budget)
+    result = fit(name, max_rounds=budget, tolerance=1e-12)
     assert (result.status, result.rounds, len(result.trace.rate)) == ("round_limit", budget, budget)

@@ -21,7 +21,7 @@ def ordered_pairs(cohorts: Iterable[Cohort]) -> Floats:
 
     The rows are taken a part against a part, so that memory does not grow with them.
     """
-    rows = budget.rows_in_a_block(2)
+    rows = budget.rows_in_a_block(3)
     parts, pairs = (
         Spool(budget.COLUMN_BYTES, regrouped((cohort.table for cohort in cohorts), rows)),
         np.zeros(3),

@@ -47,7 +47,7 @@ class Pool(Processes):
             fork_server = on_failure.enter_context(contextlib.closing(ForkServer()))
             super().__init__(Tasks(study, options, time.time(), None), fork_server, on_note)
             try:
-                while len(self._idle) < len(self._sites):
+                while set(self._sites) - self._idle - self._dead:
                     self._poll(0.25)
             except Stop as stop:
                 raise BadInput(stop.message) from None

@@ -78,7 +78,7 @@ class Ensemble:
             if not (timed or self._tasks):
                 return self._run(solve, timed=False)
             left = call.time_left(time.time() - started)
-            return self._submit(solve).result(None if math.isinf(left) else max(left, 0.0))
+            return self._submit(solve).result(None if left > threading.TIMEOUT_MAX else max(left, 0.0))
         except TimeoutError:
             solve.cut = True
             cut = [resolve.cut_short(self._holding_up(call)) for resolve in resolves]

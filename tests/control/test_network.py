@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import p2padmm
+from p2padmm.launcher.pool import Pool
 from tests.control.rooms import EXAMPLE, Building
 from tests.support import ROOT
 
@@ -210,6 +211,45 @@ def test_a_bad_call_is_a_result_and_changes_nothing(call, words):
 def test_rounds_are_not_passed_over_in_silence():
     with p2padmm.Network([{"x": row} for row in CENTRES], describe="x") as network:
         assert "rounds= has no effect" in network.solve(rounds=2).warnings[-1]
+
+
+def test_a_method_may_end_its_rounds_before_it_calls_a_cvxpy_sites_prox():
+    def site(centre):
+        x, own = cp.Variable(), cp.Variable(name="own")
+        problem = cp.Problem(cp.Minimize((x - centre) ** 2 + (own - x) ** 2))
+        return p2padmm.from_cvxpy(problem, shared={"x": x})
+
+    def proximal(site):
+        x = site.start
+        while True:
+            yield x, x
+            x = site.prox(x, 2.0)
+
+    with p2padmm.Network({"a": site(2), "b": site(4)}, method=proximal) as network:
+        first, second = network.solve(rounds=1), network.solve(rounds=2)
+    assert (first.status, first.coefficients, first.local) == ("budget", {"x": 0.0}, {})
+    assert second.local == {"a": {"own": pytest.approx(1)}, "b": {"own": pytest.approx(2)}}
+
+
+def test_a_deadline_may_be_further_off_than_a_thread_can_wait():
+    with p2padmm.Network(Building().sites, topology="line") as network:
+        assert network.solve(rounds=2, seconds=1e300).rounds == 2
+
+
+@pytest.mark.slow
+def test_a_process_that_dies_just_before_it_is_ready_is_started_again(monkeypatch):
+    hear, cut_off = Pool._hear, []
+
+    def hang_up_on_the_first_to_be_ready(pool, member, kind, value):
+        if kind == "solved" and not cut_off:
+            cut_off.append(member)
+            pool._connections.pop(member).close()  # Its process then exits.
+        else:
+            hear(pool, member, kind, value)
+
+    monkeypatch.setattr(Pool, "_hear", hang_up_on_the_first_to_be_ready)
+    with p2padmm.Network(Building().sites, topology="line", processes=True) as network:
+        assert cut_off and network.solve().status == "converged"
 
 
 def test_a_deadline_holds_while_a_sites_own_code_hangs():

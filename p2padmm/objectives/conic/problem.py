@@ -240,9 +240,8 @@ class _Opened(OwnFunction, Piecewise):
                 exact, last = active_set.follow(last, active_set.slack(last, levels), levels, softness), None
             if rough and far <= self._reach:
                 break
-        if (
-            not (exact or rough) and active_set
-        ):  # In odd units Clarabel may even call a sound program infeasible.
+        # In odd units Clarabel may even call a sound program infeasible.
+        if not (exact or rough) and active_set:
             exact = active_set.follow(active_set.origin(), levels, levels, softness)
         self._guess = exact
         if exact:
@@ -282,7 +281,8 @@ class _Opened(OwnFunction, Piecewise):
         return float(own @ (program.quadratic @ own / 2 + program.linear)) + self._compiled.constant
 
     def private(self) -> dict[str, Any]:
-        assert self._solved
+        if not self._solved:  # A user's method may end its rounds before it has called the prox.
+            return {}
         x, dual = self._solved[0], np.delete(self._solved[1], self.soft)
         return {
             name: (matrix @ values + constant + 0.0).reshape(shape).tolist()

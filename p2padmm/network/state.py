@@ -171,9 +171,8 @@ class StateFolder:
         with contextlib.suppress(OSError, msgspec.DecodeError, BadInput):
             age = time.time() - self._file.stat().st_mtime
             kept = read_state(self._file.read_bytes())
-            if (
-                kept.format < STATE_FORMAT and not kept.result
-            ):  # Its run spoke another version of the protocol.
+            if kept.format < STATE_FORMAT and not kept.result:
+                # Its run spoke another version of the protocol.
                 warn(
                     f"{self.folder} held an unfinished run of an older release, which this one cannot take up. "
                     "It is dropped, and a new run begins: start every agent again, with one release."

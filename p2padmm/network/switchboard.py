@@ -90,8 +90,8 @@ class Switchboard:
         # Those who have, by routing id. No other member can guess one.
         self._introduced: dict[bytes, Line] = {}
         self._dialled: dict[Socket, Line] = {}
-        # The sockets that may hold a frame, with the event to poll them for.
         self._unwatch: dict[Socket, Callable[[], object]] = {}
+        # The sockets that may hold a frame, with the event to poll them for.
         self._unread: dict[Socket, int] = {}
         self.awaited: Callable[[], Iterable[int]] = tuple
         # Whether `_drain` is running or about to.

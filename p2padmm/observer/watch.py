@@ -21,9 +21,8 @@ from p2padmm.settings import Job
 
 _WINDOW = 5.0  # Seconds over which the pace is averaged, unless rounds are slower than that.
 _SPACING = 0.1
-_ROUNDS_TO_JUDGE = (
-    60  # The error may well rise in the first rounds of a healthy run, while its penalties settle.
-)
+# The error may well rise in the first rounds of a healthy run, while its penalties settle.
+_ROUNDS_TO_JUDGE = 60
 
 
 class Pace:

@@ -120,9 +120,8 @@ def first_scale(session: Session, iteration: Iteration) -> Steps[float | None]:
         for scale in _SCALES:
             scaled = weights * np.where(priced, 1 / scale, scale)
             move = local.prox(centre, scaled, centre) - centre
-            answers.append(
-                np.where(priced, scaled * move, move)
-            )  # A price's slope is its part of the constraint.
+            # A price's slope is its part of the constraint.
+            answers.append(np.where(priced, scaled * move, move))
     except Stop:  # The rounds will show whether that is a fault of the problem's.
         answers = []
     between = np.sqrt(_SCALES[1:] * _SCALES[:-1])

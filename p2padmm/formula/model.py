@@ -222,12 +222,14 @@ class Formula(Struct, frozen=True, eq=False, dict=True):
     def outcomes_on_the_right(self) -> list[str]:
         """The columns that are the target or the time by themselves, and stand in a term too."""
         sides = [self.target, *(each.node for each in self.roles.get("time", ()))]
-        outcomes = set()
+        # The age at entry is known in advance, though it stand in the time too, as in Surv(age, age + years, died).
+        at_entry = {fold(use.column.name) for each in self.roles.get("entry", ()) for use in each.uses()}
+        outcomes = set[str]()
         for node in filter(None, sides):
             columns = dict.fromkeys(fold(use.column.name) for use in uses(node))
             # Of exit − entry the outcome is the first. Of post − pre, it may be either.
             if len(columns) == 1 or node is not self.target:
-                outcomes.add(next(iter(columns)))
+                outcomes.update([name for name in columns if name not in at_entry][:1])
         used = (use.column.name for variable in self.variables for use in variable.uses())
         return [name for name in dict.fromkeys(used) if fold(name) in outcomes]
 

@@ -123,6 +123,8 @@ def test_times_that_are_negative_or_hold_no_risk():
         ("Surv(days - age, died) ~ I(days > 99)", True),
         ("y ~ age + age:y", True),
         ("Surv(days - age, died) ~ age", False),
+        ("Surv(age, age + days, died) ~ age", False),
+        ("Surv(age, age + days, died) ~ log(days)", True),
         ("I(y - height) ~ height", False),
     ],
 )

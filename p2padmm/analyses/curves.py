@@ -69,7 +69,7 @@ def _parsed(text: str) -> Formula:
 class Curves(TableAnalysis):
     Options = CurveOptions
     findings = (Survival,)
-    uses = (*TableAnalysis.uses, "positive")
+    uses = (*TableAnalysis.uses, "positive", "baseline")
     conflicts = (
         Conflict(
             lambda curves: curves is None, "--times is the grid of --curves. Add that, or leave it out."
@@ -89,6 +89,7 @@ class Curves(TableAnalysis):
             l2=1.0,
             categorical=tuple(bare.values()),
             positive=model.positive,
+            baseline=model.baseline,
             subset=model.subset,
             columns=model.columns,
         )

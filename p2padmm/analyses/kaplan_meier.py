@@ -14,11 +14,13 @@ from p2padmm.base.text import counted
 from p2padmm.design.design import Design
 from p2padmm.design.encoding import Block
 from p2padmm.design.quantiles import FEWEST_ROWS, Samples, pooled_quantiles, pooled_spreads
-from p2padmm.models.cox import event_code
+from p2padmm.models.cox import coding_remark, event_code
 from p2padmm.models.partial_likelihood import PartialLikelihood
 from p2padmm.models.risk_sets import ENTRY, EVENT, TIME, Cohort, Timeline, rounded
+from p2padmm.models.table_model import event_taken
 from p2padmm.results.curves import Curve, LogRank, Survival
 from p2padmm.results.estimates import NORMAL_975
+from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
 from p2padmm.session.session import Session
 from p2padmm.session.steps import Steps
@@ -66,7 +68,10 @@ def kaplan_meier(
         )
     message = f"This gives {counted(len(found.survival.curves), 'curve')} over all sites, at {counted(len(merged), 'time')}."
     return Result(
-        status="ok", message=message, findings=[found.survival], warnings=design.warnings + found.warnings
+        status="ok",
+        message=message + coding_remark(wanted.model, design),
+        findings=[GoodnessOfFit(event=event_taken(wanted.model, event_code(design))), found.survival],
+        warnings=design.warnings + found.warnings,
     )
 
 

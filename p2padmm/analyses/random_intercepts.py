@@ -26,6 +26,7 @@ from p2padmm.models.glm import Regression
 from p2padmm.models.model import Solution
 from p2padmm.models.row_loss import BlockLoss
 from p2padmm.models.summary import Summary
+from p2padmm.models.table_model import event_taken
 from p2padmm.results.estimates import Estimates
 from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
@@ -86,6 +87,7 @@ def mixed_model(
     result = solution.as_result(design.coordinates.names)
     result.part(Estimates).model = fixed.stored()
     result.part(GoodnessOfFit).events = fixed.counted_events
+    result.part(GoodnessOfFit).event = event_taken(wanted.model)
     result.warnings += design.warnings
     if solution.status == "converged" and not search.here.sd:
         result.warnings.append(

@@ -20,7 +20,7 @@ from p2padmm.design.encoding import Block
 from p2padmm.models.model import Offer, Solution
 from p2padmm.models.partial_likelihood import BlockAt, Evaluation, PartialLikelihood, Ties
 from p2padmm.models.risk_sets import EVENT, STRATUM, WEIGHT, Cohort, EventTimes, Scaled, Timeline, Window
-from p2padmm.models.table_model import TableModel
+from p2padmm.models.table_model import TableModel, event_taken
 from p2padmm.results.estimates import Estimates
 from p2padmm.results.model import GoodnessOfFit
 from p2padmm.results.result import Result
@@ -327,10 +327,7 @@ class CoxRegression(TableModel):
                 "The deviance, the log-likelihood and the AIC are withheld, since the sites' sizes would follow from "
                 "them, and a site's policy has no site_figures. --test-terms gives likelihood-ratio tests without them."
             )
-        if self.event_code == 2:
-            result.message += (
-                f" As in R, {self._event()}, and 1 as censored. If 1 is the event, add --positive 1."
-            )
+        result.message += coding_remark(self.options, self.design)
 
     def scores(self, point: Floats) -> Iterable[tuple[Floats, Integers | None]]:
         return self.likelihood.scores(point)
@@ -339,3 +336,10 @@ class CoxRegression(TableModel):
 def event_code(design: Design) -> float:
     """Events are coded 0 and 1, or as R also allows 1 and 2. Only the second has a mean above 1."""
     return 2.0 if design.target_mean > 1 + 1e-12 else 1.0
+
+
+def coding_remark(options: ModelOptions, design: Design) -> str:
+    """For the end of a result's message, where the events are coded 1 and 2."""
+    if event_code(design) != 2:
+        return ""
+    return f" As in R, {event_taken(options, 2)}, and 1 as censored. If 1 is the event, add --positive 1."

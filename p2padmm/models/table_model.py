@@ -42,6 +42,18 @@ _NO_SCATTER = 1e-9
 _FEW_CLUSTERS = 30
 
 
+def event_taken(options: ModelOptions, code: float = 1.0) -> str | None:
+    """Which value of a target of yes or no is taken as the event."""
+    formula = expand(options.specification())
+    if not (options.family().is_binary or "time" in formula.roles) or "trials" in formula.roles:
+        return None
+    target = formula.target
+    if target and kind_of(target) is Kind.TRUTH:
+        return f"{target} is taken as the event"
+    codes = either(options.positive) if options.positive else f"{code:.0f}"
+    return f"{codes} in {title(target) if target else 'the target'} is taken as the event"
+
+
 class TableModel(Model):
     """`terms` go with the `coordinates`, and `weight` is that of this site's own rows."""
 
@@ -261,17 +273,6 @@ class TableModel(Model):
         """To twelve digits, since the count comes back from a mean."""
         return None if self.events is None else float(f"{self.events:.12g}")
 
-    def _event(self) -> str | None:
-        """Which value of a target of yes or no is taken as the event."""
-        formula = expand(self.options.specification())
-        if not (self.family.is_binary or "time" in formula.roles) or "trials" in formula.roles:
-            return None
-        target = formula.target
-        if target and kind_of(target) is Kind.TRUTH:
-            return f"{target} is taken as the event"
-        codes = either(self.options.positive) if self.options.positive else f"{self.event_code:.0f}"
-        return f"{codes} in {title(target) if target else 'the target'} is taken as the event"
-
     def stored(self) -> Fit:
         return self.design.stored(self.options, tuple(self.terms), self.freedom)
 
@@ -279,7 +280,7 @@ class TableModel(Model):
         result.part(Estimates).model = self.stored()
         result.warnings += self.design.warnings
         result.part(GoodnessOfFit).events = self.counted_events
-        result.part(GoodnessOfFit).event = self._event()
+        result.part(GoodnessOfFit).event = event_taken(self.options, self.event_code)
         result.part(LassoPath).l1 = self.l1 or None
         if solution.loss is None or solution.objective is None or solution.summary is None:
             return

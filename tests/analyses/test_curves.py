@@ -150,3 +150,23 @@ def test_the_figure_has_the_numbers_at_risk(tmp_path):
 def test_what_cannot_be_drawn_is_refused(options, words):
     result = p2padmm.simulate(SITES, **options)
     assert (result.status, words in result.message) == ("bad_input", True), result.message
+
+
+def test_the_result_says_which_code_is_the_event():
+    sites = at_sites(TABLE.assign(died=2 - TABLE.died))
+    result = p2padmm.simulate(sites, curves=BY_STAGE)
+    assert result.event == "2 in died is taken as the event"
+    assert result.message.endswith("If 1 is the event, add --positive 1.")
+    mended = p2padmm.simulate(sites, curves=BY_STAGE, positive=["1"])
+    assert "1 in died is taken as the event" in str(mended)
+    assert_kaplan_meier(mended.curves["I"], TABLE[TABLE.stage == "I"])
+
+
+def test_the_remedy_for_a_factors_order_works():
+    order = ["III", "II", "I"]
+    sites = at_sites(TABLE.assign(stage=TABLE.stage.astype("category").cat.reorder_categories(order)))
+    (warning,) = p2padmm.simulate(sites, curves=BY_STAGE).warnings
+    assert "--baseline stage=III" in warning
+    result = p2padmm.simulate(sites, curves=BY_STAGE, baseline={"stage": "III"})
+    assert ([*result.curves], result.warnings) == (order, [])
+    assert_kaplan_meier(result.curves["I"], TABLE[TABLE.stage == "I"])

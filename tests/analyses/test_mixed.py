@@ -181,3 +181,8 @@ def test_the_same_names_at_two_sites_can_be_told_apart():
 def test_what_has_no_answer_is_said(options, status, words):
     result = p2padmm.simulate(SITES, **{"formula": "y ~ x + (1 | ward)"} | options)
     assert (result.status, words in result.message) == (status, True), result.message
+
+
+def test_the_result_says_which_code_is_the_event():
+    result = p2padmm.simulate(SITES, formula="ill ~ x + (1 | ward)", loss="logistic", positive=["0"])
+    assert result.event == "0 in ill is taken as the event"

@@ -467,16 +467,23 @@ class Table(CensusTaker):
             return structs.replace(self._guard, policy=structs.replace(policy, count="site"))
         return self._guard
 
-    def _open(self, wanted: ModelColumns | PlainColumns) -> SiteTable:
-        source, specification = self._source, wanted.specification()
-        # An added column was made of columns that are allowed. Whether `site` is a column shows in the header.
-        unread = set(map(fold, (*specification.exclude, *source.added, SITE)))
-        policy = self._guard.policy
+    def named(self, wanted: ModelColumns | PlainColumns) -> list[str]:
+        """The columns that its wording takes in. An added column was made of columns that are allowed."""
+        specification, policy = wanted.specification(), self._guard.policy
+        unread = set(map(fold, (*specification.exclude, *self._source.added)))
         mentioned = names_in(specification, lambda name: policy is None or policy.allows_column(name))
-        named = (name for name in mentioned if fold(name) not in unread)
-        self._guard.judge_request(named, event_times=specification.common_strata)
+        return [name for name in dict.fromkeys(mentioned) if fold(name) not in unread]
+
+    def judge_wording(self, wanted: ModelColumns | PlainColumns) -> None:
+        """The rules that need no look at the file. Whether `site` is a column shows only in the header."""
+        named = (name for name in self.named(wanted) if fold(name) != SITE)
+        self._guard.judge_request(named, event_times=wanted.specification().common_strata)
         if wanted.site_figures:
             self._guard.judge_site_figures()
+
+    def _open(self, wanted: ModelColumns | PlainColumns) -> SiteTable:
+        self.judge_wording(wanted)
+        source, specification = self._source, wanted.specification()
         if isinstance(wanted, ModelColumns) and wanted.width.obstacle:
             # A fit that cannot be wide reads even a large sparse matrix as ordinary columns.
             source = replace(source, most_dense=MAX_COLUMNS)

@@ -65,6 +65,10 @@ class TableAnalysis(Analysis):
     def columns(self) -> ModelColumns | PlainColumns:
         """What it asks the table for. `check`, `init` and --split-by read the same."""
 
+    def all_columns(self) -> list[ModelColumns | PlainColumns]:
+        """With those of any further model that it fits, for a steward to see."""
+        return [self.columns()]
+
     @abstractmethod
     def run(self, session: Session, table: Table, /) -> Steps[Result]: ...
 

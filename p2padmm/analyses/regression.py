@@ -16,7 +16,7 @@ from p2padmm.session.steps import Steps
 from p2padmm.settings import ModelOptions, SolverOptions
 from p2padmm.settings.request import asked_for
 from p2padmm.solvers.solver import choose_solver
-from p2padmm.table import DesignRows, ModelColumns, Table, WideRows, folds
+from p2padmm.table import DesignRows, ModelColumns, PlainColumns, Table, WideRows, folds
 
 if TYPE_CHECKING:
     from p2padmm.solvers.warm import Resolve
@@ -34,6 +34,9 @@ class Regress(TableAnalysis):
 
     def columns(self) -> ModelColumns:
         return self._columns(self.model)
+
+    def all_columns(self) -> list[ModelColumns | PlainColumns]:
+        return [self.columns(), *(wanted for each in self._extensions for wanted in each.columns())]
 
     def _columns(self, options: ModelOptions) -> ModelColumns:
         groupings = [folds(options.folds, "--l1 cv")] if options.l1 == "cv" else []
@@ -69,8 +72,9 @@ class Regress(TableAnalysis):
         ]
 
     def preview(self, table: Table) -> Preview:
-        summary, warnings, reveals, wide = table.preview(self.columns())
-        for wanted in (wanted for each in self._extensions for wanted in each.columns()):
+        main, *further = self.all_columns()
+        summary, warnings, reveals, wide = table.preview(main)
+        for wanted in further:
             more = table.preview(wanted)
             warnings, reveals = (
                 [*dict.fromkeys(warnings + more.warnings)],

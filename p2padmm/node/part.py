@@ -15,10 +15,9 @@ from msgspec import structs
 
 from p2padmm.base.errors import BadInput, InternalError, Stop, refusal
 from p2padmm.base.limits import MAX_REQUESTED_COLUMNS
-from p2padmm.base.text import fold, listing, now
+from p2padmm.base.text import listing, now
 from p2padmm.data.cache import CachedSource
 from p2padmm.data.definitions import open_grid
-from p2padmm.data.roles import names_in
 from p2padmm.formula.model import expand
 from p2padmm.formula.specification import Specification
 from p2padmm.graphs.graph import Graph
@@ -43,7 +42,8 @@ from p2padmm.session import wire
 from p2padmm.session.steps import Program
 from p2padmm.settings import Job
 from p2padmm.study.assemble import setting_of
-from p2padmm.study.program import Setting, columns_read
+from p2padmm.study.program import Setting, table_analysis
+from p2padmm.table import ModelColumns, PlainColumns, Table
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,12 @@ class NodeConfig:
         """The requests as a steward is shown them."""
         columns: dict[str, None] = {}
         for request in requests.values() if self.approves else ():
-            wanted = columns_read(self.job_for(request))
-            columns |= dict.fromkeys(_named(wanted))
-            if wanted.features is None and expand(wanted).has_dot:
-                columns["(all other columns that the policy allows)"] = None
+            for wanted in _wanted(request):
+                columns |= dict.fromkeys(self._table(request).named(wanted))
+                if (specification := wanted.specification()).features is None and expand(
+                    specification
+                ).has_dot:
+                    columns["(all other columns that the policy allows)"] = None
         return Petition(asker, {name: request.options() for name, request in requests.items()}, list(columns))
 
     def admit(self, petition: Petition, requests: Mapping[str, Request]) -> None:
@@ -97,25 +99,29 @@ class NodeConfig:
         """
         found: list[Concern] = []
         for request in requests.values():
-            self._admit_size(request)
+            for wanted in _wanted(request):
+                self._admit_size(wanted.specification())
             self._admit_sites(petition.asker, request.sites or self.graph.names)
             with self.guard.refusing():
                 judge_asker(self.policy, petition.asker)
                 judge_naming(self.policy, self.source.expected.columns, request.model.columns)
-                if self.approves:
-                    wanted = columns_read(self.job_for(request))
-                    guard = structs.replace(self.guard, masked=request.solver.masked)
-                    guard.judge_request(_named(wanted), event_times=wanted.common_strata)
-            found += concerns(self.policy, request.model, request.solver, self.source.expected.columns)
+                for wanted in _wanted(request) if self.approves else ():
+                    self._table(request).judge_wording(wanted)
+            header = self.source.expected.columns
+            found += concerns(self.policy, request.model, request.solver, header, request.sites)
         if "" not in requests:
             why = f"It is a plan of {len(requests):,} analyses, which are approved together."
             found.insert(0, Concern(f"plan {digest(petition.requests)}", why, ""))
         if self.approves:
             self.steward.approvals.require(petition, found)
 
-    def _admit_size(self, request: Request) -> None:
+    def _table(self, request: Request) -> Table:
+        """For judging its wording. No row is read here."""
+        return Table(self.name, self.source, self.guard, masked=request.solver.masked)
+
+    def _admit_size(self, wanted: Specification) -> None:
         """The columns of bases multiply in an interaction, and unlike those of levels they are dense."""
-        formula = expand(columns_read(self.job_for(request)), (".",))
+        formula = expand(wanted, (".",))
         columns = sum(math.prod(len(variable.parts) for variable in term) for term in formula.terms)
         if columns > MAX_REQUESTED_COLUMNS:
             raise refusal(
@@ -144,9 +150,8 @@ class NodeConfig:
             return self.columns()
 
 
-def _named(wanted: Specification) -> list[str]:
-    excluded = set(map(fold, wanted.exclude))
-    return [name for name in dict.fromkeys(names_in(wanted)) if fold(name) not in excluded]
+def _wanted(request: Request) -> list[ModelColumns | PlainColumns]:
+    return table_analysis(request.model, request.solver).all_columns()
 
 
 class Tracker:

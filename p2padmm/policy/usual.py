@@ -71,15 +71,24 @@ _UNKNOWN = "Nobody has ruled out that it singles patients out. Ask what it is fo
 
 
 def concerns(
-    policy: Policy, model: ModelOptions, solver: SolverOptions, header: Sequence[str] = ()
+    policy: Policy,
+    model: ModelOptions,
+    solver: SolverOptions,
+    header: Sequence[str] = (),
+    sites: Sequence[str] | None = None,
 ) -> list[Concern]:
-    """What a steward must have approved before the request is answered. `header` is the site's own --columns."""
+    """What a steward must have approved before the request is answered.
+
+    `header` is the site's own --columns, and `sites` are those that take part, unless all do.
+    """
     if policy.approval == "none":
         return []
     given = model.changed() | solver.changed()
     found = [each for name, value in given.items() for each in _of_option(name, value, model, header)]
     if policy.approval == "all":
         why = "This site's policy has every new request approved."
+        if sites:
+            given["sites"] = sites
         found.append(
             Concern(f"request {_exactly(given)}", why, "It gives exact sums over the rows of all sites.")
         )

@@ -25,13 +25,14 @@ SAMPLES = Path(__file__).with_name("samples")
 
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory):
-    """porto has a policy of format 1, and faro keeps its files in another folder."""
+    """porto has a policy of format 1, braga lists its columns, and faro keeps its files in another folder."""
     with nodes_in(folder := tmp_path_factory.mktemp("study")) as nodes:
         (folder / "steward.toml").write_text("format = 2\nmasked = false")
+        (folder / "listed.toml").write_text('format = 2\nmasked = false\ncolumns = ["y", "a", "b", "mg/dl"]')
         (folder / "log").mkdir()
         nodes.words = {
             "porto": [],
-            "braga": ["--policy", folder / "steward.toml"],
+            "braga": ["--policy", folder / "listed.toml"],
             "faro": ["--policy", folder / "steward.toml", "--audit", folder / "log" / "audit.jsonl"],
         }
         for name, words in nodes.words.items():
@@ -173,6 +174,34 @@ def test_what_waits_outlasts_a_restart_and_can_be_approved_with_the_node_down(no
 
 
 # The files alone.
+
+
+def test_a_steward_is_not_asked_about_what_the_wording_rules_out(nodes, review):
+    by_site = nodes.fit("braga", formula="y ~ a", by_site=True, wait=0)
+    assert by_site.status == "refused" and "site_figures" in by_site.message
+    weighted = nodes.fit("braga", formula="y ~ a", propensity="a ~ secret", wait=0)
+    assert weighted.status == "refused" and "'secret'" in weighted.message
+    assert review("braga") == []
+
+
+def test_a_steward_is_shown_every_column_and_the_word_site_needs_no_place_in_the_list(nodes, review):
+    for options, columns in [
+        ({"formula": "y ~ a", "propensity": "a ~ b"}, {"y", "a", "b"}),
+        ({"formula": "Surv(a, y) ~ I(b^7) + strata(site)", "loss": "cox"}, {"y", "a", "b", "site"}),
+        ({"describe": ["mg/dl"], "subset": "a > 7"}, {"mg/dl", "a"}),
+    ]:
+        assert nodes.fit("porto", **options, wait=0).status == "pending"
+        assert set(review("braga")[-1]["columns"]) == columns
+
+
+def test_one_command_decides_on_requests_that_wait_for_the_same_term(nodes, review):
+    options = {"formula": "y ~ I(b^5)", "wait": 0}
+    assert [nodes.fit(asker, **options).status for asker in nodes.names] == ["pending"] * 3
+    ids = {each["asker"]: each["id"] for each in review("braga")}
+    assert (
+        review("braga", "--approve", ids["porto"], "--approve", ids["braga"], "--decline", ids["faro"]) == []
+    )
+    assert nodes.fit("faro", **options).status == "refused"
 
 
 def test_the_samples_of_each_format_open(tmp_path):

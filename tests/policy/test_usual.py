@@ -72,3 +72,9 @@ def test_only_the_site_s_own_names_for_its_columns_are_usual():
 def test_a_policy_may_have_all_requests_approved_or_none():
     assert keys("y ~ I(a)", "none") == []
     assert len({*keys("y ~ a", "all"), *keys("y ~ a", "all"), *keys("y ~ b", "all")}) == 2
+
+
+def test_where_all_is_approved_a_request_of_fewer_sites_is_a_new_one():
+    job, policy = Job().updated({"formula": "y ~ a"}), Policy(format=2, approval="all")
+    [of_all], [of_some] = (concerns(policy, job.model, job.solver, (), sites) for sites in (None, ["a", "b"]))
+    assert of_all.key != of_some.key

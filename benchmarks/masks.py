@@ -3,7 +3,7 @@
     python benchmarks/masks.py [--only PART...] [--repeats N]
 
     sums        one sum over 4 sites, beside MPyC's secure sum and a plain Flower round
-    hospitals   the four hospitals' fit in processes, masked and by plain Newton; it needs ../shared/data
+    hospitals   the heart data's fit in processes, masked and by plain Newton; it needs ../shared/data
     sites       a logistic fit at 3, 30 and 200 sites, in the simulator
     columns     least squares on 1,000 columns at 4 sites, in the simulator
 
@@ -124,7 +124,7 @@ def hospitals(repeats: int) -> None:
     seconds = {name: [run.whole for run in each] for name, each in runs.items()}
     ratios = np.divide(seconds["masked"], seconds["Newton"])
     table(
-        ("four hospitals, whole command", "seconds", "range", "exchanges", "kB"),
+        ("heart data, whole command", "seconds", "range", "exchanges", "kB"),
         *(
             (
                 name,

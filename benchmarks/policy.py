@@ -135,7 +135,7 @@ def statuses(
 
 
 def cost_of_the_tests() -> None:
-    """For a logistic fit of the four hospitals."""
+    """For a logistic fit of the heart data."""
     _, tables, _ = next(studies())
     request = models(
         "disease ~ age + sex + factor(cp) + trestbps + chol + thalach + exang + oldpeak", loss="logistic"
@@ -145,7 +145,7 @@ def cost_of_the_tests() -> None:
         for policy in ("none", "joined")
         for result in statuses(tables, request, policy, planned=False)
     ]
-    table(["the four hospitals' fit, by policy", "exchanges", "kB"], *rows)
+    table(["the heart data's fit, by policy", "exchanges", "kB"], *rows)
 
 
 def main() -> None:

@@ -76,7 +76,7 @@ def named_cases() -> None:
             )
             for name in ("Abilene", "Geant2012", "Cogentco")
         ),
-        ("four hospitals", sorted(DATA.glob("heart/processed.*")), "ring", 4, HEART),
+        ("heart data", sorted(DATA.glob("heart/processed.*")), "ring", 4, HEART),
         ("bike by month", [DATA / "bike" / "day.csv"], "ring", 12, {**BIKE, "split_by": "mnth"}),
     ]
     print(

@@ -4,7 +4,7 @@
 
     processes  8, 64 and 200 agents on the paper's problem, by Algorithm 1
     columns    3, 100 and 1,000 columns on a ring of 8, with the automatic penalty
-    latency    the four hospitals, with and without 50 ms on every message; it needs ../shared/data
+    latency    the heart data, with and without 50 ms on every message; it needs ../shared/data
     memory     an agent's resident memory over 100,000 rounds
 
 Each case is one whole `p2padmm run`, and its answer is checked against numpy's or statsmodels'.
@@ -106,7 +106,7 @@ def latency() -> None:
         return
     expected = pooled_hospitals(files)
     options = [word for name, value in HEART.items() for word in (f"--{name}", value)]
-    rows, seconds = [("four hospitals", "rounds", "exchanges", "s to round 1", "s in all")], []
+    rows, seconds = [("heart data", "rounds", "exchanges", "s to round 1", "s in all")], []
     for delay in (0, LATENCY_MS):
         run = product(*files, *options, "--latency", delay)
         checked("p2padmm", run.answer, expected[list(run.result["coefficients"])].to_numpy(), 1e-8)

@@ -1,4 +1,4 @@
-"""A standing study of the four hospitals, whose nodes run on this machine. It needs ../shared/data.
+"""A standing study of the heart data, whose nodes run on this machine. It needs ../shared/data.
 
     python benchmarks/standing.py [--only PART...] [--repeats N] [--requests N]
 

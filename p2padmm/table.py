@@ -86,7 +86,7 @@ class ModelColumns(NamedTuple):
     """A model's complete rows. Name in `groupings` each split of them whose groups' sums will open.
 
     `site_figures` says that the analysis shows each site's own figures, which a policy must allow. `option` is the
-    one that gave the formula, for messages.
+    one that gave the formula, for messages. With no `contrasts` the levels only name groups, and keep the files' order.
     """
 
     model: ModelOptions
@@ -94,6 +94,7 @@ class ModelColumns(NamedTuple):
     groupings: tuple[Grouping[Batch], ...] = ()
     site_figures: bool = False
     option: str = "--formula"
+    contrasts: bool = True
 
     def specification(self) -> Specification:
         return self.model.specification()._replace(option=self.option)
@@ -334,7 +335,13 @@ class Table(CensusTaker):
             session,
             judged,
             lambda own, pooled: make_design(
-                pooled, sites, _as_read(model, own), family, own.table.variables.learned, width
+                pooled,
+                sites,
+                _as_read(model, own),
+                family,
+                own.table.variables.learned,
+                width,
+                contrasts=wanted.contrasts,
             ),
             Design | DesignColumns,
             lambda own, labels: wide_layout(

@@ -93,7 +93,7 @@ class Curves(TableAnalysis):
             subset=model.subset,
             columns=model.columns,
         )
-        return ModelColumns(options, Width(obstacle="--curves"), option="--curves")
+        return ModelColumns(options, Width(obstacle="--curves"), option="--curves", contrasts=False)
 
     def reveals(self) -> list[str]:
         return [

@@ -75,7 +75,12 @@ class ColumnLayout(Struct, frozen=True):
         dot = tuple(common_header(pooled, sites).features)
         formula = expand(specification, dot)
         levels = pooled_levels(
-            formula, values(pooled, "terms", Term), values(pooled, "ranks", LevelRank), {}, {}
+            formula,
+            values(pooled, "terms", Term),
+            values(pooled, "ranks", LevelRank),
+            {},
+            {},
+            contrasts=False,
         )
         if formula.by:
             _refuse_many_groups(formula.by.name, len(levels[formula.by.name]))

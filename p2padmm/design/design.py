@@ -101,11 +101,19 @@ def _classes(pooled: Tally, options: ModelOptions) -> dict[str, float]:
 
 
 def make_design(
-    pooled: Tally, sites: Sequence[str], options: ModelOptions, family: Family, learned: Learned, width: Width
+    pooled: Tally,
+    sites: Sequence[str],
+    options: ModelOptions,
+    family: Family,
+    learned: Learned,
+    width: Width,
+    *,
+    contrasts: bool,
 ) -> Design:
     common_header(pooled, sites)
     refuse_misfit(pooled.sums, len(sites), options, any_positive=bool(pooled.labels["positive"]))
-    classes, layout = _classes(pooled, options), DesignColumns.of(pooled, sites, options, learned)
+    classes = _classes(pooled, options)
+    layout = DesignColumns.of(pooled, sites, options, learned, contrasts=contrasts)
     formula, intercepts, terms = layout.formula(options), layout.intercepts, layout.terms(options, width)
 
     if not pooled.products.high.size:

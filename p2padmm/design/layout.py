@@ -103,7 +103,13 @@ class DesignColumns(Struct, kw_only=True, tag=True):
 
     @classmethod
     def of(
-        cls, pooled: Tally, sites: Sequence[str], options: ModelOptions, learned: Learned
+        cls,
+        pooled: Tally,
+        sites: Sequence[str],
+        options: ModelOptions,
+        learned: Learned,
+        *,
+        contrasts: bool = True,
     ) -> "DesignColumns":
         dot, seen = common_header(pooled, sites).features, values(pooled, "terms", Term)
         bulk: list[str] = []
@@ -114,7 +120,7 @@ class DesignColumns(Struct, kw_only=True, tag=True):
         formula, own = expand(options.specification(), tuple(dot)), {term.site: term for term in seen}
         intercepts = [own[site] for site in sites if site in own] if options.site_intercepts else [INTERCEPT]
         ranks, chosen = values(pooled, "ranks", LevelRank), baselines(formula, options.baseline)
-        levels = pooled_levels(formula, seen, ranks, chosen, learned)
+        levels = pooled_levels(formula, seen, ranks, chosen, learned, contrasts=contrasts)
         warnings = [*baseline_warnings(formula, levels, ranks, chosen)]
         warnings += [
             f"Column {name!r} is the outcome, and stands on the right of the formula too. A term that is made of it "

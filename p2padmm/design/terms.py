@@ -145,11 +145,13 @@ def pooled_levels(
     ranks: Sequence[LevelRank],
     chosen: Mapping[str, str],
     learned: Learned,
+    *,
+    contrasts: bool,
 ) -> dict[str, tuple[str, ...]]:
     """Each levelled variable's levels, in the order of its expression, or else of the files.
 
-    A model's baseline comes first. That is the one in `chosen`, which `baselines` gives, or for a column as it stands
-    the lowest.
+    A baseline comes first. That is the one in `chosen`, which `baselines` gives. Where there are `contrasts` with
+    it, a column as it stands has its lowest level for one.
     """
     by_column: dict[str, list[Term]] = {}
     for term in seen:
@@ -159,7 +161,7 @@ def pooled_levels(
         terms = by_column.get(fold(each.name), [])
         found = in_order(each.name, terms, chosen.get(each.name))
         order = LevelOrder(ordered, partial(level_key, exact=any(term.exact for term in terms)), learned)
-        has_baseline = each.name in chosen or (isinstance(each.node, Name) and formula.target is not None)
+        has_baseline = each.name in chosen or (contrasts and isinstance(each.node, Name))
         filed = _as_filed(each.name, ordered(found) if each.name in chosen else found, ranks)
         listed = arranged(each.node, filed, order) if found else []
         levels[each.name] = tuple(dict.fromkeys([*found[:1], *listed]) if has_baseline else listed)

@@ -49,5 +49,5 @@ class Cox(Family):
                 f"The target has both 0 and 2, so it is not plain which times are censored. {_NAME_THEM}"
             )
         if not target.mean:
-            raise BadInput("No row has an event, so there is nothing to fit. Check --target and --positive.")
+            raise BadInput(f"No row has an event. Check the column of events. {_NAME_THEM}")
         return Start(-target.terms["offset"], 1.0)

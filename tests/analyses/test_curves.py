@@ -141,7 +141,7 @@ def test_the_figure_has_the_numbers_at_risk(tmp_path):
         ({"curves": "Surv(days, died) ~ log(age)"}, "Put it in factor() or cut()"),
         ({"curves": "Surv(days, died) ~ stag"}, "--curves"),
         ({"curves": "Surv(days, died) ~ ward"}, "24 groups at most"),
-        ({"curves": "Surv(days, died == 7) ~ stage"}, "No row has an event"),
+        ({"curves": "Surv(days, died == 7) ~ stage"}, "No row has an event. Check the column of events."),
         ({"curves": BY_STAGE, "times": "1,inf"}, "--times takes finite numbers"),
         ({"curves": BY_STAGE, "describe": "age"}, "separate analyses"),
         ({"times": [1], "target": "y"}, "--times is the grid of --curves"),
@@ -162,11 +162,11 @@ def test_the_result_says_which_code_is_the_event():
     assert_kaplan_meier(mended.curves["I"], TABLE[TABLE.stage == "I"])
 
 
-def test_the_remedy_for_a_factors_order_works():
-    order = ["III", "II", "I"]
+def test_a_factor_keeps_the_files_order():
+    order = ["III", "I", "II"]
     sites = at_sites(TABLE.assign(stage=TABLE.stage.astype("category").cat.reorder_categories(order)))
-    (warning,) = p2padmm.simulate(sites, curves=BY_STAGE).warnings
-    assert "--baseline stage=III" in warning
-    result = p2padmm.simulate(sites, curves=BY_STAGE, baseline={"stage": "III"})
-    assert ([*result.curves], result.warnings) == (order, [])
-    assert_kaplan_meier(result.curves["I"], TABLE[TABLE.stage == "I"])
+    for baseline, expected in [({}, order), ({"stage": "II"}, ["II", "III", "I"])]:
+        result = p2padmm.simulate(sites, curves=BY_STAGE, baseline=baseline)
+        assert ([*result.curves], result.warnings) == (expected, [])
+        for stage, rows in TABLE.groupby("stage"):
+            assert_kaplan_meier(result.curves[stage], rows)

@@ -222,12 +222,15 @@ class Formula(Struct, frozen=True, eq=False, dict=True):
     def outcomes_on_the_right(self) -> list[str]:
         """The columns that are the target or the time by themselves, and stand in a term too."""
         sides = [self.target, *(each.node for each in self.roles.get("time", ()))]
-        # The age at entry is known in advance, though it stand in the time too, as in Surv(age, age + years, died).
-        at_entry = {fold(use.column.name) for each in self.roles.get("entry", ()) for use in each.uses()}
+        # A start is known in advance, though it stand in the time too: the entry of Surv(age, age + years, died), and
+        # what the time is counted from, as in Surv(as.Date('2023-01-01') - entry, died).
+        starts = [each.node for each in self.roles.get("entry", ())]
+        starts += [start for each in self.roles.get("time", ()) for start in _subtracted(each.node)]
+        at_entry = {fold(use.column.name) for node in starts for use in uses(node)}
         outcomes = set[str]()
         for node in filter(None, sides):
             columns = dict.fromkeys(fold(use.column.name) for use in uses(node))
-            # Of exit − entry the outcome is the first. Of post − pre, it may be either.
+            # Of a time's other columns the outcome is the first. Of a target post − pre, it may be either.
             if len(columns) == 1 or node is not self.target:
                 outcomes.update([name for name in columns if name not in at_entry][:1])
         used = (use.column.name for variable in self.variables for use in variable.uses())
@@ -357,6 +360,14 @@ def _listed(specification: Specification, text: str, option: str) -> Variable:
     if node is None:
         return Variable(Name(Place(option), text), levelled)
     return Variable(node, _variable(_one_column(node), set()).levelled or levelled, text)
+
+
+def _subtracted(root: Expression) -> Iterator[Expression]:
+    for node in root.walk():
+        if isinstance(node, Chain):
+            yield from (operand for sign, operand in node.rest if sign == "-")
+        elif isinstance(node, Call) and node.function == "difftime":
+            yield bind(node, "time1", "time2", "units", required=2)["time2"]
 
 
 def _is_special(variable: Variable) -> bool:

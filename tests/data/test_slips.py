@@ -6,6 +6,8 @@ import pyreadstat
 import pytest
 
 import p2padmm
+from p2padmm.formula.model import expand
+from p2padmm.formula.specification import Specification
 from tests.cramped import cramp
 from tests.data.tables import read, refusal
 
@@ -133,6 +135,19 @@ def test_the_outcome_on_the_right(formula, warned):
         cohort(), agents=1, formula=formula, loss="cox" if "Surv" in formula else "squared", l2=0.1
     )
     assert any("stands on the right" in warning for warning in result.warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("time", "outcomes"),
+    [
+        ("as.Date('2023-01-01') - entry", []),
+        ("difftime(time2 = entry, as.Date('2023-01-01'))", []),
+        ("(pmin(exit, as.Date('2023-01-01')) - entry) / 365", ["exit"]),
+    ],
+)
+def test_what_a_time_is_counted_from_is_not_the_outcome(time, outcomes):
+    formula = expand(Specification(f"Surv({time}, died) ~ year(entry) + year(exit)"))
+    assert formula.outcomes_on_the_right == outcomes
 
 
 def test_a_result_says_what_the_event_is(tmp_path):

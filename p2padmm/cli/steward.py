@@ -73,17 +73,14 @@ def execute_review(args: argparse.Namespace) -> int:
     if args.note and not (args.approve or args.decline):
         raise BadInput("--note goes with --approve or --decline. Add one, or leave it out.")
     reviewer = Reviewer(args.job, args.name, args.key, args.audit)
-    # An approval also clears whatever waited for no more than it. So declines go first, and what it clears is approved.
+    # An approval also clears whatever waited for no more than it. So declines go first.
     decisions = dict.fromkeys(args.decline, False) | dict.fromkeys(args.approve, True)
     answer = reviewer.review(Review())
-    waited = {each.id: each for each in answer.waiting}
     for id, approve in decisions.items():
-        decided = waited.get(id)
-        if not (approve and decided and id not in (each.id for each in answer.waiting)):
-            answer = reviewer.review(Review(id, approve, args.note))
-            decided = answer.decided
-        if decided and not args.json:
-            print(printable(f"{'approved' if approve else 'declined'}: {decided.id}, from {decided.asker}"))
+        answer = reviewer.review(Review(id, approve, args.note))
+        if (decided := answer.decided) and not args.json:
+            line = f"{'approved' if approve else 'declined'}: {decided.id}, from {decided.asker}"
+            print(printable(f"{line}. {answer.result.message}" if answer.result.message else line))
     if args.json:
         print(json.dumps({"waiting": to_builtins(answer.waiting)}, indent=2))
         return 0

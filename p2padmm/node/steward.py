@@ -48,13 +48,19 @@ class Steward:
         for docket in self._dockets:
             if decided := docket.decide(id, approve=approve, note=note, record=record):
                 return decided
+        if approve and (cleared := self.approvals.cleared(id)):
+            record(cleared)
+            return cleared
         raise no_such_id(id, self.waiting())
 
     def review(self, review: Review) -> Answer:
         decided = (
             None if review.id is None else self.decide(review.id, approve=review.approve, note=review.note)
         )
-        done = Result(status="ok", message="")
+        was_cleared = decided and self.approvals.cleared(decided.id)
+        done = Result(
+            status="ok", message="An earlier approval had already cleared it." if was_cleared else ""
+        )
         return Answer(done, decided=decided, waiting=self.waiting(), log=str(self.log.path.absolute()))
 
     def _filed(self, waiting: Waiting) -> None:

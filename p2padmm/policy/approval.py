@@ -20,6 +20,7 @@ from p2padmm.policy.request import Concern
 APPROVALS_FORMAT = 1
 # For each asker: so many may wait, and so many declined ones are remembered.
 MOST_WAITING, _MOST_DECLINED = 20, 200
+_MOST_CLEARED = 200
 MAX_NOTE = 1_000
 _ID_DIGITS = 16
 
@@ -79,6 +80,8 @@ class _File(Versioned):
     # By subject, which is a digest of the asker and the requests.
     filed: dict[str, _Filed] = {}
     approved: set[str] = set()
+    # The latest that another's approval took off the list. A steward may still have their ids in hand.
+    cleared: list[Waiting] = []
 
 
 class Approvals:
@@ -152,6 +155,10 @@ class Approvals:
     def waiting(self) -> list[Waiting]:
         return [each.shown for each in self._file.read().filed.values() if each.note is None]
 
+    def cleared(self, id: str) -> Waiting | None:
+        """What had this id, if the approval of something else gave it all that it waited for."""
+        return next((each for each in self._file.read().cleared if each.id == id), None)
+
     def decide(
         self, id: str, *, approve: bool, note: str, record: Callable[[Waiting], None]
     ) -> Waiting | None:
@@ -168,11 +175,10 @@ class Approvals:
                 del stored.filed[subject]
                 stored.approved.update(filed.keys())
                 # Others may have waited for no more than this.
-                stored.filed = {
-                    subject: each
-                    for subject, each in stored.filed.items()
-                    if each.note is not None or not stored.approved.issuperset(each.keys())
-                }
+                for other, each in [*stored.filed.items()]:
+                    if each.note is None and stored.approved.issuperset(each.keys()):
+                        stored.cleared.append(stored.filed.pop(other).shown)
+                del stored.cleared[:-_MOST_CLEARED]
             else:
                 filed.note = note
                 for oldest in _of_asker(stored, filed.shown.asker, declined=True)[:-_MOST_DECLINED]:

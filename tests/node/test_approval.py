@@ -1,5 +1,6 @@
 """Requests that wait for a steward, at real nodes."""
 
+import contextlib
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from p2padmm.node.steward import in_words
 from p2padmm.policy.approval import MOST_WAITING, Approvals, Petition
 from p2padmm.policy.request import Concern
 from tests.agents import until
-from tests.node.nodes import nodes_in
+from tests.node.nodes import Nodes, nodes_in
 from tests.support import cli
 
 SAMPLES = Path(__file__).with_name("samples")
@@ -260,3 +261,16 @@ def test_a_steward_is_told_what_a_formula_is_for():
     assert in_words({"formula": "y ~ I(a^2)", "masked": True}) == [
         "A linear regression: how “y” depends on “I(a^2)”."
     ]
+
+
+def test_to_approve_what_an_earlier_approval_cleared_is_no_error(tmp_path, capsys):
+    job = Nodes(tmp_path, contextlib.ExitStack()).job("braga")
+    approvals = Approvals(job.parent, "braga")
+    for asker in ("porto", "faro", "braga"):
+        put(approvals, asker, "term")
+    first, second, third = (each.id for each in approvals.waiting())
+    command = ["review", str(job), "braga", "--audit", str(job.parent / "audit.jsonl")]
+    assert main([*command, "--approve", first, "--approve", second]) == 0
+    assert main([*command, "--approve", third]) == 0
+    assert capsys.readouterr().out.count("An earlier approval had already cleared it.") == 2
+    assert main([*command, "--decline", third]) == 2

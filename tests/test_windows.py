@@ -105,18 +105,21 @@ def test_two_agents_cannot_share_a_state_folder(tmp_path):
 
 
 DESKTOP = r"""
-import subprocess, sys
+import queue, subprocess, sys
 from multiprocessing import Pipe
 from p2padmm.base.text import command_line
-from p2padmm.launcher.fork_server import readable
+from p2padmm.launcher.line import ProcessLine
 
 words = ["my job.toml", "kind:a b=c&d,(e)=f", 'say "no"', "it's"]
 echo = command_line(sys.executable, "-c", "import sys; print(sys.argv[1:])", *words)
 print(subprocess.run(echo, shell=True, capture_output=True, text=True).stdout.strip() == str(words))
 
 pipes = [Pipe(duplex=False) for _ in range(100)]
+events = queue.SimpleQueue()
+lines = [ProcessLine(key, end, events) for key, (end, _) in enumerate(pipes)]
 pipes[80][1].send(None)
-print(readable([end for end, _ in pipes], 5) == [pipes[80][0]])
+heard = [events.get(timeout=60) for _ in range(101)]
+print([line.key for line, event in heard if event != "opened"] == [80])
 
 fit = [sys.executable, "-m", "p2padmm", "simulate", sys.argv[1], "--target", "y", "--quiet", "--out", "out"]
 sys.stdout.flush()

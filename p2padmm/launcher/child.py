@@ -23,6 +23,7 @@ from msgspec import Struct, msgpack, structs
 from p2padmm.base.errors import BadInput, InternalError, Stop
 from p2padmm.design.design import Design
 from p2padmm.job.address import Address
+from p2padmm.launcher.line import HEARTBEAT
 from p2padmm.launcher.rehearsal import Fault, UnreliableBoard
 from p2padmm.links.control import End, Hello
 from p2padmm.network.background import on_interrupt, run_loop
@@ -71,18 +72,22 @@ class _Pipe:
     """Hands the launcher's messages to the loop, and tells the launcher that this process still runs."""
 
     def __init__(self, connection: Connection, handle: Callable[[str, Any], None], timeout: float) -> None:
-        self._connection, self._handle, self._beat = connection, handle, min(timeout / 2, _LONGEST_BEAT)
+        self._connection, self._handle, self._period = connection, handle, min(timeout / 2, _LONGEST_BEAT)
         self._loop, self._lock = asyncio.get_running_loop(), threading.Lock()
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
         with contextlib.suppress(OSError, EOFError, RuntimeError):
             while True:
-                if self._connection.poll(self._beat):
+                if self._connection.poll(self._period):
                     self._loop.call_soon_threadsafe(self._handle, *self._connection.recv())
                 else:
-                    self.send("alive")
+                    self.beat()
         os._exit(0)
+
+    def beat(self) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self._connection.send_bytes(HEARTBEAT)
 
     def send(self, kind: str, value: object = None) -> None:
         with self._lock, contextlib.suppress(OSError):
@@ -235,7 +240,7 @@ async def _observe(connection: Connection, config: ObserverConfig) -> None:
         result, agents, patience = ending.result()
         draining = asyncio.ensure_future(observer.drain(agents, patience))
         while not (await asyncio.wait([draining], timeout=0.1))[0]:
-            pipe.send("alive")
+            pipe.beat()
         if config.dashboard:
             from p2padmm.results.result import add_inference
 

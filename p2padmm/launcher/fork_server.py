@@ -16,15 +16,15 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Callable
-from multiprocessing.connection import Client, Connection, Listener, Pipe, wait
+from multiprocessing.connection import Client, Connection, Listener
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
 from p2padmm.base.files import forgiving
 from p2padmm.base.limits import ONE_BLAS_THREAD
+from p2padmm.launcher.line import ProcessLine
 
 FORK_SERVER = "fork_server"
 
@@ -35,9 +35,6 @@ _LONGEST_SOCKET_FOLDER = 70
 _WANTED_FILES = 10_240
 # macOS has fork, but its system libraries, numpy's BLAS among them, may crash in a child that was forked after they loaded.
 _FORKS = sys.platform not in ("win32", "darwin")
-# Windows waits on 64 handles at most, and Python needs a few of those itself.
-_MOST_AT_ONCE = 60 if sys.platform == "win32" else sys.maxsize
-_TURN_SECONDS = 0.01
 
 
 def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]":
@@ -54,7 +51,7 @@ def _start(function: str, *words: str, secret: str) -> "subprocess.Popen[bytes]"
 
 
 class ForkServer:
-    """The launcher's end. `arrivals` gets each new connection with its key, and `wake` then becomes readable."""
+    """The launcher's end. `events` gets what happens on every process's `ProcessLine`."""
 
     def __init__(self) -> None:
         self.most_files = _allow_many_files()
@@ -64,9 +61,8 @@ class ForkServer:
         address = str(self.folder / "launcher") if os.name == "posix" else None
         self._listener = Listener(address, backlog=1024, authkey=self._secret.encode())
         self.process = _start("serve", str(self._listener.address), str(self.folder), secret=self._secret)
-        self.arrivals: SimpleQueue[tuple[Any, Connection]] = SimpleQueue()
-        self.wake, self._waker = Pipe(duplex=False)
-        self._accepted: list[Connection] = []
+        self.events: SimpleQueue[tuple[ProcessLine, bytes | str]] = SimpleQueue()
+        self._accepted: list[ProcessLine] = []
         self._closing = False
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -75,9 +71,7 @@ class ForkServer:
             # A child that dies while it connects is reported by the fork server.
             with contextlib.suppress(Exception):
                 connection: Any = self._listener.accept()
-                self._accepted.append(connection)
-                self.arrivals.put((connection.recv(), connection))
-                self._waker.send_bytes(b"")
+                self._accepted.append(ProcessLine(connection.recv(), connection, self.events))
 
     def close(self) -> None:
         """End every process, and remove the folder."""
@@ -85,8 +79,7 @@ class ForkServer:
             return
         self._closing = True
         if self._accepted:
-            with contextlib.suppress(OSError):
-                self._accepted[0].send(None)
+            self._accepted[0].send(None)
         else:
             self.process.kill()  # The first to connect is the fork server, so it has no children yet.
         with contextlib.suppress(OSError):
@@ -96,22 +89,12 @@ class ForkServer:
         except subprocess.TimeoutExpired:
             self.process.kill()
             self.process.wait()
-        for connection in (*self._accepted, self.wake, self._waker):
-            connection.close()
+        for line in self._accepted:
+            line.close()
         # The fork server has removed the folder with the listener's socket.
         with contextlib.suppress(OSError):
             self._listener.close()
         shutil.rmtree(self.folder, ignore_errors=True)
-
-
-def readable(connections: list[Any], seconds: float) -> list[Any]:
-    """Those that have something to read, as soon as one has or the time is up. There may be any number."""
-    if len(connections) <= _MOST_AT_ONCE:
-        return wait(connections, seconds)
-    until = time.monotonic() + seconds
-    while not (ready := [each for each in connections if wait([each], 0)]) and time.monotonic() < until:
-        time.sleep(_TURN_SECONDS)
-    return ready
 
 
 def _allow_many_files() -> float:

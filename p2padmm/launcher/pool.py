@@ -1,7 +1,6 @@
 """The processes of a `Network`, which stay up and are sent one call after another."""
 
 import contextlib
-import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -24,8 +23,6 @@ from p2padmm.study.program import SiteInput
 
 # The sites' time ends this part sooner than the caller's, and at most so many seconds, for their results to come in.
 _SOONER, _MOST_SOONER = 0.15, 0.1
-# A pipe takes this much at once. More would hold the launcher up if the process at its other end is frozen.
-_PIPE_BYTES = 2**16
 
 
 class Pool(Processes):
@@ -86,10 +83,7 @@ class Pool(Processes):
         order = structs.replace(self._order, site_input=None if self._held.get(site) == pickled else pickled)
         self._held[site] = pickled
         self._idle.remove(site)
-        if len(order.site_input or b"") < _PIPE_BYTES:
-            self._send(site, "solve", order)
-        else:
-            threading.Thread(target=self._send, args=(site, "solve", order), daemon=True).start()
+        self._send(site, "solve", order)
 
     def _awaited(self) -> bool:
         """Every site but the dead, and those that another has found missing."""

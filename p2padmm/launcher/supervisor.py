@@ -2,16 +2,18 @@
 
 import contextlib
 import math
+import pickle
 import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from queue import Empty
 from typing import Any
 
 from p2padmm.base.errors import BadInput, Stop
 from p2padmm.base.notices import Notice
-from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer, readable
+from p2padmm.launcher.fork_server import FORK_SERVER, ForkServer
+from p2padmm.launcher.line import ProcessLine
 from p2padmm.launcher.tasks import Tasks
 from p2padmm.links.endings import is_verdict
 from p2padmm.network.config import OBSERVER
@@ -24,6 +26,8 @@ from p2padmm.session.steps import with_notices
 _OBSERVER_PATIENCE = 10.0
 # A process that is silent on its pipe for twice the timeout, and this much more, is frozen. A loaded machine is slow.
 _LEAST_PATIENCE = 10.0
+# A process's exit waits this long for the end of its pipe, which a child of its own may hold open.
+_LAST_WORDS = 1.0
 # What a process has open beside its links: streams, pipes, its journal and ZeroMQ's own.
 _FILES_BESIDE = 40
 
@@ -45,17 +49,17 @@ class Processes(ABC):
                 f"These {len(self._graph):,} agents need {files:,} open files in one process, and the limit is "
                 f"{fork_server.most_files:,}. Raise `ulimit -n`, or use fewer agents or `simulate`."
             )
-        self._connections: dict[Any, Connection] = {}
-        self._heard: dict[int, float] = {}
+        self._connections: dict[Any, ProcessLine] = {}
+        # When each exit was reported, until all that the process sent before it has been read.
+        self._exits: dict[int, float] = {}
         self._ports: dict[int, int] = {}
         self._dead: set[int] = set()
         self._introduced = False
         self._notes: set[str] = set()
 
     def _send(self, member: Any, *message: Any) -> None:
-        if connection := self._connections.get(member):
-            with contextlib.suppress(OSError):
-                connection.send(message)
+        if line := self._connections.get(member):
+            line.send(message)
 
     def _note(self, line: str) -> None:
         if line not in self._notes:
@@ -63,63 +67,59 @@ class Processes(ABC):
             self._on_note(line)
 
     def _poll(self, seconds: float) -> None:
-        members = {connection: member for member, connection in self._connections.items()}
-        ready = readable([self._fork_server.wake, *members], seconds)
-        for connection in ready:
+        """Wait so long at most for news, and take all that has come."""
+        events = self._fork_server.events
+        for _ in range(max(events.qsize(), 1)):
             try:
-                message = connection.recv() if connection in members else connection.recv_bytes()
-            except (OSError, EOFError):
-                self._hung_up(members[connection])
-                continue
-            if connection not in members:
-                self._arrived(*self._fork_server.arrivals.get())
-            elif members[connection] == FORK_SERVER:
-                self._read_last(message)
-                self._exited(message)
-            else:
-                self._heard[members[connection]] = time.monotonic()
-                self._hear(members[connection], *message)
+                line, event = events.get(timeout=seconds)
+            except Empty:
+                break
+            self._take(line, event)
         self._check_clocks()
 
+    def _take(self, line: ProcessLine, event: bytes | str) -> None:
+        member = line.key
+        if event == "opened":
+            self._arrived(member, line)
+        elif self._connections.get(member) is not line:
+            line.close()  # It is of an earlier life.
+        elif isinstance(event, str):
+            self._connections.pop(member).close()
+        elif member == FORK_SERVER:
+            self._exits[pickle.loads(event)] = time.monotonic()
+        else:
+            self._hear(member, *pickle.loads(event))
+        for member in list(self._exits):
+            if member not in self._connections:
+                del self._exits[member]
+                self._exited(member)
+
     def _check_clocks(self) -> None:
-        now = time.monotonic()
         if self._fork_server.process.poll() is not None:
             raise Stop(
                 "peer_lost",
                 "The process that starts the agents died. Check this machine's memory and limits.",
             )
         patience = 2 * self._network.timeout + _LEAST_PATIENCE
-        for member, heard in list(self._heard.items()):
-            if now - heard > patience and not (
-                member in self._connections and self._connections[member].poll()
-            ):
+        for member, line in list(self._connections.items()):
+            if member in self._exits:
+                if time.monotonic() > self._exits[member] + _LAST_WORDS:
+                    line.close()
+            elif member != FORK_SERVER and member not in self._dead and line.silent_for(patience):
                 self._died(member)
 
-    def _arrived(self, member: Any, connection: Connection) -> None:
-        self._connections[member] = connection
+    def _arrived(self, member: Any, line: ProcessLine) -> None:
+        self._connections[member] = line
         if member == FORK_SERVER:
             self._send(FORK_SERVER, self._tasks.modules(), list(self._tasks.members))
         else:
-            self._heard[member] = time.monotonic()
             self._send(member, sys.path, self._tasks.pickled(member))
-
-    def _hung_up(self, member: Any) -> None:
-        del self._connections[member]
-        self._heard.pop(member, None)
-
-    def _read_last(self, member: int) -> None:
-        """What a process sent before it exited."""
-        if connection := self._connections.get(member):
-            with contextlib.suppress(OSError, EOFError):
-                while connection.poll():
-                    self._hear(member, *connection.recv())
 
     @abstractmethod
     def _exited(self, member: int) -> None: ...
 
     def _died(self, member: int) -> None:
         """It has exited with no result, or is frozen."""
-        self._heard.pop(member, None)
         self._dead.add(member)
         if member != OBSERVER and not self._introduced:
             raise Stop(
@@ -317,7 +317,7 @@ class Supervisor(Processes):
     def _await_observer(self) -> None:
         asked = time.monotonic()
         while not self._seen and OBSERVER in self._connections and OBSERVER in self._ports:
-            if time.monotonic() > max(asked, self._heard.get(OBSERVER, 0.0)) + _OBSERVER_PATIENCE:
+            if time.monotonic() > max(asked, self._connections[OBSERVER].heard) + _OBSERVER_PATIENCE:
                 self._note("The observer does not answer, so there is no trace.")
                 return
             self._poll()

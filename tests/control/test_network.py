@@ -1,7 +1,10 @@
 """`Network`: one solve after another on this machine."""
 
+import contextlib
 import gc
+import multiprocessing
 import os
+import queue
 import signal
 import threading
 
@@ -11,7 +14,9 @@ import psutil
 import pytest
 
 import p2padmm
+from p2padmm.launcher.line import ProcessLine
 from p2padmm.launcher.pool import Pool
+from tests.agents import until
 from tests.control.rooms import EXAMPLE, Building
 from tests.support import ROOT
 
@@ -250,6 +255,56 @@ def test_a_process_that_dies_just_before_it_is_ready_is_started_again(monkeypatc
     monkeypatch.setattr(Pool, "_hear", hang_up_on_the_first_to_be_ready)
     with p2padmm.Network(Building().sites, topology="line", processes=True) as network:
         assert cut_off and network.solve().status == "converged"
+
+
+def freezing_within_a_message(centre, flag):
+    """Once `flag` exists, its process sends the start of a long message to the launcher, and freezes."""
+
+    def prox(v, rho):
+        if flag.exists():
+            (pipe,) = (each for each in gc.get_objects() if type(each).__name__ == "_Pipe")
+            os.write(pipe._connection.fileno(), (10**6).to_bytes(4, "big") + b"half")
+            flag.unlink()
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return (2 * centre + rho * v) / (2 + rho)
+
+    return p2padmm.Objective(5, prox=prox)
+
+
+@pytest.mark.slow
+def test_a_deadline_holds_while_a_process_is_frozen_within_a_message(tmp_path):
+    flag = tmp_path / "freeze"
+    sites = {
+        "a": by_prox(CENTRES[0]),
+        "b": by_prox(CENTRES[1]),
+        "c": freezing_within_a_message(CENTRES[2], flag),
+    }
+    with p2padmm.Network(sites, topology="line", processes=True) as network:
+        assert network.solve().status == "converged"
+        flag.touch()
+        result = network.solve(seconds=2)
+    assert (result.status, "c" in result.missing_agents, flag.exists()) == ("budget", True, False)
+
+
+@pytest.mark.slow
+def test_all_that_die_between_solves_are_back_for_the_next():
+    with p2padmm.Network(list(map(by_prox, CENTRES)), processes=True) as network:
+        assert network.solve().status == "converged"
+        fork_server = network._sites._fork_server
+        for process in psutil.Process(fork_server.process.pid).children()[:2]:
+            process.kill()
+        until(lambda: fork_server.events.qsize() >= 4, 30)  # Each has a closed pipe and an exit.
+        result = network.solve()
+    assert (result.status, result.missing_agents) == ("converged", [])
+
+
+def test_long_and_short_messages_to_a_process_that_is_not_reading_arrive_whole_and_in_order():
+    near, far = multiprocessing.Pipe()
+    messages = [bytes(2**21), "died", bytes(2**20), "ports"]
+    with far, contextlib.closing(ProcessLine(0, near, queue.SimpleQueue())) as line:
+        for message in messages:
+            line.send(message)
+        assert [far.recv() for _ in messages] == messages
 
 
 def test_a_deadline_holds_while_a_sites_own_code_hangs():

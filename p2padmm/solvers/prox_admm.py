@@ -184,7 +184,8 @@ class _ProxAdmm(Blocks):
         elif optimum.tied:
             message = (
                 "Every agent holds an optimum (checked by the optimality conditions). The objective is flat in some "
-                "direction there, so it may be one of several that are equally good."
+                "direction there, so it may be one of several that are equally good. The relative error of "
+                f"{error:.1e} is for the other directions."
             )
         else:
             message = f"Every agent holds {held}, to a relative error of {error:.1e} (checked by the optimality conditions)."

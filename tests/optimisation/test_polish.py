@@ -87,6 +87,21 @@ def test_a_tie_gives_one_optimum_and_says_so(masked):
     assert 1 <= vector(result)[0] <= 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("weak", [1e-2, 1e-8, 1e-9])
+def test_a_tie_does_not_excuse_the_error_in_a_curved_direction(weak):
+    """The sites' large slopes cancel, and their rounding moves the weakly curved x₀ − x₁. Any x₂ is as good."""
+    x = cp.Variable(3)
+    cost = (x[0] + x[1] - 8) ** 2 + weak * (x[0] - x[1] + 2) ** 2
+    parts = [(cost + slope * x[0], [x >= 0, x <= 9]) for slope in (7.3, -7.3)]
+    result = p2padmm.simulate(sharing(x, *parts), max_rounds=30)
+    if result.status != "round_limit" or weak > 1e-3:
+        assert result.status == "converged"
+        assert np.linalg.norm(vector(result)[:2] - [3, 5]) <= result.error_estimate * np.linalg.norm(
+            vector(result)
+        )
+
+
 def test_a_control_step_stops_soon():
     result = p2padmm.simulate(programs.zones(0), topology="line", tolerance=1e-4)
     assert (result.status, result.error_checked) == ("converged", True)

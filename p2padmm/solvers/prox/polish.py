@@ -44,6 +44,8 @@ _MOST_WHOLE = 10
 # A line search adds up the slope at this many lengths, and narrows its bracket at most so often. A site follows
 # the step over so many kinks.
 _LENGTHS, _NARROWINGS, _MOST_CORNERS = 256, 4, 40
+# At a tie, at most so many passes take the flat directions out of the error. Each gains two digits or more.
+_MOST_FILTERS = 5
 
 
 class Polish:
@@ -152,8 +154,10 @@ class _Newton:
     def _by_kind(self, values: ArrayLike) -> Floats:
         return np.bincount(self._kind, values, 2).astype(np.float64, copy=False)
 
-    def _pass(self, piece: ProxPiece | None, weights: Floats, damping: Floats) -> Steps[Solved | None]:
-        """Test the optimality conditions, and solve for the next step."""
+    def _pass(
+        self, piece: ProxPiece | None, weights: Floats, damping: Floats, right: Floats | None = None
+    ) -> Steps[Solved | None]:
+        """Test the optimality conditions, and solve for the next step, or for other `right` sides."""
         z = self._z[self._named]
         x = piece.x if piece else z
         sums = {
@@ -167,6 +171,8 @@ class _Newton:
             "soft": float(self._soft is not None),
         }
         equations = self._equations(piece, weights, damping) if piece else None
+        if equations and right is not None:
+            equations = equations._replace(right=right)
         alike = None if self._run.iteration.split.routes else len(self._z)
         if alike and alike > MOST_VARIABLES:
             return None
@@ -322,8 +328,11 @@ class _Newton:
         The last step's pass has bounded that, unless it met a kink or a direction flatter than its damping. If it did, or
         the bound is too high, another pass is made, with a damping of 1e-12 of the problem's own curvature. What is
         flatter still counts as a tie.
+
+        Along a tie any distance is harmless, but the curved directions must keep their bound. With curvature H and damping
+        D, a pass e ← (H + D)⁻¹·H·e keeps the part h/(h + d) of the error in each direction: all if curved, none if flat.
         """
-        sizes = total["size"]
+        sizes, tied = total["size"], False
 
         def relative(squares: Floats) -> float:
             return float(np.sqrt(squares[sizes > 0] / sizes[sizes > 0]).max(initial=1e-16))
@@ -335,13 +344,20 @@ class _Newton:
             damping[self._named] = np.maximum(
                 damping[self._named], _ROUNDING * np.abs(piece.curvature.diagonal())
             )
-            if not (solved := (yield from self._pass(piece, solve.weights, damping))):
-                return None
-            # The forces that are left give their own step, and true rounding is some 30 times under what is allowed.
-            own = self._conditioned(solved)
-            own["error"] = own["error"] / 30**2 + self._by_kind(solved.answers[self._named, 0] ** 2)
-            total = yield from self._session.total(own)
-        error = _ROUNDING if total["flat"] else relative(total["error"])
+            right = None
+            for _ in range(1 + _MOST_FILTERS):
+                if not (solved := (yield from self._pass(piece, solve.weights, damping, right))):
+                    return None
+                # The forces that are left give their own step, and true rounding is some 30 times under what is allowed.
+                own = self._conditioned(solved)
+                own["error"] = own["error"] / 30**2 + self._by_kind(solved.answers[self._named, 0] ** 2)
+                total = yield from self._session.total(own)
+                tied = tied or bool(total["flat"])
+                if not tied or relative(total["error"]) <= self._run.tolerance / 10:
+                    break
+                right = np.zeros_like(solved.answers)
+                right[self._named] = piece.curvature @ solved.answers[self._named]
+        error = max(relative(total["error"]), _ROUNDING if tied else 0.0)
         if not error <= self._run.tolerance:
             return None
         iteration = copy.copy(self._run.iteration)
@@ -351,4 +367,4 @@ class _Newton:
         forces[self._named] = -piece.slope
         iteration.last = Solve(x, centre, weights)
         iteration.state = np.array([self._z[iteration.copy], (yield from iteration.consensus.spread(forces))])
-        return Optimum(iteration, error, "conditions", tied=bool(total["flat"]))
+        return Optimum(iteration, error, "conditions", tied=tied)

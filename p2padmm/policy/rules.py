@@ -114,9 +114,7 @@ def _rounded_up(rows: float) -> int:
 
 def levels(limits: Limits, rows: Mapping[str, int], what: str, tag: str = "") -> RowCount:
     """`what` is one of them, as in "a level of 'ward'"."""
-    remedy = (
-        "Merge levels, as with I(x >= 60), I(x == 'a') or a cut() with fewer breaks, or leave the column out."
-    )
+    remedy = "Merge levels, as with I(x >= LIMIT), I(x == 'a') or a cut() with fewer breaks, or leave the column out."
     return RowCount("min_cell", f"{what} has too few rows. {remedy}", rows, limits.min_cell, tag)
 
 

@@ -131,7 +131,8 @@ def test_the_nodes_answer_the_command_that_is_printed(tmp_path, capfd, engine):
         assert [node.wait(30) for node in nodes] == [0] * 4
     assert result["masked"] and result["coefficients"] == pytest.approx(study.pooled)
     logs = [Path(words[words.index("--audit") + 1]) for words in commands if "--audit" in words]
-    assert [json.loads(log.read_text())["outcome"] for log in logs] == ["answered"] * 3
+    lines = [[*map(json.loads, log.read_text().splitlines())] for log in logs]
+    assert [(first["outcome"], last["status"]) for first, last in lines] == [("answered", "converged")] * 3
 
 
 @pytest.mark.slow

@@ -171,7 +171,8 @@ def test_sites_that_lose_their_rows_are_named_and_still_relay():
     assert result.status == "converged"
     assert [site.rows for site in result.sites] == [297, 1, 0, 1]
     assert (result.rows, result.rows_dropped) == (299, 621)
-    assert [("ca" in line and "thal" in line) for line in result.warnings] == [True] * 3
+    assert [("ca" in line and "thal" in line) for line in result.warnings] == [True, False, True, True]
+    assert "gives none" in result.warnings[1]
 
 
 def test_a_file_that_changes_while_it_is_read_is_noticed(tmp_path, monkeypatch):

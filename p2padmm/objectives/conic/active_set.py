@@ -61,7 +61,7 @@ def for_size(matrix: Any, like: Any = None) -> Any:
     return matrix.toarray() if small else matrix.tocsr()
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """A matrix as a list. Rows are picked from one far sooner than from a sparse matrix."""
 
     row: Any
@@ -69,13 +69,13 @@ class Entries(NamedTuple):
     value: Floats
 
     @classmethod
-    def of(cls, matrix: Any) -> "Entries":
+    def of(cls, matrix: Any) -> "Triplets":
         listed = sparse.coo_array(matrix)
         return cls(listed.row, listed.col, listed.data)
 
-    def picked(self, rows: NDArray[np.bool_]) -> "Entries":
+    def picked(self, rows: NDArray[np.bool_]) -> "Triplets":
         kept = rows[self.row]
-        return Entries((np.cumsum(rows) - 1)[self.row[kept]], self.column[kept], self.value[kept])
+        return Triplets((np.cumsum(rows) - 1)[self.row[kept]], self.column[kept], self.value[kept])
 
 
 def _factorised(
@@ -144,7 +144,7 @@ class ActiveSet:
         self._flat = cones.zero + cones.nonnegative
         self._inequality = np.zeros(len(program.levels), np.bool_)
         self._inequality[cones.zero : self._flat] = True
-        self._entries = Entries.of(program.quadratic), Entries.of(program.rows)
+        self._entries = Triplets.of(program.quadratic), Triplets.of(program.rows)
         self._key = b""
         self._system: System | None = None
 
@@ -335,10 +335,10 @@ class ActiveSet:
     def _factorise(self, key: bytes, at: Guess, levels: Floats, softness: Floats) -> System | None:
         size, curvature, rows = len(at.x), self._entries[0], self._entries[1].picked(at.active)
         if at.touching.any():
-            bending, normals = map(Entries.of, self._curved_parts(at, levels))
+            bending, normals = map(Triplets.of, self._curved_parts(at, levels))
             normals = normals._replace(row=normals.row + np.count_nonzero(at.active))
-            curvature = Entries(*map(np.append, curvature, bending))
-            rows = Entries(*map(np.append, rows, normals))
+            curvature = Triplets(*map(np.append, curvature, bending))
+            rows = Triplets(*map(np.append, rows, normals))
         # Balancing cannot see the objective's units, so it starts from those in which the soft rows are neutral.
         unit = float(np.exp(np.log(softness[softness > 0]).mean() / 2)) if softness.any() else 1.0
         soft = np.append(softness[at.active], np.zeros(np.count_nonzero(at.touching)))

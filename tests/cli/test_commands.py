@@ -97,6 +97,7 @@ def test_every_command_has_help(capsys, command):
     assert f"p2padmm {command}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_names_stay_text():
     Path("odd.csv").write_text("[red]\x1b[2Jx,y\n1,2\n2,1\n3,5\n4,4\n")
     ours, theirs = pty.openpty()

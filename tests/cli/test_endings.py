@@ -40,6 +40,7 @@ def saved(folder):
     return timeless(json.loads((folder / "result.json").read_text()))
 
 
+@pytest.mark.slow
 def test_agents_and_the_observer_outlive_their_terminals(tmp_path):
     study, held = held_study(tmp_path, "abc", observer=True)
     with contextlib.ExitStack() as stack:
@@ -118,6 +119,7 @@ def scraped_status(url):
     return next(key[1] for key, value in figures.items() if key[0] == "p2padmm_status" and value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "observe"])
 def test_prometheus_gets_the_final_status_after_the_result_is_out(tmp_path, start, command):
     study, held = held_study(tmp_path, "ab", observer=True)

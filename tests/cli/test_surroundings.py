@@ -16,6 +16,7 @@ def in_shell(line):
     return done
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("closed", "shown"), [("<&- >&-", False), ("2>&-", True)])
 def test_a_closed_stream_does_not_stop_a_run(closed, shown):
     done = in_shell(f'"$@" run --agents 2 {closed}')
@@ -30,6 +31,7 @@ def test_a_full_disk_under_either_stream_loses_no_result():
     assert (done.returncode, "converged" in done.stdout) == (0, True)
 
 
+@pytest.mark.slow
 def test_more_agents_than_open_files_are_refused():
     done = in_shell('ulimit -n 64; "$@" run --agents 80')
     assert (done.returncode, "Raise `ulimit -n`" in done.stderr) == (2, True)

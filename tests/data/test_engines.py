@@ -36,6 +36,7 @@ def test_both_round_correctly(saved, use_engine, monkeypatch, separator, decimal
     assert answers and None not in answers
 
 
+@pytest.mark.slow
 def test_both_give_the_same_values_or_the_same_error(saved, use_engine):
     draw, readable = random.Random(2), 0
     for _ in range(400):
@@ -59,6 +60,7 @@ def test_both_give_the_same_values_or_the_same_error(saved, use_engine):
     assert readable > 400
 
 
+@pytest.mark.slow
 def test_damage_ends_in_a_message_or_a_table(saved, engine):
     draw, clean = random.Random(3), b'title\n"x";g;y\n1,5;"a b";1\n2;c;0\n-3e2;\xc3\xa9;1\n'
     for _ in range(150):

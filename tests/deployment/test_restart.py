@@ -39,6 +39,7 @@ def kubernetes(folder):
     return command, lambda process: process.terminate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", [systemd, compose, kubernetes])
 def test_a_restarted_agent_rejoins_with_the_undisturbed_bits(tmp_path, start, engine):
     study, held = held_study(tmp_path, "ab")

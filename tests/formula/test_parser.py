@@ -235,6 +235,7 @@ def test_any_text_is_refused_or_reads_back_as_it_prints():
     assert read > 400
 
 
+@pytest.mark.slow
 def test_whatever_is_read_is_fitted_or_refused_in_words():
     draw, table, fits = random.Random(1), patients(60), 0
     table.loc[::9, "z"] = np.nan

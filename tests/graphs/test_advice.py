@@ -154,6 +154,7 @@ def test_a_grid_of_100_000_agents():
     assert (figures["agents"], figures["diameter"], figures["cut_agents"]) == (100_000, 137, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "agents", "count"),
     [("grid:4x5", None, 2), ("line", 16, 2), ("ring", 11, 3), ("europe", None, 2)],

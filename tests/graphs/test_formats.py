@@ -150,6 +150,7 @@ def test_networkx_reads_our_files_and_we_read_its(tmp_path):
         assert pairs(read_graph(path)) == pairs(ours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".gml", ".graphml", ".json", ".csv", ".edges"])
 def test_a_damaged_file_gives_a_graph_or_a_message(tmp_path, ending):
     path, chance = tmp_path / f"graph{ending}", random.Random(0)

@@ -41,6 +41,7 @@ def test_the_spectrum_is_that_of_the_incidence_matrices(seed):
     assert (spectrum.s, spectrum.t) == pytest.approx((plus[0] ** 2, minus[len(graph) - 2] ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_theorem_1_holds_in_every_round_of_the_agents(seed):
     random = np.random.default_rng(seed)

@@ -170,6 +170,7 @@ def test_a_linked_job_stays_a_link(path):
     assert len(enrolled(path)) == 3
 
 
+@pytest.mark.slow
 def test_several_at_once_lose_no_key(path):
     names = [f"site{number}" for number in range(6)]
     path.write_text(render_job(Job(agents=dict.fromkeys(names, AgentEntry()))))

@@ -110,6 +110,7 @@ def no_waiting_for_the_disk(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_job_changes_unapproved_and_all_end_with_one(tmp_path, seed):
     draw = random.Random(seed)

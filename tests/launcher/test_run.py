@@ -53,6 +53,7 @@ def test_the_four_hospitals_give_the_pooled_table(tmp_path):
     assert len((tmp_path / "trace.csv").read_text().splitlines()) == 1 + result["rounds"]
 
 
+@pytest.mark.slow
 def test_white_wine_over_abilene():
     path = public("wine/winequality-white.csv")
     result = cli_json("run", path, "--target", "quality", "--topology", public("graphs/Abilene.graphml"))
@@ -115,6 +116,7 @@ def test_a_script_needs_no_main_guard_and_each_file_is_opened_by_one_process(tmp
     )
 
 
+@pytest.mark.slow
 def test_rehearsed_faults_change_no_bit():
     job = ["--agents", 5, "--penalty", "theory", "--timeout", 8]
     faults = [
@@ -134,6 +136,7 @@ def test_rehearsed_faults_change_no_bit():
     assert timeless(cli_json("run", *job, *faults)) == timeless(cli_json("simulate", *job))
 
 
+@pytest.mark.slow
 def test_survivors_finish_on_their_own_data(tmp_path):
     result = cli_json("run", "--agents", 6, "--kill", "2@3", "--on-loss", "continue", "--out", tmp_path)
     problem, kept = synthetic_problem(6), [0, 1, 3, 4, 5]
@@ -150,6 +153,7 @@ def test_an_agent_that_never_answers_again_is_named(fault):
     assert (result["status"], result["missing_agents"]) == ("peer_lost", ["3"])
 
 
+@pytest.mark.slow
 def test_a_timeout_too_short_to_meet_in_still_ends():
     result = cli_json("run", "--timeout", 0.01, "--penalty", "theory", timeout=90)
     assert result["status"] in ("peer_lost", "converged")
@@ -165,6 +169,7 @@ def test_a_killed_observer_changes_nothing_but_the_trace(start):
     assert "The observer died" in command.said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["ctrl-c", "launcher killed", "agent killed", "fork server killed"])
 def test_no_process_is_left_behind(start, ending):
     command = start("run", *ENDLESS)

@@ -34,6 +34,7 @@ def test_a_wave_is_complete_only_once_it_has_begun_everywhere(last):
     assert all(spread(range(6)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", [[0], [0, 1], [1, 2]])
 def test_each_agent_ends_with_its_own_result_whenever_its_neighbours_crash(victims):
     calm = world_of(kind=AuditedWorld)
@@ -61,6 +62,7 @@ def test_an_agent_whose_last_step_cannot_be_had_takes_the_public_result_and_says
     assert ["took a neighbour's result" in warning for warning in middle.warnings] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write_ahead", [True, False])
 def test_writing_ahead_is_what_keeps_a_restart_from_sending_other_bytes(write_ahead):
     breaches = []

@@ -127,6 +127,7 @@ def test_what_neighbours_are_told_has_no_cell_values(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_mangled_frame_crashes_an_agent_or_passes_for_converged():
     expected = None
     for seed in range(300):

@@ -25,6 +25,7 @@ def lung(**options):
     return converged(by(rows, "inst"), **{"loss": "cox", "topology": "star"} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS, ids=str)
 def test_each_site_has_its_own_baseline(way):
     result = lung(target="status", positive="2", time="time", features="age,sex,ph.ecog", **way)
@@ -47,6 +48,7 @@ def test_a_common_baseline_with_events_coded_1_and_2(masked):
     assert (result.method, result.events) == ("newton", 163)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "sex", "errors", "likelihoods"),
     [
@@ -104,6 +106,7 @@ def sites(rows):
     return by(rows.drop(columns="entry"), "site")
 
 
+@pytest.mark.slow
 def test_the_papers_methods_serve_baselines_of_the_sites_own(rows):
     model = {"formula": "Surv(time, event) ~ x", "loss": "cox"}
     expected = vector(converged(sites(rows), **model))
@@ -167,6 +170,7 @@ def test_a_prediction_is_the_relative_hazard(rows):
     assert_close(p2padmm.predict(result, rows[["x"]]), np.exp((rows.x + 50) * vector(result)[0]))
 
 
+@pytest.mark.slow
 def test_check_says_that_a_common_baseline_shows_event_times(rows, tmp_path):
     for name, part in sites(rows).items():
         part.to_csv(tmp_path / f"{name}.csv", index=False)

@@ -139,6 +139,7 @@ def follow_up(seed, rows=900):
     return table.assign(event=1 * ((length < 90) & (draw.random(rows) < 0.8)), ward=np.arange(rows) // 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_hazards_over_many_windows(seed, monkeypatch):
     monkeypatch.setattr("p2padmm.models.partial_likelihood._FEW_BLOCKS", 1)

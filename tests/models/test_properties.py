@@ -40,6 +40,7 @@ def study(draw, most):
     return rows, z, signal - signal.mean(), fit, (l1, l2)
 
 
+@pytest.mark.slow
 @each_seed
 def test_cox(seed):
     draw = np.random.default_rng(seed)
@@ -77,6 +78,7 @@ def assert_regression_is_stationary(slopes, rows, z, x, penalties):
     assert_stationary(pull @ (z - z.mean(axis=0)), x[1:], z.std(axis=0), *penalties)
 
 
+@pytest.mark.slow
 @each_seed
 def test_multinomial(seed):
     draw = np.random.default_rng(seed)
@@ -104,6 +106,7 @@ def test_multinomial(seed):
         assert_regression_is_stationary(slopes, rows, z, part, penalties)
 
 
+@pytest.mark.slow
 @each_seed
 def test_negative_binomial(seed):
     draw = np.random.default_rng(seed)

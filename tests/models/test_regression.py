@@ -35,6 +35,7 @@ def splits(rows, target):
         yield cut(rows[order], target[order], even)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("l1", "l2"), [(0, 0), (0.02, 0), (0, 0.02), (0.02, 0.02)])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "huber"])
 def test_every_loss_and_regulariser_on_every_split(loss, l1, l2):

@@ -70,6 +70,7 @@ def in_mid_run(agent):
     assert agent.process.poll() is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this platform has no IPv6")
 def test_names_ipv6_and_no_address_in_any_order_with_an_observer(tmp_path, start):
     ports = free_ports(8)[5:]
@@ -118,6 +119,7 @@ def test_two_killed_neighbours_rejoin_and_a_late_observer_sees_every_round(tmp_p
     assert len((tmp_path / "seen" / "trace.csv").read_text().splitlines()) == 1 + LONG.max_rounds
 
 
+@pytest.mark.slow
 def test_data_changed_across_a_restart_stop_the_run(tmp_path, start):
     study = make_study(tmp_path, list("ab"), solver=SolverOptions(penalty=1e9, max_rounds=10**7))
     agents = [start("agent", study.path, name) for name in "ab"]
@@ -173,6 +175,7 @@ def test_a_neighbour_that_never_comes_is_named(tmp_path, start):
     assert (result["exit"], "Agent b did not come within 1 s" in result["message"]) == (4, True)
 
 
+@pytest.mark.slow
 def test_an_agent_that_runs_out_of_descriptors_says_so(tmp_path, start):
     names = [f"site{i:02}" for i in range(60)]
     study = make_study(tmp_path, names, network=NetworkOptions(topology="complete", start_timeout=1))
@@ -186,6 +189,7 @@ def test_an_agent_that_runs_out_of_descriptors_says_so(tmp_path, start):
     assert "Raise `ulimit -n`" in agent.said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_agent_tells_its_neighbours(tmp_path, start, number):
     study = make_study(
@@ -210,6 +214,7 @@ def test_both_ends_say_how_their_jobs_differ(tmp_path, start):
         assert all(words in result["message"] for words in ("tolerance is", "1e-05 at a", "0.001 at b"))
 
 
+@pytest.mark.slow
 def test_a_port_in_use_and_a_link_with_no_address(tmp_path, start):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         study = make_study(tmp_path, list("ab"), addresses=[f"127.0.0.1:{taken.getsockname()[1]}", None])

@@ -27,6 +27,7 @@ def lines(report):
     return {line["subject"].split(" at ")[0]: line for line in report["checks"]}
 
 
+@pytest.mark.slow
 async def test_both_ends_name_a_key_that_does_not_match(tmp_path, hasty):
     study = make_study(tmp_path, list("ab"), network=PATIENT)
     stale = copy_with(study, read_job(study.path).agents["b"].key, new_keys().public.decode())
@@ -35,6 +36,7 @@ async def test_both_ends_name_a_key_that_does_not_match(tmp_path, hasty):
     assert (b.status, "its job has another key for b" in b.message) == ("bad_input", True)
 
 
+@pytest.mark.slow
 async def test_a_proxy_that_is_not_there_is_named(tmp_path, hasty):
     ports = free_ports(2)
     study = make_study(tmp_path, list("ab"), addresses=[f"127.0.0.1:{ports[0]}", None], network=PATIENT)
@@ -42,6 +44,7 @@ async def test_a_proxy_that_is_not_there_is_named(tmp_path, hasty):
     assert f"the HTTP proxy at 127.0.0.1:{ports[1]} cannot be reached" in result.message
 
 
+@pytest.mark.slow
 async def test_a_loopback_address_among_real_ones_is_not_called_a_wrong_key(tmp_path, hasty, caplog):
     # b listens where a's address leads on this machine. Its own address is dialled by nobody.
     loopback = f"127.0.0.1:{free_ports(1)[0]}"
@@ -59,6 +62,7 @@ async def test_a_loopback_address_among_real_ones_is_not_called_a_wrong_key(tmp_
     assert (report["status"], lines(report)["link to a"]["outcome"]) == ("bad_input", "loopback")
 
 
+@pytest.mark.slow
 async def test_a_second_process_under_one_name_is_named(tmp_path):
     study = make_study(
         tmp_path, list("abc"), addresses=[f"127.0.0.1:{free_ports(1)[0]}", None, None], network=PATIENT

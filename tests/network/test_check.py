@@ -2,6 +2,8 @@
 
 import socket
 
+import pytest
+
 from p2padmm.job.address import Address
 from p2padmm.job.keys import new_keys
 from p2padmm.job.read import read_job
@@ -15,6 +17,7 @@ def link(report):
     return next(line["outcome"] for line in report["checks"] if line["subject"].startswith("link"))
 
 
+@pytest.mark.slow
 def test_each_failure_has_its_own_name_and_leaves_the_agent_undisturbed(tmp_path, start):
     study = make_study(tmp_path, list("ab"), solver=SolverOptions(tolerance=1e-9))
     entries = read_job(study.path).agents

@@ -247,6 +247,7 @@ async def test_one_member_serves_one_fit_after_another(tmp_path):
     assert await asyncio.gather(*map(serve, "abc")) == [[expected] * 3] * 3
 
 
+@pytest.mark.slow
 def test_run_rehearses_a_blocked_link_and_starts_the_jobs_relays(tmp_path):
     study = make_study(tmp_path, list("abc"), network=NetworkOptions(topology="line", timeout=20))
     add_relays(study, {"hub": "127.0.0.1:1"})

@@ -74,6 +74,7 @@ def test_an_agent_written_from_the_docs_sees_algorithm_1_round_by_round(pair):
     assert agent.said.count("not msgpack") == agent.said.count("several parts") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iterate", "words"), [([1, np.nan, 1], "a NaN"), ([1, 1], "the wrong shape")])
 def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
     agent, other, tables = pair
@@ -84,6 +85,7 @@ def test_a_bad_iterate_ends_the_run_and_names_its_sender(pair, iterate, words):
     assert words in result["message"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("made", [None, 0, 1])
 def test_a_result_that_no_steps_bear_out_is_no_success(pair, made):
     agent, other, _ = pair
@@ -130,6 +132,7 @@ def test_another_protocol_version_is_named(pair):
     assert "b runs p2padmm 0.1.0 (protocol version 1), but a runs p2padmm 0.3.0" in agent.result()["message"]
 
 
+@pytest.mark.slow
 def test_the_sender_is_whoever_holds_the_key(tmp_path, start):
     study = make_study(tmp_path, list("abcd"), network=NetworkOptions(topology="line"))
     agent = start("agent", study.path, "b")
@@ -145,6 +148,7 @@ def test_the_sender_is_whoever_holds_the_key(tmp_path, start):
         study.assert_pooled([each.result() for each in (agent, *others)])
 
 
+@pytest.mark.slow
 def test_a_job_without_keys_must_say_insecure(tmp_path):
     study = make_study(tmp_path, ["a"], keys=False)
     refused = cli("agent", study.path, "a")
@@ -152,6 +156,7 @@ def test_a_job_without_keys_must_say_insecure(tmp_path):
     assert cli("agent", study.path, "a", "--insecure").returncode == 0
 
 
+@pytest.mark.slow
 def test_a_site_protects_itself(tmp_path):
     job = tmp_path / "job.toml"
     job.write_text(

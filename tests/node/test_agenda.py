@@ -128,6 +128,7 @@ def calm(sites, down=()):
     return world
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_request_is_answered_once_in_one_order_and_the_study_recovers(seed):
     draw = random.Random(seed)

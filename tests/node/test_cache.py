@@ -49,6 +49,7 @@ def rows(source, model=PLAIN):
     return found, table.levels, [notice.own_words() for notice in table.notices]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_no_later_model_opens_the_file_and_each_gets_the_rows_that_it_would_have_read(
     kind, tmp_path, monkeypatch, openings

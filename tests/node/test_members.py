@@ -174,6 +174,7 @@ def test_a_study_outlives_a_site_that_never_joins_the_inviters_key_and_the_invit
         study.assert_pooled("faro", "braga", "evora")
 
 
+@pytest.mark.slow
 def test_a_site_may_be_left_out_until_it_has_answered_and_then_only_by_its_policy(tmp_path):
     names = ["porto", "braga", "faro", "evora", "lisboa"]
     with nodes_in(tmp_path, names) as nodes:

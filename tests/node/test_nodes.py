@@ -119,6 +119,7 @@ def test_a_site_that_cannot_write_its_log_refuses(nodes, unmasked):
     assert_pooled(nodes, nodes.fit("porto", target="y"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_an_asker_that_leaves_frees_every_node(nodes, how):
     with commands() as start:

@@ -166,6 +166,7 @@ def without_optimum():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", range(8))
 def test_infeasible_and_unbounded_are_told_apart(case):
     word, sites = without_optimum()[case]

@@ -25,6 +25,7 @@ def rows_for(seed, loss):
     return frame, draw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("loss", ["quantile", "hinge"])
 def test_the_gap_bounds_the_objective(loss, seed):

@@ -30,6 +30,7 @@ def numbers(folder, **options):
     return (folder / "theta-graphs.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_numbers_depend_on_the_seed_and_not_on_the_workers(small, tmp_path):
     alone = numbers(tmp_path / "alone")
     with ThreadPoolExecutor(3) as threads, processes(2) as pool:

@@ -9,6 +9,7 @@ from p2padmm.paper.samples import FULL, QUICK
 from p2padmm.paper.table3 import FLOOR, MAX_ROUNDS, admm_errors, steady_rate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "size"), [(0, FULL), (1, QUICK), (2, QUICK)])
 def test_the_complete_graph_gives_the_papers_row(seed, size):
     (row,) = table3.scalar_row(1.0, seed, size.penalty_stride)["table"]
@@ -25,6 +26,7 @@ def test_the_formula_gives_the_papers_bounds_from_its_condition_numbers():
     assert found == pytest.approx([0.99908, 0.9806, 0.9295, 0.8526, 0.7313], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_auto_needs_fewer_rounds_than_the_best_scalar():
     (auto,), (scalar,) = table3.auto_row(0.04, 0)["auto"], table3.scalar_row(0.04, 0, 20)["table"]
     assert 1 < auto["rounds_auto"] < scalar["rounds_at_c_best"]

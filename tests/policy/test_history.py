@@ -54,6 +54,7 @@ def test_a_first_table_with_one_missing_value_waits(sites):
     assert [sites.rule(describe=each, by="sick") for each in ("chol", "bmi")] == ["ok", "pending"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "status"),
     [

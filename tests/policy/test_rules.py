@@ -69,6 +69,7 @@ def test_it_is_refused_before_any_sum_leaves(sites, formula, options, rule, monk
         assert not re.search(rf"\d|{'|'.join(NAMES)}|=c|'c'", result.message), result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

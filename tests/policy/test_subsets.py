@@ -47,6 +47,7 @@ def test_it_must_keep_its_distance_from_all_rows(sites):
     assert rules(sites, "age != 61", "id >= 2", "id >= 3", "id >= 0") == ["min_cell"] * 2 + ["converged"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "near",
     [
@@ -99,6 +100,7 @@ def test_a_subset_that_any_site_refused_is_not_held_against_the_next(sites):
     assert [sites.answered(name) for name in NAMES] == [["id >= 29"]] * 3
 
 
+@pytest.mark.slow
 def test_it_agrees_with_sets_of_rows(sites):
     draw, table, answered = np.random.default_rng(0), ward(0), [set(), set(range(60))]
     verdicts = []
@@ -112,6 +114,7 @@ def test_it_agrees_with_sets_of_rows(sites):
     assert 20 < sum(verdicts) < 100
 
 
+@pytest.mark.slow
 def test_a_large_table_is_compared_in_all_its_parts(sites):
     sites.write("porto", ward(0, 100_000)[["id", "sex", "y"]])
     table = SiteTable(Source(sites.folder / "porto.csv"), ModelOptions(formula=MODEL).specification())

@@ -101,6 +101,7 @@ def test_what_is_thin_at_each_site_and_not_in_all_is_answered(tmp_path, options)
     assert Sites(tmp_path, tables).ask(**options).status == "refused"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [

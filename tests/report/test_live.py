@@ -82,6 +82,7 @@ def test_the_final_table_is_that_of_result_json_and_names_stay_text(page, awkwar
         assert page.texts("b, i") == []
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_terminal_and_in_every_csv(awkward, tmp_path):
     out = tmp_path / "out"
     printed = cli("run", awkward, *MODEL, "--out", out).stdout

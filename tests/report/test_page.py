@@ -47,6 +47,7 @@ def points_in_view(page, plot):
     return np.mean((left <= np.array(x)) & (np.array(x) <= right) & (low <= y) & (y <= high))
 
 
+@pytest.mark.slow
 def test_a_report_shows_the_whole_run_and_names_stay_text(page, open_report):
     watch = feed(Watch(GRAPH, JOB), ITERATES, AWKWARD, rate_bound=0.9)
     pulse_all(
@@ -181,6 +182,7 @@ async def test_a_dashboard_follows_a_run_from_before_its_start_to_its_end(page, 
     assert page.texts("b, i") == []
 
 
+@pytest.mark.slow
 async def test_a_dashboard_shows_the_links_that_go_by_a_detour(page, until):
     watch = Watch(GRAPH, JOB)
     dashboard = await serve(watch, "127.0.0.1", 0)
@@ -196,6 +198,7 @@ async def test_a_dashboard_shows_the_links_that_go_by_a_detour(page, until):
     assert (AWKWARD[0] in page.text("#detours"), page.texts("b, i")) == (False, [])
 
 
+@pytest.mark.slow
 async def test_a_dashboard_says_when_its_observer_has_gone(page, until):
     dashboard = await serve(Watch(GRAPH, JOB), "127.0.0.1", 0)
     await asyncio.to_thread(page.open, dashboard.url)
@@ -204,6 +207,7 @@ async def test_a_dashboard_says_when_its_observer_has_gone(page, until):
     await until(lambda: page.text("#status") == "no contact")
 
 
+@pytest.mark.slow
 async def test_a_dashboard_tells_a_blocked_link_and_a_check_from_trouble(page, until):
     watch = feed(Watch(GRAPH, JOB), np.concatenate([ITERATES, ITERATES[:9]]), AWKWARD)
     dashboard = await serve(watch, "127.0.0.1", 0)

@@ -35,6 +35,7 @@ def reported(page, tmp_path):
     return reported
 
 
+@pytest.mark.slow
 def test_the_forest_plot_draws_ratios_on_a_log_scale(page, reported):
     result = reported(loss="logistic")
     boxes = "[...document.querySelectorAll('.figure :is(.none, .estimate path)')].map(each => each.getBBox())"
@@ -48,6 +49,7 @@ def test_the_forest_plot_draws_ratios_on_a_log_scale(page, reported):
     assert {*NAMES, "Odds ratio (95% CI)"} <= set(ElementTree.fromstring(saved).itertext())
 
 
+@pytest.mark.slow
 def test_a_table_is_copied_with_its_cells_and_with_no_formula(page, reported):
     result = reported(test_terms=True)
     page.driver.execute_script(OVERHEAR)
@@ -70,6 +72,7 @@ def test_a_description_is_a_table_to_copy(page, tmp_path):
     assert page.texts(".figure") == []
 
 
+@pytest.mark.slow
 def test_a_fit_with_no_intervals_has_neither(page, reported):
     reported(l1=0.01)
     assert page.texts(".paper") == []

@@ -5,6 +5,7 @@ import p2padmm
 from tests.references import vector
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -63,6 +63,7 @@ def test_a_warm_start_on_nearly_the_same_rows_saves_rounds_and_gives_the_same_an
     assert distance(vector(again), vector(cold)) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("factor", [-3, 1e4])
 def test_a_bad_start_costs_rounds_but_never_the_answer(name, factor, warm):

@@ -61,6 +61,7 @@ def test_a_scalar_penalty_that_suits_the_data_converges(seed):
     assert distance(vector(result), least_squares(rows, target)) <= tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_any_scalar_penalty_is_right_or_says_how_wrong_it_is(seed):
     draw = np.random.default_rng(seed)
@@ -121,6 +122,7 @@ def test_every_loss_and_regulariser_reaches_the_pooled_optimum(seed, method):
         assert np.array_equal(vector(result) == 0, expected == 0)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_gamma_reaches_the_pooled_optimum(seed, method):
@@ -137,6 +139,7 @@ def test_gamma_reaches_the_pooled_optimum(seed, method):
 
 
 # With seed 96 the rare column's curvature underflows, and the step along it with it.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sorted({*SEEDS, 96}))
 @METHODS
 def test_no_optimum_is_said_exactly_when_the_data_are_separable(seed, method):
@@ -176,6 +179,7 @@ def test_nearly_collinear_columns_are_right_or_singular(seed, method):
         assert distance(vector(result), [intercept, first - second / gap, second / gap, third]) <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[::4])
 @METHODS
 def test_the_lasso_with_more_columns_than_rows(seed, method):

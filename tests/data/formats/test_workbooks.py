@@ -89,6 +89,7 @@ def values_and_peaks(paths, options):
     return [with_peak(lambda path=path: read(path, **options).values) for path in paths]
 
 
+@pytest.mark.slow
 def test_a_far_cell_costs_nothing(xlsx, tmp_path):
     cells = ["Z1048576", "XFD1048576", "XFD1", "XFD3", "B1048576"]
     far = [xlsx(ROWS, **{cell: " "}).rename(tmp_path / f"{cell}.xlsx") for cell in cells]
@@ -98,6 +99,7 @@ def test_a_far_cell_costs_nothing(xlsx, tmp_path):
         assert peak < 5e6, cell
 
 
+@pytest.mark.slow
 def test_a_far_cell_in_xls_costs_nothing_and_changes_nothing(tmp_path):
     def save(far):
         book = xlwt.Workbook()

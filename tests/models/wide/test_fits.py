@@ -7,6 +7,7 @@ import p2padmm
 from tests.models.wide.problems import SLOPES, dense, distance, of, vector, violation, words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("columns", "most_bytes"), [(1_500, 1e6), (5_000, 2e6)])
 def test_a_wide_lasso_is_exact_and_sends_little(columns, most_bytes):
     x, y = dense(800, columns)

@@ -95,6 +95,7 @@ def test_what_a_neighbour_a_relay_and_the_observer_receive(tmp_path, start, mask
         assert len({repr(end | {"result": timeless(end["result"])}) for end in ends if end["result"]}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drifts", [False, True])
 def test_a_restart_gives_the_same_bits_or_sends_nothing_new(tmp_path, start, drifts):
     network = NetworkOptions(topology="star", timeout=120, insecure=drifts)

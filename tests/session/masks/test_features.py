@@ -45,6 +45,7 @@ def test_it_gives_the_unmasked_answer(name):
     assert masked.standard_errors == pytest.approx(plain.standard_errors, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POOLED)
 def test_moving_rows_between_two_sites_changes_only_rounding(monkeypatch, name):
     def seen_by_root(sites):

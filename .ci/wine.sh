@@ -35,4 +35,5 @@ chmod +x "$folder/wine" "$folder/python"
 # cryptography draws its random numbers from a library that Wine 8 lacks. Its one function has an older twin.
 printf 'LIBRARY bcryptprimitives\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >"$folder/random.def"
 x86_64-w64-mingw32-ld --dll --entry 0 -o "$folder/prefix/drive_c/windows/system32/bcryptprimitives.dll" "$folder/random.def"
-"$folder/python" -c 'import cryptography.hazmat.bindings._rust, numpy, zmq' </dev/null
+# Wine 8 can give Python a pipe as its output, but not a file.
+"$folder/python" -c 'import cryptography.hazmat.bindings._rust, numpy, zmq' </dev/null 2>&1 | cat

@@ -126,7 +126,7 @@ def test_the_lung_data_give_what_r_does():
 @pytest.mark.slow
 def test_the_figure_has_the_numbers_at_risk(tmp_path):
     result = p2padmm.simulate(SITES, curves=BY_STAGE, times=range(50, 701, 50), out=tmp_path)
-    (plot,) = result.findings[0].figures(result)
+    (plot,) = (figure for part in result.findings for figure in part.figures(result))
     assert plot.x.ticks == [0, 100, 200, 300, 400, 500, 600, 700]
     assert plot.series[0].counts == [((TABLE.stage == "I") & (TABLE.days > t)).sum() for t in plot.x.ticks]
     assert "Number at risk" in (tmp_path / "curves.svg").read_text(encoding="utf-8")

@@ -72,14 +72,16 @@ class Residues:
 
 # --- The union of the sites' sets of strings, by addition alone: an invertible Bloom table.
 #
-# A string is cut into pieces, and each piece is added to three cells as (r, r·piece), for a random r of the site's
+# A string is cut into pieces, and each piece is added to six cells as (r, r·piece), for a random r of the site's
 # own. A cell with one piece gives that piece by division, however many sites added it. So the total shows
 # the union, and neither who holds a string nor how many do.
 
-# A table opens if its pieces are fewer than about four fifths of its cells.
-FIRST_CELLS = 96
+# A table opens if its pieces are fewer than about three fifths of its cells, unless two pieces share all their cells.
+# Sites' fingerprints are random, so that chance must be negligible, or a fit's count of exchanges would vary from run
+# to run. It is 20⁻⁶ for a pair, where three copies in 96 cells would give 32⁻³.
+FIRST_CELLS = 120
 CELL_RESIDUES = 16
-_COPIES = 3
+_COPIES = 6
 # What one residue carries.
 _DIGIT_BYTES = 7
 # A piece is a checksum of the rest, its string's digest, its place in the string, and the text.
@@ -111,9 +113,9 @@ def _joined(pieces: Iterable[bytes]) -> list[bytes]:
 
 
 def _homes(piece: bytes, cells: int) -> list[int]:
-    """One cell in each third of the table, drawn anew for each size."""
-    third, draw = cells // _COPIES, _hash(cells.to_bytes(4) + piece, 4 * _COPIES)
-    return [k * third + int.from_bytes(draw[4 * k : 4 * k + 4]) % third for k in range(_COPIES)]
+    """One cell in each sixth of the table, drawn anew for each size."""
+    part, draw = cells // _COPIES, _hash(cells.to_bytes(4) + piece, 4 * _COPIES)
+    return [k * part + int.from_bytes(draw[4 * k : 4 * k + 4]) % part for k in range(_COPIES)]
 
 
 def table_of(strings: Iterable[bytes], cells: int, noise: Callable[[int], bytes]) -> Integers:

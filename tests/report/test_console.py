@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 MARKUP = "</dd><img src=x><b>bold</b>"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def nodes(tmp_path_factory):
     """Only braga approves."""
     with nodes_in(folder := tmp_path_factory.mktemp("study")) as nodes:
@@ -21,7 +21,9 @@ def nodes(tmp_path_factory):
         nodes.start("porto")
         nodes.start("faro")
         nodes.start("braga", "--policy", folder / "steward.toml", "--console", 0, "--quiet")
-        nodes.when_up()
+        for name in nodes.names:  # Each node has its own view of who is up.
+            with nodes.connect(name) as study:
+                assert list(study.sites()) == nodes.names
         nodes.address = until(lambda: re.search(r"console: (\S+)", nodes.said("braga")))[1]
         yield nodes
 
